@@ -1,0 +1,59 @@
+"""Is anything left in the errors? Missing ones are skipped, and no lag is shortened by them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+from statsmodels.tsa.stattools import levinson_durbin
+
+LAGS = 10
+SIGNIFICANCE = 0.05
+FEWEST_ERRORS = 5
+
+
+@dataclass(frozen=True)
+class Whiteness:
+    p_value: float  # Ljung-Box; NaN when there are too few errors to test
+    robust_p_value: float  # allows for changing variance
+
+
+def centred(errors: np.ndarray) -> tuple[np.ndarray, int]:
+    count = int(np.count_nonzero(~np.isnan(errors)))
+    values = np.nan_to_num(errors - (np.nanmean(errors) if count else 0))
+    return values / (np.abs(values).max(initial=0) or 1), count
+
+
+def lag_products(values: np.ndarray, lags: int) -> np.ndarray:
+    return np.array([values[lag:] @ values[: len(values) - lag] for lag in range(lags + 1)])
+
+
+def ljung_box(errors: np.ndarray, fitted: int = 0) -> Whiteness:
+    """Test lags 1 to 10. `fitted` counts coefficients that were fitted on these same errors.
+
+    The robust form divides each lag's sum of products by its own estimated variance
+    (Diebold 1986).
+    """
+    values, count = centred(errors)
+    if count < FEWEST_ERRORS:
+        return Whiteness(np.nan, np.nan)
+    if not values.any():
+        return Whiteness(1.0, 1.0)
+    lags = min(LAGS, count - 2)
+    products, spreads = lag_products(values, lags), lag_products(values**2, lags)[1:]
+    pairs = np.maximum(lag_products(1.0 * ~np.isnan(errors), lags)[1:], 1)
+    plain = count * (count + 2) * np.sum((products[1:] / products[0]) ** 2 / pairs)
+    robust = np.sum(products[1:] ** 2 / np.where(spreads > 0, spreads, 1))
+    freedom = max(lags - fitted, 1)
+    return Whiteness(float(chdtrc(freedom, plain)), float(chdtrc(freedom, robust)))
+
+
+def autocorrelations(errors: np.ndarray, lags: int) -> np.ndarray:
+    """Return lags 0 to `lags`; zeros stand in for what short or constant errors cannot show."""
+    values, _ = centred(np.r_[errors, np.full(lags + 1, np.nan)])
+    products = lag_products(values, lags)
+    return products / products[0] if products[0] else np.r_[1.0, np.zeros(lags)]
+
+
+def partial_autocorrelations(errors: np.ndarray, lags: int) -> np.ndarray:
+    """Return lags 1 to `lags`."""
+    return levinson_durbin(autocorrelations(errors, lags), lags, isacov=True)[2][1:]

@@ -1,0 +1,172 @@
+"""The `tsl` command. Heavy imports wait until the arguments are parsed, so `--help` is quick."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from datamodules.errors import InputError, log
+from tsl.arguments import Parser
+from tsl.settings import AuditSettings, Settings
+
+OUT_VARIABLE = "TSL_RUN_FOLDER"  # tells further DDP processes the folder that the first one chose
+
+
+def unused_folder(stem: str) -> Path:
+    number = 1
+    while (folder := Path("runs", f"{stem}-{number}")).exists():
+        number += 1
+    return folder
+
+
+def train(arguments: Sequence[str]) -> None:
+    """Train a forecaster with its error head, backtest it and forecast."""
+    parser = Parser("tsl train", train.__doc__)
+    parser.flag(
+        "--data", "co2", "co2, yahoo, berlin, yancheng, macro, a table or a folder of tables"
+    )
+    parser.flag("--out", None, "the run folder; a new one under runs/ if not given")
+    parser.switch("--resume", "continue the run in --out with its own settings")
+    parser.switch("--overwrite", "replace the run in --out")
+    parser.settings(Settings)
+    given = parser.parse(arguments)
+    if given["resume"] and given["out"] and (config := Path(given["out"], "config.yaml")).is_file():
+        given = parser.parse(["--config", str(config), *arguments])
+    settings = {item.name: given[item.name] for item in fields(Settings)}
+    model = Settings(**settings).model
+    if given["data"] is None:
+        raise InputError("That run was fitted on a frame; name its data with --data.")
+
+    from tsl.forecaster import Forecaster
+    from tsl.runs.folder import is_helper_process
+
+    out = given["out"]
+    if is_helper_process():
+        log.setLevel(logging.ERROR)
+        out = out or os.environ.get(OUT_VARIABLE)
+    if out is None and not given["resume"]:
+        out = os.environ[OUT_VARIABLE] = str(unused_folder(f"{Path(given['data']).stem}-{model}"))
+    forecaster = Forecaster(**settings).fit(
+        given["data"], out=out, resume=given["resume"], overwrite=given["overwrite"]
+    )
+    print(f"\n{forecaster.summary()}\n\nThe run is in {out}")
+
+
+def forecast(arguments: Sequence[str]) -> None:
+    """Forecast from a saved run and newer rows, without training."""
+    parser = Parser("tsl forecast", forecast.__doc__)
+    parser.positional("run", "a folder that tsl train wrote")
+    parser.flag("--data", None, "the whole history, or only the new rows")
+    parser.flag("--out", None, "the CSV file to write; printed if not given")
+    parser.flag("--level", None, "coverage of the intervals in percent, as 90 or 80,95")
+    parser.flag("--save", None, "also write the updated run to this folder, which may be RUN")
+    parser.switch("--refit", "train again on --data, the whole history, from the run's weights")
+    parser.switch("--overwrite", "replace another run in --save")
+    reading = ("date_order", "decimal", "encoding", "sheet", "duplicates")
+    for item in fields(Settings):
+        if item.name in reading:
+            parser.flag(f"--{item.name}", None, item.metadata["help"])
+    given = parser.parse(arguments)
+    run, data, out = (
+        given[name] and Path(given[name]).expanduser() for name in ("run", "data", "out")
+    )
+    if given["refit"] and not data:
+        raise InputError("--refit needs the whole history; name it with --data.")
+    if out and data and out.resolve() == data.resolve():
+        raise InputError(f"--out would replace your data in {data}; name another file.")
+
+    from datamodules.writing import write_csv
+    from tsl.forecaster import Forecaster
+
+    forecaster = Forecaster.load(run)
+    forecaster._read_with({name: given[name] for name in reading if given[name] is not None})
+    if data:
+        (forecaster.refit if given["refit"] else forecaster.update)(given["data"])
+    frame = forecaster.predict(level=given["level"])
+    if given["save"]:
+        in_place = Path(given["save"]).expanduser().resolve() == run.resolve()
+        forecaster.save(given["save"], overwrite=given["overwrite"] or in_place)
+    if out:
+        write_csv(frame, out)
+    print(f"Wrote {len(frame):,} forecasts to {out}" if out else frame.to_string(index=False))
+
+
+def audit(arguments: Sequence[str]) -> None:
+    """Diagnose and correct the forecasts of any tool."""
+    parser = Parser("tsl audit", audit.__doc__)
+    parser.positional("file", "a table of actuals and forecasts")
+    parser.flag("--out", None, "the folder to write; a new one under runs/ if not given")
+    parser.switch("--overwrite", "replace the audit in --out")
+    parser.settings(AuditSettings)
+    given = parser.parse(arguments)
+
+    from tsl import auditing
+
+    out = given["out"] or unused_folder(f"{Path(given['file']).stem}-audit")
+    result = auditing.audit(
+        given["file"], **{item.name: given[item.name] for item in fields(AuditSettings)}
+    )
+    result.save(out, overwrite=given["overwrite"])
+    print(f"\n{result.summary()}\n\nThe audit is in {out}")
+
+
+def study(arguments: Sequence[str]) -> None:
+    """Run a grid or a search of runs, and tabulate it. The same command resumes it."""
+    parser = Parser("tsl study", study.__doc__)
+    parser.positional("plan", "the study's YAML file")
+    parser.flag("--out", None, "the study's folder; runs/NAME if not given")
+    parser.flag("--engine", None, "local, ray, slurm or submitit-local; overrides the file")
+    parser.flag("--workers", None, "runs at a time; overrides the file")
+    given = parser.parse(arguments)
+
+    from tsl.studies.plan import read_plan
+    from tsl.studies.running import run_study
+
+    plan = read_plan(Path(given["plan"]), {k: given[k] for k in ("engine", "workers") if given[k]})
+    out = Path(given["out"] or Path("runs", Path(given["plan"]).stem))
+    print(f"\n{run_study(plan, out)}\nThe study is in {out}")
+
+
+COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
+    "train": train,
+    "forecast": forecast,
+    "audit": audit,
+    "study": study,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    name, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in ("-h", "--help"):
+        lines = (f"  {key:9} {command.__doc__}" for key, command in COMMANDS.items())
+        print("usage: tsl COMMAND [--help]\n", *lines, sep="\n")
+        return 0
+    stdout: Any = sys.stdout
+    if hasattr(stdout, "reconfigure"):
+        stdout.reconfigure(errors="backslashreplace")  # ids may not fit the terminal's encoding
+    # Notes go to stdout, so that stderr holds nothing but the one line of a mistake.
+    handler, level = logging.StreamHandler(stdout), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        if name not in COMMANDS:
+            raise InputError(f'There is no command "{name}"; use {", ".join(COMMANDS)}.')
+        COMMANDS[name](rest)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(
+            "Stopped. A run continues with --resume, a study with the same command.",
+            file=sys.stderr,
+        )
+        return 130
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = True
+    return 0

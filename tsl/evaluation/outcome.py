@@ -1,0 +1,65 @@
+"""One series' one-step errors before and after the head: what every diagnosis starts from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from datamodules.series import filled_forward
+from tsl.autoregression.fit import lagged
+
+
+@dataclass(frozen=True)
+class Outcome:
+    id: str
+    y: np.ndarray  # the whole series, as are the errors
+    errors: np.ndarray  # of the backbone
+    corrected: np.ndarray
+    alpha: np.ndarray
+    start: int  # rows from here on are held out
+    weights: np.ndarray | None = None  # of the rows before `start`
+    time: np.ndarray | None = None
+    widths: np.ndarray | None = None  # half-widths of the held-out rows' intervals
+
+    @classmethod
+    def of_errors(
+        cls,
+        name: str,
+        y: np.ndarray,
+        errors: np.ndarray,
+        alpha: np.ndarray,
+        start: int,
+        weights: np.ndarray | None,
+    ) -> "Outcome":
+        errors = errors.astype(float)
+        return cls(
+            name,
+            y,
+            errors,
+            errors - lagged(errors, len(alpha))[:-1] @ alpha,
+            alpha,
+            int(start),
+            weights,
+        )
+
+    @property
+    def before(self) -> np.ndarray:
+        return self.errors[self.start :]
+
+    @property
+    def after(self) -> np.ndarray:
+        return self.corrected[self.start :]
+
+    @property
+    def naive_errors(self) -> np.ndarray:
+        """Return each held-out value less the last one observed before it."""
+        return (self.y - np.r_[np.nan, filled_forward(self.y, np.nan)[:-1]])[self.start :]
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """Return the backbone's errors on the rows that are not held out."""
+        return self.errors[: self.start]
+
+
+def mean_square(errors: np.ndarray) -> float:
+    known = errors[~np.isnan(errors)]
+    return float(np.mean(known**2)) if known.size else np.nan

@@ -1,0 +1,25 @@
+"""Is one forecast really better than another?"""
+
+import numpy as np
+from scipy.special import stdtr
+
+
+def long_run_variance(values: np.ndarray, overlap: int = 0) -> float:
+    """Return n times the variance of the mean, by Newey and West's estimator."""
+    values, count = values - values.mean(), len(values)
+    lags = min(count - 1, 2 * overlap + int(4 * (count / 100) ** (2 / 9)))
+    covariances = np.array([values[k:] @ values[: count - k] for k in range(lags + 1)]) / count
+    return float(2 * covariances @ (1 - np.arange(lags + 1) / (lags + 1)) - covariances[0])
+
+
+def diebold_mariano(gains: np.ndarray, horizon: int = 1) -> float:
+    """Return the one-sided p-value of "no gain", for loss differences in time order.
+
+    With the small-sample correction of Harvey, Leybourne and Newbold 1997.
+    """
+    count = len(gains)
+    if count <= horizon + 2 or not gains.any():
+        return 1.0
+    correction = (count + 1 - 2 * horizon + horizon * (horizon - 1) / count) / count
+    error = np.sqrt(max(long_run_variance(gains, horizon - 1), 1e-300) / count)
+    return float(stdtr(count - 1, -gains.mean() / error * np.sqrt(correction)))

@@ -1,0 +1,141 @@
+"""The front door: fit, predict, update, save, load."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from datamodules.errors import InputError, log
+from datamodules.options import Numbers
+from datamodules.panel import Schema
+from datamodules.reading.long import Source
+from datamodules.sources import load_panel
+from tsl.evaluation.results import Results, results_of
+from tsl.fitting import fit_and_backtest
+from tsl.model import Job, Model
+from tsl.runs import folder as run_folder
+from tsl.runs.notes import collected_notes
+from tsl.runs.saved import Saved, load_run, write_run
+from tsl.settings import Settings, check_levels
+from tsl.stream import Stream
+
+
+class Forecaster:
+    """A model with its error head and intervals. The keywords are the flags of `tsl train`.
+
+    `model` may also be your own causal `nn.Module`, or a function `(features, outputs)` that
+    makes one.
+
+    >>> frame = pd.DataFrame({"ds": pd.date_range("2024", periods=40), "y": range(40)})
+    >>> Forecaster(model="naive", order=0).fit(frame).predict()[["ds", "forecast"]]
+              ds  forecast
+    0 2024-02-10      39.0
+    """
+
+    def __init__(self, model: Any = Settings.model, **settings: Any) -> None:
+        Settings.check_names(settings)
+        self._backbone = model if callable(model) else None
+        self._settings = Settings(model=Settings.model if callable(model) else model, **settings)
+        self._saved: Saved | None = None
+
+    def fit(
+        self,
+        data: Source,
+        *,
+        out: str | Path | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+    ) -> "Forecaster":
+        """Train and backtest on a frame, a path or a benchmark; with `out`, write a run folder."""
+        return self._fit(data, None, None, out, resume, overwrite)
+
+    def refit(self, data: Source) -> "Forecaster":
+        """Fit on a newer, whole history. A network starts from the weights that it has."""
+        stream = self._fitted.stream
+        return self._fit(data, stream.schema, stream.engine.model, None, False, False)
+
+    def _fit(
+        self,
+        data: Source,
+        schema: Schema | None,
+        previous: Model | None,
+        out: str | Path | None,
+        resume: bool,
+        overwrite: bool,
+    ) -> "Forecaster":
+        source = str(data) if isinstance(data, str | Path) else None
+        with collected_notes() as notes:
+            panel = load_panel(data, self._settings, schema)
+            with run_folder.training_in(
+                out, source, self._settings, panel, resume, overwrite
+            ) as folder:
+                fit = fit_and_backtest(Job(panel, self._settings, folder, self._backbone, previous))
+                longest = max(map(len, panel.series))
+                stream = Stream(panel.schema, fit.engine, panel.edges, fit.cursors, longest)
+                if len(stream.lacking_covariates()) == len(stream.edges):
+                    log.warning(stream.covariate_message())
+                saved = Saved(
+                    source, self._settings, stream, results_of(fit, panel, self._settings, notes)
+                )
+                if folder:
+                    write_run(saved, folder)
+        self._saved = saved
+        return self
+
+    def predict(self, *, level: Numbers | None = None) -> pd.DataFrame:
+        """Return the steps past the end of the data, with intervals at `level` percent."""
+        return self._fitted.stream.forecast(
+            self._settings.levels if level is None else check_levels(level)
+        )
+
+    def update(self, data: Source) -> "Forecaster":
+        """Take in new rows without training. Rows already seen are skipped.
+
+        A row whose target is empty supplies future covariates for `predict`.
+        """
+        self._saved = replace(
+            self._fitted, stream=self._fitted.stream.updated(data, self._settings)
+        )
+        return self
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The content of `metrics.json`."""
+        return self._results.metrics
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        """The backtest on the test split, as in `predictions.csv`."""
+        return self._results.predictions
+
+    def summary(self) -> str:
+        """Return the test scores beside Naive's, and whether the errors are white."""
+        return self._results.summary
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write a run folder."""
+        with run_folder.writing_to(Path(path), overwrite) as folder:
+            write_run(self._fitted, folder)
+
+    @classmethod
+    def load(cls, path: str | Path, *, backbone: Any = None) -> "Forecaster":
+        """Open a run folder. A run that trained your own module needs it again as `backbone`."""
+        forecaster = cls.__new__(cls)
+        forecaster._saved = saved = load_run(Path(path).expanduser(), backbone)
+        forecaster._settings, forecaster._backbone = saved.settings, backbone
+        return forecaster
+
+    def _read_with(self, options: dict[str, Any]) -> None:
+        """Change how newer files are read, for `tsl forecast`."""
+        self._settings = replace(self._settings, **options)
+
+    @property
+    def _fitted(self) -> Saved:
+        if self._saved is None:
+            raise InputError("This Forecaster has not been fitted; call fit(data) first.")
+        return self._saved
+
+    @property
+    def _results(self) -> Results:
+        return self._fitted.results

@@ -1,0 +1,115 @@
+"""Write a fitted forecaster as a run folder, and read one back."""
+
+import json
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from datamodules.errors import InputError
+from datamodules.writing import write_csv, write_text
+from tsl.evaluation.results import Results
+from tsl.runs.codec import decode, encode
+from tsl.runs.folder import config_of, write_config
+from tsl.runs.format import load_checkpoint, save_checkpoint
+from tsl.settings import Settings
+from tsl.stream import Stream
+
+CHECKPOINT = Path("checkpoints", "forecaster.ckpt")
+
+
+@dataclass(frozen=True)
+class Saved:
+    source: str | None
+    settings: Settings
+    stream: Stream
+    results: Results
+
+
+def write_json(content: dict[str, Any], path: Path) -> None:
+    write_text(json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n", path)
+
+
+def write_run(saved: Saved, folder: Path) -> None:
+    stream, results, levels = saved.stream, saved.results, saved.settings.levels
+    write_config(saved.source, saved.settings, folder)
+    save_checkpoint(packed(saved), folder / CHECKPOINT)
+    write_csv(results.predictions, folder / "predictions.csv")
+    if len(stream.lacking_covariates()) < len(stream.edges):
+        forecast = stream.forecast(levels)
+    else:
+        forecast = results.predictions.drop(columns=["cutoff", "y", "backbone"]).iloc[:0]
+    write_csv(forecast, folder / "forecast.csv")
+    if saved.settings.report:
+        from tsl.callbacks.closing import write_closing_events
+        from tsl.evaluation.report import run_report
+
+        write_closing_events(folder, config_of(saved.source, saved.settings), results)
+        write_text(run_report(results, stream, forecast), folder / "report.html")
+    write_json(results.metrics, folder / "metrics.json")
+
+
+def packed(saved: Saved) -> dict[str, Any]:
+    results, clock = saved.results, saved.stream.schema.clock
+    codes, ids = pd.factorize(results.predictions.unique_id)
+    columns = {
+        name: clock.encode(column) if name in ("ds", "cutoff") else column.to_numpy()
+        for name, column in results.predictions.drop(columns="unique_id").items()
+    }
+    text, block = encode(
+        {
+            "config": json.dumps(config_of(saved.source, saved.settings)),
+            "stream": saved.stream,
+            "metrics": json.dumps(results.metrics),
+            "outcomes": results.outcomes,
+            "predictions": {"ids": list(ids), "codes": codes, "columns": columns},
+        }
+    )
+    checksum = zlib.crc32(block, zlib.crc32(text.encode()))
+    return {"tree": text, "block": torch.frombuffer(block, dtype=torch.uint8), "crc32": checksum}
+
+
+def load_run(folder: Path, backbone: Any) -> Saved:
+    path = folder / CHECKPOINT
+    if not path.is_file():
+        stopped = (folder / "config.yaml").exists()
+        way_out = (
+            "finish it with tsl train --resume" if stopped else "name a folder that tsl train wrote"
+        )
+        raise InputError(f"{folder}: holds no finished run; {way_out}.")
+    content = load_checkpoint(path)
+    text, block = content.get("tree", ""), np.asarray(content.get("block", b""))
+    if zlib.crc32(block.data, zlib.crc32(text.encode())) != content.get("crc32"):
+        raise InputError(f"{path} is damaged; copy it again, or train anew.")
+    try:
+        parts = decode(text, block)
+        config = json.loads(parts["config"])
+        source = config.pop("data")
+        # Stored settings must not name classes for a later refit to build.
+        config["trainer"] = {
+            k: v for k, v in config["trainer"].items() if not isinstance(v, dict | list)
+        }
+        settings = Settings(**config)
+    except (KeyError, TypeError):
+        raise InputError(f"{path} holds parts that this tsl does not know; upgrade tsl.") from None
+    stream, table = parts["stream"], parts["predictions"]
+    if backbone is not None and hasattr(stream.engine.model, "own"):
+        engine = replace(stream.engine, model=replace(stream.engine.model, own=backbone))
+        stream = replace(stream, engine=engine)
+    columns = {
+        name: stream.schema.clock.decode(values) if name in ("ds", "cutoff") else values
+        for name, values in table["columns"].items()
+    }
+    predictions = pd.DataFrame(
+        {"unique_id": np.array(table["ids"], object)[table["codes"]], **columns}
+    )
+    return Saved(
+        source,
+        settings,
+        stream,
+        Results(json.loads(parts["metrics"]), predictions, parts["outcomes"]),
+    )

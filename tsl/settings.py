@@ -1,0 +1,130 @@
+"""The settings of a run: the flags of `tsl train`, and the keywords of `Forecaster`."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from datamodules.errors import InputError
+from datamodules.options import DataOptions, FileOptions, Names, Numbers, Options, numbers, option
+
+NETWORKS = "rnn gru lstm ftnet tcn dsanet cwrnn mlp"
+CLASSICAL = "naive moving-average ses holt-winters regression trend-arma arima varx"
+MODELS = f"{NETWORKS} {CLASSICAL} stack covariance auto"
+HIGHEST_ORDER = 48
+
+
+@dataclass(frozen=True, kw_only=True)
+class OrderOptions(Options):
+    order: int | str = option(
+        "auto", "order p of the error head; 0 is off", words="auto", between=(0, HIGHEST_ORDER)
+    )
+    max_order: int = option(7, "highest order that `auto` tries", between=(1, HIGHEST_ORDER))
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return tuple(range(self.max_order + 1)) if self.order == "auto" else (int(self.order),)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeadOptions(OrderOptions):
+    """How the error head's coefficients are solved."""
+
+    penalty: str = option("none", "penalty on the coefficients", words="none ridge artanh")
+    penalty_weight: float = option(
+        0.01, "weight of that penalty, relative to the error variance", between=(0.0, 1e6)
+    )
+    shared_alpha: bool = option(False, "one set of coefficients for all series")
+    weighting: str = option("uniform", "weights of the training steps", words="uniform discrepancy")
+    weighting_method: str = option(
+        "two-stage", "how discrepancy weights are found", words="two-stage joint"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingOptions(HeadOptions):
+    """How a network is built and trained."""
+
+    hidden: int | str = option("auto", "width of the backbone", words="auto", between=(1, 10_000))
+    linear_path: bool = option(False, "add a linear map beside the backbone")
+    init: str = option("auto", "weight initialisation", words="auto standard xavier")
+    loss: str = option(
+        "squared",
+        "training loss; the last four score the direction of the move",
+        words="squared absolute cross-entropy log hinge exponential",
+    )
+    optimizer: str = option("adam", "optimiser", words="adam sgd momentum adagrad rmsprop natural")
+    lr: float = option(0.004, "learning rate", between=(0.0, 1e30))
+    schedule: str = option(
+        "constant", "learning-rate schedule", words="constant step exponential cosine plateau"
+    )
+    weight_decay: float = option(0.0, "penalty on the squared weights", between=(0.0, 1e6))
+    clip: float = option(1.0, "largest gradient norm; 0 is off", between=(0.0, 1e30))
+    damping: float = option(
+        0.01, "added to the natural gradient's Fisher matrix", between=(0.0, 1e6)
+    )
+    warmup: int | str = option(
+        "auto",
+        "epochs before the head enters the loss; 0 is the paper's random start",
+        words="auto",
+        between=(0, 100_000),
+    )
+    patience: int = option(4, "epochs without progress that end a phase", between=(1, 100_000))
+    weight_backbone: bool = option(False, "use the discrepancy weights in the backbone's loss too")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(TrainingOptions, DataOptions):
+    model: str = option("lstm", "the forecaster", words=MODELS)
+    level: Numbers = option(90, "coverage of the intervals in percent, as 90 or 80,95")
+    catch_up: bool = option(True, "refit classical models on newer rows once those are scored")
+    window: int | str = option(
+        "auto", "rows in the moving average", words="auto", between=(1, 10**6)
+    )
+    seasonal: str = option(
+        "auto", "Holt-Winters' kind of season", words="auto additive multiplicative none"
+    )
+    basis: str = option("linear", "basis of the regression", words="linear polynomial gaussian")
+    degree: int | str = option(
+        "auto", "degree of the trend or the basis", words="auto", between=(0, 10)
+    )
+    criterion: str = option("bic", "what chooses the ARMA order", words="aic bic")
+    members: Names = option("cwrnn,varx", "members of the stack; varx@month runs on monthly means")
+    windows: Numbers = option("20,10", "window lengths of the covariance model")
+    bidirectional: bool = option(False, "use a BiLSTM in the covariance model")
+    budget: float = option(60.0, "rough limit in seconds on `--model auto`", between=(0.0, 1e9))
+    report: bool = option(True, "write report.html and TensorBoard events")
+    trainer: dict[str, Any] = field(
+        default_factory=dict,
+        metadata={"help": "arguments of Lightning's Trainer, as --trainer.max_epochs 50"},
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_levels(self.level)
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        return check_levels(self.level)
+
+    def subset(self, group: type[Options]) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(group)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class AuditSettings(OrderOptions, FileOptions):
+    actual: str | None = option(None, "column of actual values")
+    forecast: Names = option(None, "column of forecasts, or several as A,B")
+    cutoff: str | None = option(None, "column with the last time known to each forecast")
+    horizon: int = option(
+        1,
+        "without a cutoff column: how many steps ahead the forecasts were made",
+        between=(1, 1_000),
+    )
+
+
+def check_levels(level: Numbers) -> tuple[float, ...]:
+    levels = numbers(level, "level")
+    if not levels or not all(1 <= value < 100 for value in levels):
+        raise InputError(
+            f"--level cannot be {level!r}; give percentages from 1 to below 100, as 90."
+        )
+    return tuple(dict.fromkeys(levels))

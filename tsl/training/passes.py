@@ -1,0 +1,54 @@
+"""One pass of a fixed network over a split: the sums that alpha needs, and the errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from datamodules.segments import Batch
+from tsl.autoregression.fit import Sums
+
+
+def lagged_errors(errors: Tensor, known: Tensor, order: int) -> Tensor:
+    """Return (B, T, order) from one-step errors (B, T), as `autoregression.fit.lagged` does."""
+
+    def lags(values: Tensor) -> Tensor:
+        return functional.pad(values, (order, 0)).unfold(1, order, 1)[:, :-1].flip(2)
+
+    return lags(errors) * lags(known.to(errors.dtype)).cumprod(dim=2)
+
+
+@dataclass
+class Pass:
+    """What one process saw. `reduce` adds an array over all processes."""
+
+    sums: Sums
+    reduce: Callable[[np.ndarray], np.ndarray]
+    rows: list[np.ndarray] = field(default_factory=list)
+    errors: list[np.ndarray] = field(default_factory=list)
+
+    def add(self, batch: Batch, forecast: Tensor, weights: Tensor) -> None:
+        errors = batch.target - forecast.float()
+        lags = lagged_errors(errors[..., 0], batch.known, self.sums.cross.shape[2])
+        self.sums.add(*(part.cpu().numpy() for part in (batch.series, lags, errors, weights)))
+        scored = batch.scored[..., 0]
+        self.rows.append(batch.row[scored].cpu().numpy())
+        self.errors.append(errors[..., 0][scored].cpu().numpy())
+
+    def total(self) -> Sums:
+        return self.sums.map(self.reduce)
+
+    def write_errors(self, into: np.ndarray) -> None:
+        """Write the one-step errors of all processes into their rows of a flat array."""
+        found = np.zeros((2, len(into)), np.float32)
+        for rows, errors in zip(self.rows, self.errors, strict=True):
+            found[0, rows], found[1, rows] = 1, errors
+        seen, errors = self.reduce(found)
+        np.copyto(into, errors, where=seen > 0)
+
+
+def to_device(batch: Batch, device: torch.device) -> Batch:
+    return Batch(*(part.to(device, non_blocking=True) for part in batch))

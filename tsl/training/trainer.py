@@ -1,0 +1,130 @@
+"""A quiet Lightning Trainer with one progress bar, and checkpoints that survive a kill."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import Checkpoint, ModelCheckpoint
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from tqdm import tqdm
+
+from datamodules.errors import InputError, log
+from tsl.runs.format import load_checkpoint, save_checkpoint
+
+MAX_EPOCHS = 100
+
+
+class AtomicCheckpoints(TorchCheckpointIO):
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        save_checkpoint(checkpoint, Path(path))
+
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: Any = None
+    ) -> dict[str, Any]:
+        return load_checkpoint(Path(path))
+
+
+class EpochBar(Callback):
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        shown = trainer.is_global_zero and log.isEnabledFor(logging.INFO)
+        self.bar = tqdm(
+            desc="Training",
+            total=trainer.max_epochs,
+            initial=trainer.current_epoch,
+            unit="epoch",
+            leave=False,
+            disable=None if shown else True,
+        )
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.bar.set_postfix(val_loss=f"{pl_module.val_loss:.4g}", refresh=False)
+        self.bar.update()
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.bar.close()
+
+
+@contextmanager
+def quiet_and_seeded(seed: int) -> Iterator[None]:
+    """Silence Lightning's advice and seed torch, leaving both as they were afterwards."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    loggers += [logging.getLogger(f"{logger.name}.utilities.rank_zero") for logger in loggers]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+        warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric|torch)\b")
+        torch.manual_seed(seed)
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        except MisconfigurationException as error:
+            raise InputError(f"--trainer: {error}") from None
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def trainer_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    """Check `--trainer.*` against Trainer's signature and build its classes, as LightningCLI does."""
+    from jsonargparse import ArgumentError, ArgumentParser
+
+    if not given:
+        return {}
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(Trainer, "trainer", instantiate=False)
+    try:
+        parsed = parser.instantiate(parser.parse_object({"trainer": given})).trainer
+    except (ArgumentError, TypeError, ValueError) as error:
+        cause = str(error).strip().splitlines()[0]
+        raise InputError(
+            f"{cause}; --trainer.* takes the arguments of Lightning's Trainer."
+        ) from None
+    return {name: parsed[name] for name in given}
+
+
+def build_trainer(
+    given: dict[str, Any], callbacks: Sequence[Callback], folder: Path | None, events: bool
+) -> Trainer:
+    """Return a Trainer that keeps `checkpoints/last.ckpt` and its events in `folder`, if any."""
+    arguments = trainer_arguments(given)
+    extra = {name: arguments.pop(name, None) or [] for name in ("callbacks", "plugins")}
+    extra = {name: value if isinstance(value, list) else [value] for name, value in extra.items()}
+    callbacks = [*callbacks, *extra["callbacks"]]
+    plugins = [AtomicCheckpoints(), *extra["plugins"]]
+    if arguments.pop("enable_progress_bar", None) is not False:
+        callbacks.append(EpochBar())
+    if folder and arguments.get("enable_checkpointing") is not False:
+        callbacks.append(
+            ModelCheckpoint(folder / "checkpoints", "last", enable_version_counter=False)
+        )
+    if arguments.get("devices", 1) == 1 and arguments.get("num_nodes", 1) == 1:
+        plugins.append(LightningEnvironment())  # a lone process, even inside a SLURM job
+    on_gpu = torch.cuda.is_available() and arguments.get("accelerator") != "cpu"
+    defaults = {
+        "accelerator": "cuda" if on_gpu else "cpu",
+        "devices": 1,
+        "precision": "bf16-mixed" if on_gpu and torch.cuda.is_bf16_supported() else "32-true",
+        "max_epochs": MAX_EPOCHS,
+        "logger": TensorBoardLogger(folder, "", "", default_hp_metric=False)
+        if folder and events
+        else False,
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "use_distributed_sampler": False,
+    }
+    try:
+        return Trainer(callbacks=callbacks, plugins=plugins, **defaults | arguments)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"--trainer: {error}") from None
