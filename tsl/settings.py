@@ -56,7 +56,12 @@ class TrainingOptions(HeadOptions):
     schedule: str = option(
         "constant", "learning-rate schedule", words="constant step exponential cosine plateau"
     )
-    weight_decay: float = option(0.0, "penalty on the squared weights", between=(0.0, 1e6))
+    weight_decay: float | str = option(
+        "auto",
+        "penalty on the squared weights; `auto` falls with more data",
+        words="auto",
+        between=(0.0, 1e6),
+    )
     clip: float = option(1.0, "largest gradient norm; 0 is off", between=(0.0, 1e30))
     damping: float = option(
         0.01, "added to the natural gradient's Fisher matrix", between=(0.0, 1e6)

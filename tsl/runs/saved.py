@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 from datamodules.errors import InputError
-from datamodules.writing import write_csv, write_text
+from datamodules.writing import write_csv, write_json, write_text
 from tsl.evaluation.results import Results
 from tsl.runs.codec import decode, encode
 from tsl.runs.folder import config_of, write_config
@@ -28,10 +28,6 @@ class Saved:
     settings: Settings
     stream: Stream
     results: Results
-
-
-def write_json(content: dict[str, Any], path: Path) -> None:
-    write_text(json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n", path)
 
 
 def write_run(saved: Saved, folder: Path) -> None:

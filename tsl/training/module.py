@@ -27,6 +27,8 @@ from tsl.training.optimisers import OPTIMISERS, SCHEDULES, precondition, twice_d
 from tsl.training.passes import Pass, lagged_errors, to_device
 from tsl.training.phases import WarmUp
 
+PRIOR_PRECISION = 5.0  # of the weights, for `--weight_decay auto`
+
 
 class ErrorCorrected(LightningModule):
     """A backbone and an AR(p) model of its errors, trained in turns on a `SeriesDataModule`.
@@ -227,6 +229,8 @@ class ErrorCorrected(LightningModule):
                 loss[0] / self.trainer.world_size,
                 sync_dist=self.trainer.world_size > 1,
             )
+            for group in self.trainer.optimizers[0].param_groups:
+                group["weight_decay"] = self.decay(float(loss[0]) / self.trainer.world_size)
         schedule: Any = self.lr_schedulers()
         if schedule is not None:
             schedule.step(*[self.val_loss] * isinstance(schedule, ReduceLROnPlateau))
@@ -285,10 +289,16 @@ class ErrorCorrected(LightningModule):
                 f"(now {self.options.lr:g}), set --clip, or try another --transform."
             )
 
+    def decay(self, loss: float) -> float:
+        """Return the optimiser's weight decay. `auto` is a fixed Gaussian prior on the weights."""
+        if self.options.weight_decay != "auto":
+            return 2 * float(self.options.weight_decay)
+        return PRIOR_PRECISION * loss / float(self.data.edges[1].sum())
+
     def configure_optimizers(self) -> Any:
         options = self.options
         optimiser = OPTIMISERS[options.optimizer](
-            self.parameters(), lr=options.lr, weight_decay=2 * options.weight_decay
+            self.parameters(), lr=options.lr, weight_decay=self.decay(1.0)
         )
         if options.schedule == "constant":
             return optimiser

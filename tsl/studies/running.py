@@ -1,0 +1,93 @@
+"""Carry out a plan: skip what is done, run the rest, and write the tables."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from datamodules.errors import InputError, log
+from tsl.studies.engines import ENGINES, extra
+from tsl.studies.plan import Plan, located
+from tsl.studies.tables import write_tables
+from tsl.studies.task import Task
+
+ROUND = 4  # trials proposed at once; fixed, so that a search does not depend on the engine
+
+
+def run_study(plan: Plan, out: Path) -> str:
+    """Return the study's table as Markdown."""
+    out = out.expanduser().resolve()
+    if (out / "results.csv").exists() and not (out / "results").is_dir():
+        raise InputError(f"{out} holds a results.csv that is not a study's; name another --out.")
+
+    def task_of(cell: dict[str, Any]) -> Task:
+        settings = plan.settings(cell)
+        # A job that is requeued needs its checkpoints.
+        keep = plan.keep_runs or plan.engine == "slurm"
+        return Task(cell, settings, located(str(settings["data"])), out, keep)
+
+    total = len(plan.cells()) * (plan.trials if plan.search else 1)
+    with (
+        ENGINES[plan.engine](plan, out) as engine,
+        tqdm(total=total, unit="run", disable=None, leave=False) as bar,
+    ):
+
+        def run(cells: list[dict[str, Any]]) -> list[Task]:
+            tasks = [task_of(cell) for cell in cells]
+            waiting = list({task.result_path: task for task in tasks if not task.done}.values())
+            bar.update(len(tasks) - len(waiting))
+            for task, crash in engine(waiting):
+                if crash and not task.done:
+                    task.record(error=crash)
+                bar.update()
+                if bar.disable:
+                    log.info(f"{task.cell}: {(task.result() or {}).get('error', 'done')}")
+            return tasks
+
+        tasks = search(plan, run) if plan.search else run(plan.cells())
+    return write_tables(
+        plan, [task.result() or {"cell": task.cell, "error": "no result"} for task in tasks], out
+    )
+
+
+def search(plan: Plan, run: Callable[[list[dict[str, Any]]], list[Task]]) -> list[Task]:
+    """Minimise the validation MSE in each cell. A seeded search resumes by replaying its results."""
+    optuna = extra("optuna", "search")
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    cells, done = plan.cells(), []
+    samplers = (optuna.samplers.TPESampler(seed=0, n_startup_trials=2 * ROUND) for _ in cells)
+    studies = [optuna.create_study(sampler=sampler) for sampler in samplers]
+    for start in range(0, plan.trials, ROUND):
+        asked = [
+            (c, s, s.ask())
+            for c, s in zip(cells, studies, strict=True)
+            for _ in range(min(ROUND, plan.trials - start))
+        ]
+        tasks = run(
+            [
+                cell | {k: suggest(trial, k, v) for k, v in plan.search.items()}
+                for cell, _, trial in asked
+            ]
+        )
+        for (_, study, trial), task in zip(asked, tasks, strict=True):
+            if metrics := (task.result() or {}).get("metrics"):
+                study.tell(trial, metrics["validation_mse"])
+            else:
+                study.tell(trial, state=optuna.trial.TrialState.FAIL)
+        done += tasks
+    return done
+
+
+def suggest(trial: Any, name: str, space: Any) -> Any:
+    if isinstance(space, list):
+        return trial.suggest_categorical(name, space)
+    try:
+        low, high, logs = space["low"], space["high"], bool(space.get("log"))
+        if isinstance(low, int) and isinstance(high, int):
+            return trial.suggest_int(name, low, high, log=logs)
+        return trial.suggest_float(name, float(low), float(high), log=logs)
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"`search.{name}` must be a list of choices, or {{low: 1, high: 8}}."
+        ) from None
