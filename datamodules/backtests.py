@@ -103,7 +103,7 @@ def backtest_of(
     if "cutoff" in rows:
         origin = np.searchsorted(grid, cutoff, side="right")
     else:  # a forecast of a row to come knows no more than the last actual
-        origin = np.minimum(target - horizon + 1, target[seen].max(initial=len(grid)) + 1)
+        origin = np.minimum(target - horizon + 1, target[seen].max(initial=0) + 1)
         cutoff = np.r_[clock.shifted(grid[:1], np.array([-1])), grid][origin]
     forecasts = {model: rows[f"f:{model}"].to_numpy(float) for model in models}
     return Backtest(name, grid, y, target, origin, cutoff, forecasts)

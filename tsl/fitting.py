@@ -34,7 +34,7 @@ def fit_and_backtest(job: Job) -> Fit:
     known = tuple(one.rows(0, one.validation_end) for one in panel.series)
     model = fit_model(replace(job, panel=replace(panel, series=known, set_aside=())))
     runs = from_start(model, known)
-    head = getattr(model, "head", None) or fit_head(errors_of(known, runs), settings)
+    head = getattr(model, "head", None) or fit_head(errors_of(known, runs), settings, panel.seasons)
     calibration, trackers, validation_mse = calibrate(known, runs, head, settings.levels)
 
     engine, runs = caught_up(Engine(model, head, calibration), known, runs, settings)

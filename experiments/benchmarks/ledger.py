@@ -1,6 +1,7 @@
 """Results that are written as they come, so that a benchmark continues where it stopped."""
 
 import json
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ class Ledger:
 
     def record(self, key: dict[str, Any], measure: Callable[[], dict[str, Any]]) -> None:
         """Run `measure` unless its result is already there."""
-        path = self.folder / ("-".join(map(str, key.values())) + ".json")
+        path = self.folder / (re.sub(r"\W+", "-", " ".join(map(str, key.values()))) + ".json")
         if not path.exists():
             line = json.dumps(key | measure())
             path.with_suffix(".part").write_text(line)

@@ -135,4 +135,11 @@ def fit_correction(
         return count * np.log(loss + 1e-12) + 2 * order * np.log(np.log(max(count, 16)))
 
     order = min((p for p in orders if 4 * p <= count or len(orders) == 1), key=criterion)
-    return Correction(order, bias, solve(sums, order, HeadOptions()))
+    alpha = solve(sums, order, HeadOptions())
+    for lead in np.flatnonzero(sums.count.sum(axis=0) == 0):
+        if lead > first:  # never seen with an actual: carry the one-step model forward
+            bias[:, lead], before = bias[:, lead - 1], alpha[:, lead - 1]
+            if first == 0:
+                alpha[:, lead] = before[:, :1] * alpha[:, 0]
+                alpha[:, lead, :-1] += before[:, 1:]
+    return Correction(order, bias, alpha)

@@ -114,11 +114,18 @@ def artanh_solution(gram: np.ndarray, cross: np.ndarray, weight: float) -> np.nd
 
 
 def choose_order(
-    training: Sums, validation: Sums, orders: Sequence[int], options: HeadOptions
+    training: Sums,
+    validation: Sums,
+    orders: Sequence[int],
+    options: HeadOptions,
+    evidence: float = 2,
 ) -> tuple[int, np.ndarray]:
-    """Return the lowest order that validation cannot tell from the best, and its alpha."""
+    """Return the lowest order that validation cannot tell from the best, and its alpha.
+
+    On n rows, losses within `evidence` / n of each other count as equal.
+    """
     alphas = {order: solve(training, order, options) for order in orders}
     losses = {order: validation.loss(alpha) for order, alpha in alphas.items()}
-    noise = 0.001 + 2 / max(validation.count[:, 0].sum(), 1)
+    noise = 0.001 + evidence / max(validation.count[:, 0].sum(), 1)
     order = min(p for p in orders if not losses[p] > min(losses.values()) * (1 + noise))
     return order, alphas[order]

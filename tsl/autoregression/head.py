@@ -7,7 +7,9 @@ import numpy as np
 
 from tsl.autoregression.fit import Sums, choose_order, lagged, solve
 from tsl.autoregression.weighting import Recency, recency_candidates, step_weights
-from tsl.settings import HeadOptions
+from tsl.settings import HIGHEST_ORDER, HeadOptions
+
+EVIDENCE = 8  # a gain of 8 / n on n rows is about 1.4 standard errors
 
 
 @dataclass(frozen=True)
@@ -89,11 +91,19 @@ def head_of(
     )
 
 
-def fit_head(errors: Sequence[Errors], options: HeadOptions) -> ErrorHead:
-    """Solve on the training rows; choose the order and the weighting on validation."""
-    recency, highest = choose_recency(errors, options), max(options.orders)
+def fit_head(
+    errors: Sequence[Errors], options: HeadOptions, seasons: Sequence[int] = ()
+) -> ErrorHead:
+    """Solve on the training rows; choose the order and the weighting on validation.
+
+    An order that reaches back a whole season is tried too, where there are rows enough to judge it.
+    """
+    orders, rows = set(options.orders), sum(len(one.values) - one.train_end for one in errors)
+    if options.order == "auto":
+        orders |= {period for period in seasons if period <= min(HIGHEST_ORDER, rows / 10)}
+    recency, highest = choose_recency(errors, options), max(orders)
     sums = training_sums(errors, highest, recency), validation_sums(errors, highest)
-    order, alpha = choose_order(*sums, options.orders, options)
+    order, alpha = choose_order(*sums, sorted(orders), options, EVIDENCE)
     return head_of([one.id for one in errors], alpha, order, recency)
 
 

@@ -63,9 +63,9 @@ def note_collinear(job: Job) -> None:
     """Say so if the numeric covariates are collinear. Indicators of categories always are."""
     schema, series = job.panel.schema, job.panel.series[:20]
     numeric = [
-        flag
+        column == 0 and encoding.mean is not None
         for encoding in schema.past + schema.future
-        for flag in [True] * (encoding.mean is not None) + [False] * len(encoding.categories)
+        for column in range(encoding.width)
     ]
     rows = np.concatenate([np.c_[s.past[: s.train_end], s.future[: s.train_end]] for s in series])
     if any(numeric) and np.linalg.matrix_rank(

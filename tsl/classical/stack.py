@@ -44,7 +44,7 @@ class Stack:
         shares = zip(self.weights.mean(axis=0), self.members.values(), strict=True)
         ranked = sorted(shares, key=lambda share: -share[0])
         return (
-            " + ".join(f"{share:.2f} × [{member.describe()}]" for share, member in ranked)
+            "\n  + ".join(f"{share:.2f} × {member.describe()}" for share, member in ranked)
             + self.reason
         )
 

@@ -1,6 +1,6 @@
 """A polynomial trend with ARMA residuals, corrected by Green weights (Xie and Wu 2024)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,12 @@ class TrendArma:
 
     def refit(self, series: Series) -> "TrendArma":
         return estimate(series.training, self.asked_degree, self.criterion)
+
+    def with_arma_refitted(self, y: np.ndarray) -> "TrendArma":
+        """Estimate the ARMA part again around the same trend, which is the paper's refit."""
+        residuals = y - Polynomial(self.trend)(np.arange(1, len(y) + 1))
+        arma = fit_arma(residuals, (len(self.ar), len(self.ma)))
+        return self if arma is None else replace(self, ar=arma.arparams, ma=arma.maparams)
 
     def describe(self) -> str:
         tests = self.tests

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from datamodules.errors import InputError
-from datamodules.series import Series, filled_forward
+from datamodules.series import Series
 from tsl.model import Job, Model, Run
 
 MOST_NEIGHBOURS = 7
 MOST_CANDIDATES = 200
+LONGEST_LEAD = 100  # rows by which a neighbour may run ahead of a series
 
 
 def in_logs(series: Sequence[Series]) -> tuple[Series, ...]:
@@ -45,43 +46,49 @@ class WithNeighbours:
     neighbours: dict[str, tuple[str, ...]]
     scales: dict[str, tuple[float, float]]
 
-    def widened(self, series: Sequence[Series], lasts: Sequence[Any]) -> tuple[Series, ...]:
-        by_id, result = {one.id: one for one in series}, []
-        for one, last in zip(series, lasts, strict=True):
-            columns = [
-                self.values_at(by_id.get(name), one.time[: len(one)])
-                for name in self.neighbours[one.id]
-            ]
-            result.append(
-                replace(
-                    one,
-                    past=filled_forward(np.column_stack(columns), 0.0 if last is None else last),
-                )
-            )
-        return tuple(result)
+    def widened(self, series: Sequence[Series], carried: Sequence[Any]) -> list[tuple[Series, Any]]:
+        """Return each series with its neighbours' values, and what to carry to its next rows.
 
-    def values_at(self, series: Series | None, times: np.ndarray) -> np.ndarray:
-        if series is None or len(series) == 0:
-            return np.full(len(times), np.nan)
-        mean, deviation = self.scales[series.id]
-        return (at_times(series, times) - mean) / deviation
+        That is each neighbour's last value so far, and its rows from further on.
+        """
+        given, results = {one.id: observations(one) for one in series}, []
+        for one, before in zip(series, carried, strict=True):
+            columns, carry = [], []
+            for k, name in enumerate(self.neighbours[one.id]):
+                mean, deviation = self.scales[name]
+                old = (
+                    before[k] if before else (np.array([np.iinfo(np.int64).min]), np.array([mean]))
+                )
+                times, values = (
+                    np.r_[a, b] for a, b in zip(old, given.get(name, (old[0][:0], [])), strict=True)
+                )
+                places = np.searchsorted(times, one.time[: len(one)], side="right") - 1
+                columns.append((values[np.maximum(places, 0)] - mean) / deviation)
+                first = max(places[-1] if len(one) else 0, len(times) - LONGEST_LEAD)
+                carry.append((times[first:].copy(), values[first:].copy()))
+            results.append((replace(one, past=np.column_stack(columns)), carry))
+        return results
 
     def run(self, series: Sequence[Series], states: Sequence[Any]) -> list[Run]:
-        inner, lasts = zip(*(state or (None, None) for state in states), strict=True)
-        wide = self.widened(series, lasts)
-        return [
-            (paths, (state, one.past[-1].copy() if len(one) else last))
-            for one, last, (paths, state) in zip(
-                wide, lasts, self.model.run(wide, inner), strict=True
-            )
-        ]
+        inner, carried = zip(*(state or (None, None) for state in states), strict=True)
+        wide, carried = zip(*self.widened(series, carried), strict=True)
+        runs = zip(self.model.run(wide, inner), carried, strict=True)
+        return [(paths, (state, carry)) for (paths, state), carry in runs]
+
+    def from_start(self, series: Sequence[Series]) -> tuple[Series, ...]:
+        return tuple(wide for wide, _ in self.widened(series, [None] * len(series)))
 
     def refit(self, series: Sequence[Series]) -> "WithNeighbours":
-        model = self.model.refit(self.widened(series, [None] * len(series)))
+        model = self.model.refit(self.from_start(series))
         return self if model is self.model else replace(self, model=model)
 
     def describe(self) -> str:
         return f"{self.model.describe()}, across series"
+
+
+def observations(series: Series) -> tuple[np.ndarray, np.ndarray]:
+    seen = ~np.isnan(series.y)
+    return series.time[: len(series)][seen], series.y[seen]
 
 
 def at_times(series: Series, times: np.ndarray) -> np.ndarray:
@@ -113,5 +120,5 @@ def multivariate(job: Job, fit: Callable[[Job], Model]) -> Model:
         neighbours[one.id] = tuple(others[i].id for i in np.argsort(-likeness)[:MOST_NEIGHBOURS])
     scales = {one.id: (float(np.nanmean(one.y)), float(np.nanstd(one.y))) for one in pool}
     shell = WithNeighbours(None, neighbours, scales)  # type: ignore[arg-type]
-    wide = replace(job.panel, series=shell.widened(series, [None] * len(series)))
+    wide = replace(job.panel, series=shell.from_start(series))
     return replace(shell, model=fit(replace(job, panel=wide)))

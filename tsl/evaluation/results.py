@@ -34,7 +34,7 @@ class Results:
         metrics = self.metrics
         named = {
             f"with the head (order {metrics['order']})": metrics["test"],
-            "backbone alone": metrics["backbone"],
+            "head taken off": metrics["backbone"],
         }
         if metrics["order"] == 0:
             named = {"model (order 0)": metrics["test"]}
@@ -49,7 +49,7 @@ class Results:
         sentences = [f"One step ahead, the test MSE is {change(test, naive)} Naive's."]
         if metrics["order"]:
             sentences.append(
-                f"With the error head it is {change(test, backbone)} the backbone's own."
+                f"It is {change(test, backbone)} the same backbone's with its error head taken off."
             )
         sentences.append(whiteness_sentence(metrics["test"]))
         covered = metrics["all_steps"]["coverage"].items()

@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 from datamodules.errors import InputError
 from tsl.studies.plan import Plan
@@ -71,18 +72,38 @@ def local(plan: Plan, out: Path) -> Iterator[Engine]:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
+def start_private_ray(cpus: int, arguments: dict[str, Any]) -> None:
+    """Start a Ray that listens on loopback and speaks to nothing outside this machine."""
+    from ray._private import node, ray_constants
+
+    private = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    own = {"address": "local", "num_cpus": cpus, "include_dashboard": False}
+    with (
+        patch.dict(os.environ, private),
+        patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
+        # With no dashboard, that server only gathers usage statistics. Even when those are off,
+        # it asks the clouds' metadata addresses where it is running.
+        patch.object(
+            node.Node, "start_api_server", lambda self, **_: setattr(self, "_webui_url", "")
+        ),
+    ):
+        import_module("ray").init(**own | arguments)
+
+
 @contextmanager
 def on_ray(plan: Plan, out: Path) -> Iterator[Engine]:
     ray = extra("ray", "ray")
-    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-    cluster = dict(plan.cluster)
-    gpus = cluster.pop("gpus", 0)
-    if "address" not in cluster and "RAY_ADDRESS" not in os.environ:
-        own = {"address": "local", "num_cpus": plan.parallel, "_node_ip_address": "127.0.0.1"}
-        cluster = own | {"include_dashboard": False} | cluster
-    started = not ray.is_initialized()
-    if started:
-        ray.init(**{"logging_level": "ERROR", "log_to_driver": False} | cluster)
+    cluster = {"logging_level": "ERROR", "log_to_driver": False} | plan.cluster
+    gpus, started = cluster.pop("gpus", 0), not ray.is_initialized()
+    try:
+        if started and ("address" in cluster or "RAY_ADDRESS" in os.environ):
+            ray.init(**cluster)
+        elif started:
+            start_private_ray(plan.parallel, cluster)
+    except (ConnectionError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"Ray did not start ({error}); check `cluster`, or use --engine local."
+        ) from None
     remote = ray.remote(num_cpus=1, num_gpus=gpus)(Task.__call__)
 
     def run(tasks: list[Task]) -> Ended:

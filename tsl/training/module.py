@@ -313,11 +313,6 @@ class ErrorCorrected(LightningModule):
             self.clip_algorithm = self.trainer.gradient_clip_algorithm or "norm"
         return [WarmUp(self.options.warmup, self.options.patience)]
 
-    def transfer_batch_to_device(
-        self, batch: Batch, device: torch.device, dataloader_idx: int
-    ) -> Batch:
-        return batch if device.type == "cpu" else to_device(batch, device)
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = FORMAT_VERSION
         checkpoint["tsl"] = {

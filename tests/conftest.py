@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+@pytest.fixture
+def data_folder():
+    if not os.environ.get("TSL_DATA"):
+        pytest.skip("TSL_DATA does not name a folder with the benchmark files")
+    return Path(os.environ["TSL_DATA"])
+
+
+@pytest.fixture
+def shops():
+    """Two daily series of 150 rows with a week, a past covariate and a future one."""
+    random, days = np.random.default_rng(0), np.arange(150)
+    parts = []
+    for name, level in (("007", 100.0), ("b", 40.0)):
+        visits, promo = random.normal(size=150), random.choice(["no", "yes"], 150)
+        y = level + 5 * np.sin(2 * np.pi * days / 7) + 2 * np.roll(visits, 1) + 4 * (promo == "yes")
+        y += 0.3 * random.normal(size=150).cumsum()
+        dates = pd.date_range("2023-01-01", periods=150)
+        parts.append(
+            pd.DataFrame({"unique_id": name, "ds": dates, "y": y, "visits": visits, "promo": promo})
+        )
+    return pd.concat(parts, ignore_index=True)
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the `tsl` command in this process; return its exit code, stdout and stderr."""
+    from tsl.cli import main
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return run

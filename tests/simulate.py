@@ -1,0 +1,18 @@
+"""Processes whose truth is known."""
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+QUICK = {"trainer": {"max_epochs": 2}, "hidden": 10}
+
+
+def autoregressive(alpha, rows, seed=0):
+    shocks = np.random.default_rng(seed).normal(size=rows + 100)
+    return lfilter([1], np.r_[1, -np.asarray(alpha, float)], shocks)[100:]
+
+
+def frame_of(y, frequency="D", start="2020-01-01", **columns):
+    return pd.DataFrame(
+        {"ds": pd.date_range(start, periods=len(y), freq=frequency), "y": y, **columns}
+    )
