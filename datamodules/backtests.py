@@ -80,7 +80,10 @@ def read_backtests(
     limits.check_size(
         max(int((s.target - s.origin).max()) for s in series), limits.HORIZON, "steps ahead", name
     )
-    description = f"Read {name}: {len(series):,} series, {len(frame):,} forecasts by {some(models, 5)}; {clock.describe()}."
+    description = (
+        f"Read {name}: {len(series):,} series, {len(frame):,} forecasts by {some(models, 5)}; "
+        f"{clock.describe()}."
+    )
     log.info(description)
     return Backtests(name, clock, models, series, description)
 
@@ -121,7 +124,8 @@ def long_backtest(
     actual = actual or next((by_name[name] for name in ACTUAL_NAMES if name in by_name), None)
     if actual is None:
         raise InputError(
-            f"{table.name}: which of {some(table.frame.columns)} holds the actuals? Name it with --actual."
+            f"{table.name}: which of {some(table.frame.columns)} holds the actuals? "
+            "Name it with --actual."
         )
     actuals, models = table.columns([actual], "actual"), table.columns(forecast, "forecast")
     cutoffs = table.columns(cutoff or by_name.get("cutoff"), "cutoff")
@@ -141,7 +145,8 @@ def long_backtest(
                 frame.ds.dtype.kind,
             ):
                 raise InputError(
-                    f"{table.name}: times and cutoffs are of different kinds; check --cutoff and --time."
+                    f"{table.name}: times and cutoffs are of different kinds; "
+                    "check --cutoff and --time."
                 )
             keys = frame.groupby(["ds", "cutoff"]).ngroup()
     ids = id_columns(table, options.id, keys, taken | set(time))
@@ -151,7 +156,8 @@ def long_backtest(
     models = models or forecast_columns(table, taken | {*time, *ids})
     if actuals[0] in models:
         raise InputError(
-            f'{table.name}: "{actuals[0]}" cannot be both --actual and --forecast; name two columns.'
+            f'{table.name}: "{actuals[0]}" cannot be both --actual and --forecast; '
+            "name two columns."
         )
     for key, column in {"y": actuals[0], **{f"f:{model}": model for model in models}}.items():
         frame[key] = parse_numbers(table, column, options.decimal)[0]
@@ -170,6 +176,7 @@ def forecast_columns(table: Table, taken: set[str]) -> tuple[str, ...]:
         len(free) > 1 and not named and not table.find("cutoff") and not table.find("unique_id")
     ):
         raise InputError(
-            f"{table.name}: which of {some(free or frame.columns)} holds the forecasts? Name it with --forecast."
+            f"{table.name}: which of {some(free or frame.columns)} holds the forecasts? "
+            "Name it with --forecast."
         )
     return tuple(named or free)

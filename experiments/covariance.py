@@ -1,4 +1,4 @@
-"""Divilkovskiy, Strijov and Yakovlev: the way back under noise, and forecasts against LSTM and SARIMA."""
+"""Divilkovskiy, Strijov and Yakovlev: the way back under noise, and against LSTM and SARIMA."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""Xie and Wu 2024: correcting a trend + ARMA forecast against refitting it, simulated and on Shanghai."""
+"""Xie and Wu 2024: correcting a trend + ARMA forecast against refitting, simulated and real."""
 
 import argparse
 import os

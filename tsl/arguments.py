@@ -9,7 +9,9 @@ from jsonargparse import ArgumentError, ArgumentParser
 from datamodules.errors import InputError
 from datamodules.options import Options
 
-FIRST = "model target time id past future horizon transform order weighting seed actual forecast".split()
+FIRST = (
+    "model target time id past future horizon transform order weighting seed actual forecast"
+).split()
 
 
 class Parser:

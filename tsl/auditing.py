@@ -159,7 +159,7 @@ def outcome_of(
     correction: Correction,
     index: int,
 ) -> Outcome:
-    """Return the errors of the shortest-lead forecast of each time, with the judged ones held out."""
+    """Return each time's shortest-lead error, with the judged ones held out."""
     nearest = record.nearest
     corrected = record.by_time(record.errors - shift)
     start = record.target[nearest & record.judged].min(initial=len(record.y))
@@ -198,7 +198,10 @@ def table_of(name: str, found: dict[str, Any]) -> list[list[str]]:
 
 def verdict_of(name: str, found: dict[str, Any]) -> list[str]:
     tried = found["tried"]
-    measured = f"{change(tried['mse_after'], tried['mse_before'])} before (Diebold-Mariano p = {tried['p_value']:.2g})"
+    measured = (
+        f"{change(tried['mse_after'], tried['mse_before'])} before (Diebold-Mariano p = "
+        f"{tried['p_value']:.2g})"
+    )
     if found["corrected"]:
         how = (
             f"an AR({tried['order']}) model of its errors" if tried["order"] else "its bias removed"

@@ -8,6 +8,7 @@ hit, so that the long-run share of misses is the one intended.
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +18,8 @@ LEARNING_RATE = 0.01
 SCALE_MEMORY = 0.03  # weight of the newest error in the running scale
 SCALE_FLOOR = 0.05  # of the scale in training
 FEWEST_SCORES = 5
-COVERAGES = np.linspace(
-    0, 1.5, 1501
-)  # past 1 the theory's interval is infinite; ours keeps widening
+# Past 1 the theory's interval is infinite; ours keeps widening.
+COVERAGES = np.linspace(0, 1.5, 1501)
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Calibration:
         return self.quantiles[np.arange(len(self.quantiles))[:, None], places]
 
     def widths(self, tracker: Tracker, levels: Sequence[float]) -> np.ndarray:
-        """Return the next half-widths. A level that was not tracked borrows the nearest's record."""
+        """Return the next half-widths. An untracked level borrows the nearest's record."""
         tracked, wanted = np.array(self.levels), np.array(levels)
         nearest = np.abs(tracked[:, None] - wanted).argmin(axis=0)
         asked = 1 - (1 - tracker.asked[:, nearest]) * (100 - wanted) / (100 - tracked[nearest])
@@ -96,7 +96,7 @@ class Calibration:
         groups = defaultdict(list)  # series of about one length advance together
         for index, y in enumerate(ys):
             groups[len(y).bit_length()].append(index)
-        results = {}
+        results: dict[int, tuple[np.ndarray, Tracker]] = {}
         for group in groups.values():
             chosen = [trackers[i] for i in group], [paths[i] for i in group], [ys[i] for i in group]
             results.update(zip(group, self._follow_together(*chosen), strict=True))
@@ -128,7 +128,10 @@ class Calibration:
         results = []
         for i, (tracker, y) in enumerate(zip(trackers, ys, strict=True)):
             kept = slice(len(y), len(y) + back)
-            pending = {"centres": centres[kept, i].copy(), "widths": widths[kept, i].copy()}
+            pending: dict[str, Any] = {
+                "centres": centres[kept, i].copy(),
+                "widths": widths[kept, i].copy(),
+            }
             state = replace(tracker, scale=float(scales[len(y), i]), asked=asked[i], **pending)
             results.append((widths[back : back + len(y), i], state))
         return results

@@ -104,7 +104,8 @@ class Stream:
             and (clock.steps_between(times[:-1], times[1:]) < 1).any()
         ):
             raise InputError(
-                f'{where}: rows of "{name}" come more often than the run\'s ({clock.describe()}); aggregate them.'
+                f'{where}: rows of "{name}" come more often than the run\'s '
+                f"({clock.describe()}); aggregate them."
             )
         allowed = max(LONGEST_PAUSE, self.longest)
         skipped = check_gaps(clock, times, np.ones(1, bool), where, allowed)

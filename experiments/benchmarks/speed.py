@@ -129,7 +129,7 @@ def updates() -> Figures:
     t = np.arange(20_100)
     y = np.sin(t * np.pi / 12) + 0.1 * np.random.default_rng(0).normal(size=len(t)).cumsum()
     frame = pd.DataFrame({"ds": pd.date_range("2020", periods=len(t), freq="h"), "y": y})
-    figures = {}
+    figures: Figures = {}
     for rows in (2_000, 20_000):
         fit, model = timed(partial(Forecaster().fit, frame[:rows]))
         new = iter([frame[row : row + 1] for row in range(rows, rows + 100)])

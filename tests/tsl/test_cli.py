@@ -25,7 +25,8 @@ def test_the_main_job(tmp_path):
 
 
 def test_help_does_not_import_torch():
-    code = "import sys, tsl.cli\ntry: tsl.cli.main(['train', '--help'])\nfinally: assert not {'torch', 'pandas'} & set(sys.modules)"
+    code = "import sys, tsl.cli\ntry: tsl.cli.main(['train', '--help'])\n"
+    code += "finally: assert not {'torch', 'pandas'} & set(sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (done.returncode, "--horizon" in done.stdout) == (0, True)
 
@@ -34,7 +35,9 @@ def test_help_does_not_import_torch():
 def sales(shops, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shops.rename(columns={"unique_id": "no", "y": "007"}).to_csv("sales.csv", index=False)
-    return "--data sales.csv --id no --target 007 --report false --hidden 8 --trainer.max_epochs 2".split()
+    return (
+        "--data sales.csv --id no --target 007 --report false --hidden 8 --trainer.max_epochs 2"
+    ).split()
 
 
 def test_the_config_repeats_the_run_and_nothing_is_overwritten_unasked(sales, command):

@@ -71,7 +71,7 @@ def weighted_ridge(rows: np.ndarray, gamma: np.ndarray, ridge: float = 1e-6) -> 
 def joint_weights(
     rows: np.ndarray, recent: int, penalty: float, radius: float = RADIUS, drift_weight: float = 1.0
 ) -> np.ndarray:
-    """Minimise sum gamma_t (l_t + drift_weight Delta_t) + penalty |gamma - v|^2 with alpha, in turns."""
+    """Minimise sum gamma_t (l_t + drift_weight Delta_t) + penalty |gamma - v|^2, in turns."""
     drift = drift_weight * step_discrepancies(rows, recent, radius)
     gamma = recent_weights(len(rows), recent)
     for _ in range(50):

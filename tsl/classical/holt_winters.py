@@ -92,10 +92,12 @@ def estimate(series: Series, period: int, seasonal: str, trend: bool) -> HoltWin
     level = centre + unit * found["initial_level"]
     if skipped:  # the parameters come from later rows than the ones that the filter starts on
         level = float(np.nanmean(series.y[: len(terms)]))
-    factors = (float(found[f"smoothing_{part}"]) for part in ("level", "trend", "seasonal"))
+    alpha, beta, gamma = (
+        float(found[f"smoothing_{part}"]) for part in ("level", "trend", "seasonal")
+    )
     damping = float(found["damping_trend"]) if trend else 1.0
     initial = np.r_[level, unit * found["initial_trend"], terms]
-    return HoltWinters(seasonal, trend, *factors, damping, initial, float(fitted.aicc))  # type: ignore[call-arg]
+    return HoltWinters(seasonal, trend, alpha, beta, gamma, damping, initial, float(fitted.aicc))
 
 
 def fit_series(series: Series, period: int, seasonal: str) -> HoltWinters:
@@ -110,7 +112,8 @@ def fit_series(series: Series, period: int, seasonal: str) -> HoltWinters:
     if seasonal != "none" and not 2 <= period <= series.train_end // 2:
         if period > 1 or seasonal != "auto":
             log.warning(
-                "No season comes round twice in the training rows, so Holt-Winters has none; see --season."
+                "No season comes round twice in the training rows, so Holt-Winters has "
+                "none; see --season."
             )
         kinds = ["none"]
     fits = [estimate(series, period, kind, trend) for kind in kinds for trend in (False, True)]

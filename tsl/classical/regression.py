@@ -104,7 +104,10 @@ class Regression:
         return estimate(series, self.design)
 
     def describe(self) -> str:
-        return f"ridge regression on {len(self.pooled[0].coefficients)} {self.design.basis} basis functions"
+        return (
+            f"ridge regression on {len(self.pooled[0].coefficients)} {self.design.basis} basis "
+            "functions"
+        )
 
 
 def estimate(series: Sequence[Series], design: Design) -> Regression:
@@ -136,9 +139,8 @@ def estimate(series: Sequence[Series], design: Design) -> Regression:
         if not own:
             continue
         tuning = problems[:: max(1, len(problems) // TUNING_SERIES)]
-        penalty = PENALTIES[
-            sum(fold_losses(x, y - x @ fit.coefficients) for x, y in tuning if len(x)).argmin()
-        ]
+        losses = [fold_losses(x, y - x @ fit.coefficients) for x, y in tuning if len(x)]
+        penalty = PENALTIES[np.sum(losses, axis=0).argmin()]
         for one in series:
             x, y = problem(one, steps, MOST_ROWS)
             own[one.id].append(least_squares(x, y - x @ fit.coefficients, penalty).coefficients)

@@ -66,7 +66,8 @@ def fit_moving_average(job: Job) -> PerSeries:
             return MovingAverage(best_window(series.training))
         if (window := int(job.settings.window)) > series.train_end:
             raise InputError(
-                f'--window {window} is longer than the {series.train_end} training rows of "{series.id}"; lower it.'
+                f"--window {window} is longer than the {series.train_end} training rows of "
+                f'"{series.id}"; lower it.'
             )
         return MovingAverage(window)
 

@@ -29,7 +29,7 @@ class Stack:
         ]
         return [
             (
-                sum(w * paths for w, (paths, _) in zip(self.weights.T, own, strict=True)),
+                np.einsum("hm,mnh->nh", self.weights, [paths for paths, _ in own]),
                 tuple(state for _, state in own),
             )
             for own in zip(*runs, strict=True)

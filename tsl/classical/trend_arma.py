@@ -59,7 +59,8 @@ class TrendArma:
     def describe(self) -> str:
         tests = self.tests
         return (
-            f"trend of degree {len(self.trend) - 1} (F = {tests['f']:.4g}) with ARMA({len(self.ar)}, "
+            f"trend of degree {len(self.trend) - 1} (F = {tests['f']:.4g}) with "
+            f"ARMA({len(self.ar)}, "
             f"{len(self.ma)}) residuals (ADF p = {tests['adf_p']:.2g}; Ljung-Box p = "
             f"{tests['residual_p']:.2g} before and {tests['innovation_p']:.2g} after)"
         )

@@ -1,4 +1,4 @@
-"""VARX(p, r) on differenced variables: the target and its past covariates, driven by future ones."""
+"""VARX(p, r) on differenced variables: target and past covariates, driven by future ones."""
 
 from dataclasses import dataclass
 from typing import Any

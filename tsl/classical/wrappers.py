@@ -59,9 +59,8 @@ class WithNeighbours:
                 old = (
                     before[k] if before else (np.array([np.iinfo(np.int64).min]), np.array([mean]))
                 )
-                times, values = (
-                    np.r_[a, b] for a, b in zip(old, given.get(name, (old[0][:0], [])), strict=True)
-                )
+                new = given.get(name, (old[0][:0], old[1][:0]))
+                times, values = np.r_[old[0], new[0]], np.r_[old[1], new[1]]
                 places = np.searchsorted(times, one.time[: len(one)], side="right") - 1
                 columns.append((values[np.maximum(places, 0)] - mean) / deviation)
                 first = max(places[-1] if len(one) else 0, len(times) - LONGEST_LEAD)

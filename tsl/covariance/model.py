@@ -86,7 +86,8 @@ def checked_windows(job: Job) -> tuple[int, ...]:
         )
     if windows[0] >= (rows := max(one.train_end for one in job.panel.series)):
         raise InputError(
-            f"A window of {windows[0]:g} is longer than the {rows} training rows allow; shorten --windows."
+            f"A window of {windows[0]:g} is longer than the {rows} training rows allow; "
+            "shorten --windows."
         )
     return tuple(map(int, windows))
 

@@ -98,7 +98,7 @@ class Scorer(torch.nn.Module):
         values = [float(metric.compute()) for metric in (self.mse, self.mae, self.ca)]
         mse, mae, ca = (None if np.isnan(value) else value for value in values)
         with self.mse.sync_context(should_sync=self.mse.sync_on_compute):
-            count = int(self.mse.total)
+            count = int(torch.as_tensor(self.mse.total))
         passed, robust, total = self.ipe.compute().tolist()
         return Scores(mse, mae, ca, passed, robust, total, count)
 

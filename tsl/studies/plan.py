@@ -113,7 +113,8 @@ def read_plan(path: Path, overrides: dict[str, Any]) -> Plan:
     known = [item.name for item in fields(Plan)]
     if not isinstance(content, dict) or not set(content) <= set(known):
         raise InputError(
-            f"{path}: a study has the keys {', '.join(known)}; put a run's flags under base or grid."
+            f"{path}: a study has the keys {', '.join(known)}; "
+            "put a run's flags under base or grid."
         )
     try:
         return Plan(**content | overrides)

@@ -52,7 +52,7 @@ def run_study(plan: Plan, out: Path) -> str:
 
 
 def search(plan: Plan, run: Callable[[list[dict[str, Any]]], list[Task]]) -> list[Task]:
-    """Minimise the validation MSE in each cell. A seeded search resumes by replaying its results."""
+    """Minimise the validation MSE in each cell. The search resumes by replaying its results."""
     optuna = extra("optuna", "search")
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     cells, done = plan.cells(), []

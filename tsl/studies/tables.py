@@ -60,7 +60,7 @@ def paired_test(runs: pd.DataFrame, baseline: pd.DataFrame) -> str:
 
 
 def summary(plan: Plan, runs: pd.DataFrame) -> pd.DataFrame:
-    runs = runs.astype({name: str for name in plan.grid})
+    runs = runs.astype(dict.fromkeys(plan.grid, str))
     if plan.search:  # a cell stands for its best trial on validation
         best = runs.sort_values("validation_mse", kind="stable")
         runs = (best.drop_duplicates(list(plan.grid)) if plan.grid else best.head(1)).sort_index()
@@ -133,6 +133,9 @@ def write_tables(plan: Plan, results: list[dict[str, Any]], out: Path) -> str:
     write_text(markdown(table), out / "table.md")
     write_text(latex(table), out / "table.tex")
     if len(failed):
-        note = f"{len(failed)} of {len(runs)} runs failed; results.csv says why, and the same command tries them again."
+        note = (
+            f"{len(failed)} of {len(runs)} runs failed; "
+            "results.csv says why, and the same command tries them again."
+        )
         return f"{markdown(table)}\n{note}\n"
     return markdown(table)

@@ -16,7 +16,7 @@ def absolute(forecast: Tensor, actual: Tensor) -> Tensor:
 
 
 def zero_one(forecast: Tensor, actual: Tensor) -> Tensor:
-    """Return 1 for the wrong direction and a half for no move. It has no gradient: a metric only."""
+    """Return 1 for the wrong direction and a half for no move. A metric: it has no gradient."""
     return (1 - forecast.sign() * actual.sign()) / 2
 
 

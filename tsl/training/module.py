@@ -1,4 +1,4 @@
-"""The LightningModule: step the backbone, solve for alpha, repeat (Zhang et al. 2022, section 4)."""
+"""The LightningModule: step the backbone, solve for alpha, repeat (Zhang et al. 2022)."""
 
 from contextlib import nullcontext
 from dataclasses import asdict
@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import Callback, LightningModule
+from pytorch_lightning import Callback
 from torch import Tensor
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from datamodules.base import SeriesDataModule
 from datamodules.errors import InputError
@@ -21,16 +20,15 @@ from tsl.evaluation.metrics import Scorer
 from tsl.evaluation.outcome import Outcome
 from tsl.runs.format import FORMAT_VERSION, check_version
 from tsl.settings import TrainingOptions
+from tsl.training.descent import ManualDescent
 from tsl.training.losses import LOSSES
 from tsl.training.network import Backbone, Network, Sizes
-from tsl.training.optimisers import OPTIMISERS, SCHEDULES, precondition, twice_differentiable
+from tsl.training.optimisers import precondition, twice_differentiable
 from tsl.training.passes import Pass, lagged_errors, to_device
 from tsl.training.phases import WarmUp
 
-PRIOR_PRECISION = 5.0  # of the weights, for `--weight_decay auto`
 
-
-class ErrorCorrected(LightningModule):
+class ErrorCorrected(ManualDescent):
     """A backbone and an AR(p) model of its errors, trained in turns on a `SeriesDataModule`.
 
     `backbone` is a name, a causal `nn.Module`, or a function `(features, outputs)` that makes one.
@@ -42,18 +40,15 @@ class ErrorCorrected(LightningModule):
     order: Tensor
 
     def __init__(self, backbone: Backbone = "lstm", **options: Any) -> None:
-        super().__init__()
         TrainingOptions.check_names(options)
-        self.options = TrainingOptions(**options)
+        super().__init__(TrainingOptions(**options))
         named = {"backbone": backbone} if isinstance(backbone, str) else {}
         self.save_hyperparameters(named | asdict(self.options), logger=False)
-        self.automatic_optimization = False
         self.recipe = (backbone,)  # in a tuple, so that a module is registered once only
         self.sizes: Sizes | None = None
         self.warming_up = self.options.warmup != 0
         self.recency: Recency | None = None
         self.recency_chosen = False
-        self.clip, self.clip_algorithm = self.options.clip, "norm"
         self.keeps_training_errors = self.options.weighting != "uniform"  # callbacks may ask too
         self.val_loss = self.backbone_val_loss = np.inf
 
@@ -101,7 +96,6 @@ class ErrorCorrected(LightningModule):
     # With alpha fixed, step the backbone. The gradient flows through the lagged errors too.
 
     def on_train_epoch_start(self) -> None:
-        self.epoch_losses: list[Tensor] = []
         self.solved_at = -1
 
     def training_step(self, batch: Batch, index: int) -> None:
@@ -119,13 +113,6 @@ class ErrorCorrected(LightningModule):
                 precondition(forecast, weights, list(self.parameters()), self.options.damping, mean)
         optimiser.step()
         self.epoch_losses.append(loss.detach())
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # Here, mixed precision has already unscaled the gradients.
-        if self.clip and self.clip_algorithm == "value":
-            torch.nn.utils.clip_grad_value_(self.parameters(), self.clip)
-        elif self.clip:
-            torch.nn.utils.clip_grad_norm_(self.parameters(), self.clip)
 
     # With the backbone fixed, solve for alpha on all training rows; validation picks the order.
 
@@ -221,19 +208,7 @@ class ErrorCorrected(LightningModule):
             self.eval()
             self.solve_alpha(None)
             self.train()
-        if self.epoch_losses:
-            loss = self.reduce(np.array([float(torch.stack(self.epoch_losses).mean())]))
-            self.check_finite(loss)
-            self.log(
-                "train_loss",
-                loss[0] / self.trainer.world_size,
-                sync_dist=self.trainer.world_size > 1,
-            )
-            for group in self.trainer.optimizers[0].param_groups:
-                group["weight_decay"] = self.decay(float(loss[0]) / self.trainer.world_size)
-        schedule: Any = self.lr_schedulers()
-        if schedule is not None:
-            schedule.step(*[self.val_loss] * isinstance(schedule, ReduceLROnPlateau))
+        self.close_epoch(self.val_loss)
 
     # Testing.
 
@@ -269,48 +244,11 @@ class ErrorCorrected(LightningModule):
         names = [one.id for one in self.data.panel.series]
         return head_of(names, self.alpha.cpu().numpy(), int(self.order), self.recency)
 
-    # Wiring.
-
     def new_pass(self) -> Pass:
         return Pass(Sums.zeros(*self.alpha.shape), self.reduce)
 
-    def reduce(self, values: np.ndarray) -> np.ndarray:
-        if self.trainer.world_size == 1:
-            return values
-        total: Any = self.trainer.strategy.reduce(
-            torch.tensor(values, device=self.device), reduce_op="sum"
-        )
-        return total.cpu().numpy()
-
-    def check_finite(self, values: np.ndarray) -> None:
-        if not np.isfinite(values).all():
-            raise InputError(
-                f"The loss stopped being a number in epoch {self.current_epoch + 1}; lower --lr "
-                f"(now {self.options.lr:g}), set --clip, or try another --transform."
-            )
-
-    def decay(self, loss: float) -> float:
-        """Return the optimiser's weight decay. `auto` is a fixed Gaussian prior on the weights."""
-        if self.options.weight_decay != "auto":
-            return 2 * float(self.options.weight_decay)
-        return PRIOR_PRECISION * loss / float(self.data.edges[1].sum())
-
-    def configure_optimizers(self) -> Any:
-        options = self.options
-        optimiser = OPTIMISERS[options.optimizer](
-            self.parameters(), lr=options.lr, weight_decay=self.decay(1.0)
-        )
-        if options.schedule == "constant":
-            return optimiser
-        return [optimiser], [
-            SCHEDULES[options.schedule](optimiser, max(self.trainer.max_epochs or 1, 1))
-        ]
-
     def configure_callbacks(self) -> list[Callback]:
-        # Lightning refuses its own clipping under manual optimisation, so we take it over.
-        if self.trainer.gradient_clip_val is not None:
-            self.clip, self.trainer.gradient_clip_val = self.trainer.gradient_clip_val, None
-            self.clip_algorithm = self.trainer.gradient_clip_algorithm or "norm"
+        self.take_over_clipping()
         return [WarmUp(self.options.warmup, self.options.patience)]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -75,7 +75,7 @@ def quiet_and_seeded(seed: int) -> Iterator[None]:
 
 
 def trainer_arguments(given: dict[str, Any]) -> dict[str, Any]:
-    """Check `--trainer.*` against Trainer's signature and build its classes, as LightningCLI does."""
+    """Check `--trainer.*` against Trainer's signature and build the classes that it names."""
     from jsonargparse import ArgumentError, ArgumentParser
 
     if not given:
@@ -110,7 +110,7 @@ def build_trainer(
     if arguments.get("devices", 1) == 1 and arguments.get("num_nodes", 1) == 1:
         plugins.append(LightningEnvironment())  # a lone process, even inside a SLURM job
     on_gpu = torch.cuda.is_available() and arguments.get("accelerator") != "cpu"
-    defaults = {
+    defaults: dict[str, Any] = {
         "accelerator": "cuda" if on_gpu else "cpu",
         "devices": 1,
         "precision": "bf16-mixed" if on_gpu and torch.cuda.is_bf16_supported() else "32-true",

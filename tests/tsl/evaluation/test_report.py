@@ -40,7 +40,9 @@ def test_the_report_is_small_and_needs_nothing_else(report):
 def test_in_a_browser_names_stay_text_and_the_worst_series_comes_first(report, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("no Chromium on PATH")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking".split()
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    ).split()
     flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path}"]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     dom = subprocess.run(

@@ -1,0 +1,86 @@
+"""What Lightning leaves to a module under manual optimisation: clipping, decay and schedules."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from datamodules.base import SeriesDataModule
+from datamodules.errors import InputError
+from tsl.settings import TrainingOptions
+from tsl.training.optimisers import OPTIMISERS, SCHEDULES
+
+PRIOR_PRECISION = 5.0  # of the weights, for `--weight_decay auto`
+
+
+class ManualDescent(LightningModule):
+    data: SeriesDataModule
+
+    def __init__(self, options: TrainingOptions) -> None:
+        super().__init__()
+        self.options = options
+        self.automatic_optimization = False
+        self.clip, self.clip_algorithm = options.clip, "norm"
+        self.epoch_losses: list[Tensor] = []
+
+    def take_over_clipping(self) -> None:
+        """Lightning refuses `gradient_clip_val` under manual optimisation, so it is moved here."""
+        if self.trainer.gradient_clip_val is not None:
+            self.clip, self.trainer.gradient_clip_val = self.trainer.gradient_clip_val, None
+            self.clip_algorithm = self.trainer.gradient_clip_algorithm or "norm"
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # Here, mixed precision has already unscaled the gradients.
+        if self.clip and self.clip_algorithm == "value":
+            torch.nn.utils.clip_grad_value_(self.parameters(), self.clip)
+        elif self.clip:
+            torch.nn.utils.clip_grad_norm_(self.parameters(), self.clip)
+
+    def close_epoch(self, val_loss: float) -> None:
+        """Log the mean training loss, then adjust the weight decay and the learning rate."""
+        processes = self.trainer.world_size
+        if self.epoch_losses:
+            loss = self.reduce(np.array([float(torch.stack(self.epoch_losses).mean())])) / processes
+            self.epoch_losses = []
+            self.check_finite(loss)
+            self.log("train_loss", loss[0], sync_dist=processes > 1)
+            for group in self.trainer.optimizers[0].param_groups:
+                group["weight_decay"] = self.decay(float(loss[0]))
+        schedule: Any = self.lr_schedulers()
+        if schedule is not None:
+            schedule.step(*[val_loss] * isinstance(schedule, ReduceLROnPlateau))
+
+    def reduce(self, values: np.ndarray) -> np.ndarray:
+        if self.trainer.world_size == 1:
+            return values
+        total: Any = self.trainer.strategy.reduce(
+            torch.tensor(values, device=self.device), reduce_op="sum"
+        )
+        return total.cpu().numpy()
+
+    def check_finite(self, values: np.ndarray) -> None:
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"The loss stopped being a number in epoch {self.current_epoch + 1}; lower --lr "
+                f"(now {self.options.lr:g}), set --clip, or try another --transform."
+            )
+
+    def decay(self, loss: float) -> float:
+        """Return the optimiser's weight decay. `auto` is a fixed Gaussian prior on the weights."""
+        if self.options.weight_decay != "auto":
+            return 2 * float(self.options.weight_decay)
+        return PRIOR_PRECISION * loss / float(self.data.edges[1].sum())
+
+    def configure_optimizers(self) -> Any:
+        options = self.options
+        optimiser = OPTIMISERS[options.optimizer](
+            self.parameters(), lr=options.lr, weight_decay=self.decay(1.0)
+        )
+        if options.schedule == "constant":
+            return optimiser
+        return [optimiser], [
+            SCHEDULES[options.schedule](optimiser, max(self.trainer.max_epochs or 1, 1))
+        ]
