@@ -22,8 +22,12 @@ class Curve(Callback):
     def __init__(self) -> None:
         self.losses: dict[int, float] = {}
 
-    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
-        self.losses[trainer.global_step] = pl_module.val_loss
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        self.on_train_epoch_end(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        sums = pl_module.training_pass()
+        self.losses[trainer.global_step] = sums.squares.sum() / sums.count.sum()
 
 
 def learning_curve(optimiser: str, batch_size: int | str, rate: float) -> pd.Series:
@@ -32,7 +36,7 @@ def learning_curve(optimiser: str, batch_size: int | str, rate: float) -> pd.Ser
         module = ErrorCorrected(
             "mlp", order=0, warmup=0, optimizer=optimiser, lr=rate, weight_decay=0.0
         )
-        trainer = build_trainer({"max_steps": STEPS}, [curve], None, False)
+        trainer = build_trainer({"max_steps": STEPS, "max_epochs": STEPS}, [curve], None, False)
         trainer.fit(module, datamodule=CO2DataModule(transform="diff", batch_size=batch_size))
     return pd.Series(curve.losses)
 
@@ -50,7 +54,7 @@ def main() -> None:
         losses = {"loss after 36 steps": curve.loc[:36].iloc[-1], f"after {STEPS}": curve.iloc[-1]}
         rows.append({"optimiser": optimiser, "batch": size, "best rate": rate} | losses)
     for axis, title in zip(axes, ("Optimisers", "Descent modes"), strict=True):
-        axis.set(title=title, xlabel="step", ylabel="validation loss")
+        axis.set(title=title, xlabel="step", ylabel="training loss")
         axis.legend(frameon=False)
     write_up(OUT, "learning-curves", pd.DataFrame(rows), figure)
 

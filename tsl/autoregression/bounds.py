@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from tsl.autoregression.discrepancy import discrepancy, error_rows
 from tsl.autoregression.roots import characteristic_roots
 from tsl.autoregression.trust_region import exact_maximum
+from tsl.evaluation.significance import long_run_variance
 
 DRAWS = 32
 SMALLEST_RADIUS = 0.25
@@ -59,7 +61,8 @@ def estimate_bound(
 
     The errors are cut into q blocks of k steps, with beta(k) taken as rho^k for the largest root
     rho, and k the shortest length at which q beta(k) uses up at most half of delta. The loss's
-    ceiling C is the largest loss seen.
+    ceiling C is the largest loss seen. The discrepancy rests on the few recent steps, so it is
+    raised to the upper end of their sampling error.
     """
     alpha = alpha if len(alpha) else np.zeros(1)
     rows = error_rows(errors, len(alpha))
@@ -81,6 +84,8 @@ def estimate_bound(
 
     spaced = gamma[:: lengths[at]] + 1e-300  # one step from each block
     tilt = np.abs(gamma - 1 / steps).sum()
+    recent = losses[-recent_steps(steps) :]
+    margin = ndtri(1 - delta) * np.sqrt(long_run_variance(recent) / len(recent))
     rate = None
     if 1e-9 < tilt <= 1:
         rate = float(
@@ -88,7 +93,7 @@ def estimate_bound(
         )
     return Bound(
         empirical=float(gamma @ losses),
-        discrepancy=discrepancy(rows, gamma, recent_steps(steps), radius),
+        discrepancy=discrepancy(rows, gamma, len(recent), radius) + float(margin),
         complexity=2 * rademacher_complexity(rows[:: lengths[at]], spaced / spaced.sum(), radius),
         mixing=float(deviation(delta - spent[at]) - deviation(delta)),
         confidence=float(deviation(delta)),

@@ -114,7 +114,8 @@ def test_validation_chooses_the_weights_after_a_change():
     head = fit_head(
         [Errors("a", errors[:, None], 600)], HeadOptions(order=1, weighting="discrepancy")
     )
-    assert head.alpha["a"].item() == pytest.approx(0.8, abs=0.15)
+    new_regime = np.linalg.lstsq(errors[480:599, None], errors[481:600])[0]
+    assert head.alpha["a"].item() == pytest.approx(new_regime.item(), abs=0.05)
 
 
 @pytest.mark.parametrize("process", ["AR(1), 0.8", "heavy tails", "change of regime"])
