@@ -4,6 +4,7 @@ import argparse
 import multiprocessing
 import resource
 import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -38,15 +39,17 @@ def measure(series: int, steps: int) -> dict[str, float]:
     }
 
 
+def apart(series: int, steps: int) -> dict[str, float]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, series, steps).result()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/scale"))
     ledger = Ledger(parser.parse_args().out)
     for series, steps in SIZES:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            ledger.record(
-                {"series": series, "steps": steps}, partial(pool.apply, measure, (series, steps))
-            )
+        ledger.record({"series": series, "steps": steps}, partial(apart, series, steps))
     print(markdown(ledger.frame().sort_values(["series", "steps"])))
 
 

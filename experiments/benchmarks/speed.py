@@ -125,19 +125,20 @@ def against_gru(name: str, width: int) -> Figures:
 
 
 def updates() -> Figures:
-    """One new row and its forecast, after 2,000 and after 20,000 rows, against a refit."""
+    """One new row, after 2,000 and after 20,000 rows, against fitting again."""
     t = np.arange(20_100)
     y = np.sin(t * np.pi / 12) + 0.1 * np.random.default_rng(0).normal(size=len(t)).cumsum()
     frame = pd.DataFrame({"ds": pd.date_range("2020", periods=len(t), freq="h"), "y": y})
+    fits = {rows: timed(partial(Forecaster().fit, frame[:rows])) for rows in (2_000, 20_000)}
+    seconds: dict[int, list[float]] = {rows: [] for rows in fits}
+    for step in range(100):  # in turns, so that a busy moment slows both alike
+        for rows, (_, model) in fits.items():
+            seconds[rows].append(timed(partial(model.update, frame[rows + step :][:1]))[0])
     figures: Figures = {}
-    for rows in (2_000, 20_000):
-        fit, model = timed(partial(Forecaster().fit, frame[:rows]))
-        new = iter([frame[row : row + 1] for row in range(rows, rows + 100)])
-        update, _ = timed(lambda: model.update(next(new)), 100)  # noqa: B023
-        figures |= {
-            f"update ms, {rows} rows": 1e3 * update,
-            f"fit ÷ update, {rows} rows": fit / update,
-        }
+    for rows, (fit, _) in fits.items():
+        update = float(np.median(seconds[rows]))
+        figures[f"update ms, {rows} rows"] = 1e3 * update
+        figures[f"fit ÷ update, {rows} rows"] = fit / update
     return figures
 
 

@@ -114,8 +114,7 @@ def fit_coarse(job: Job, period: str) -> Coarse:
     if period not in SPANS or not clock.dated or SPANS[period] <= clock.step:
         raise InputError(
             f'A member cannot run on "@{period}" with this data ({clock.describe()}); '
-            "it needs dates "
-            f"and a slower clock among {', '.join(SPANS)}."
+            f"it needs dates and a slower clock among {', '.join(SPANS)}."
         )
     shell = Coarse(None, period, 2 + 2 * job.settings.horizon * clock.step // SPANS[period])
     series = tuple(shell.finished(one, None)[0] for one in job.panel.series)
