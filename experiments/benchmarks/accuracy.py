@@ -71,7 +71,7 @@ def report(runs: pd.DataFrame) -> str:
         runs.pivot_table(name, ["data", "horizon"], "model").reindex(cases)
         for name in ("mse", "headless", "seconds")
     )
-    best = mse[list(PEERS)].min(axis=1)
+    best = mse[list(PEERS)].min(axis=1, skipna=False)
     table = mse[[*PEERS, "auto"]].assign(
         **{"÷ best peer": mse.auto / best, "head off": headless.auto / best}
     )
@@ -83,7 +83,7 @@ def report(runs: pd.DataFrame) -> str:
         for name, ratio in table.iloc[:, len(PEERS) + 1 :].items()
     ]
     times = seconds[[*FITTED_PEERS, "auto"]].assign(
-        share=seconds.auto / seconds[FITTED_PEERS].sum(axis=1)
+        share=seconds.auto / seconds[FITTED_PEERS].sum(axis=1, skipna=False)
     )
     counts = runs.groupby(["model", "data", "horizon"]).size().groupby("model").agg(["min", "max"])
     tables = [

@@ -42,8 +42,10 @@ def tidy(results: list[dict[str, Any]]) -> pd.DataFrame:
 
 def spread(values: pd.Series) -> str:
     values = values.astype(float)
-    deviation = f" ± {number(float(f'{values.std():.2g}'))}" if values.count() > 1 else ""
-    return number(values.mean()) + deviation
+    if values.count() < 2:
+        return number(values.mean())
+    deviation = (values - values.min()).std()  # exactly 0 where every seed gives the same
+    return f"{number(values.mean())} ± {number(float(f'{deviation:.2g}'))}"
 
 
 def paired_test(runs: pd.DataFrame, baseline: pd.DataFrame) -> str:

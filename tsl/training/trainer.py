@@ -34,6 +34,14 @@ class AtomicCheckpoints(TorchCheckpointIO):
         return load_checkpoint(Path(path))
 
 
+class LastEpoch(ModelCheckpoint):
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder / "checkpoints", "last", enable_version_counter=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}  # Lightning would store absolute paths, and a run may be moved or shared
+
+
 class EpochBar(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         shown = trainer.is_global_zero and log.isEnabledFor(logging.INFO)
@@ -104,9 +112,7 @@ def build_trainer(
     if arguments.pop("enable_progress_bar", None) is not False:
         callbacks.append(EpochBar())
     if folder and arguments.get("enable_checkpointing") is not False:
-        callbacks.append(
-            ModelCheckpoint(folder / "checkpoints", "last", enable_version_counter=False)
-        )
+        callbacks.append(LastEpoch(folder))
     if arguments.get("devices", 1) == 1 and arguments.get("num_nodes", 1) == 1:
         plugins.append(LightningEnvironment())  # a lone process, even inside a SLURM job
     on_gpu = torch.cuda.is_available() and arguments.get("accelerator") != "cpu"

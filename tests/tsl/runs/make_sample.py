@@ -1,0 +1,45 @@
+"""Write the sample of a new format version. Samples of released versions are never made again."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from tests.simulate import autoregressive, frame_of
+from tsl import Forecaster
+from tsl.cli import main
+from tsl.runs.format import FORMAT_VERSION
+
+SMALL = {"hidden": 4, "horizon": 2, "order": 2, "report": False, "trainer": {"max_epochs": 2}}
+RUNS = {
+    "gru": {"model": "gru", "past": "visits", "future": "promo", "weighting": "discrepancy"},
+    "stack": {
+        "model": "stack",
+        "members": "rnn,lstm,ftnet,tcn,dsanet,cwrnn,mlp,moving-average,holt-winters,regression,"
+        "trend-arma,arima,varx,covariance,ses@week",
+        "windows": "6,4",
+    },
+    "auto": {"model": "auto"},
+}
+
+
+def shop(name, seed):
+    noise = autoregressive([0.7], 125, seed)
+    y = 50 + noise + [3 * (day % 7 == 5) for day in range(125)]
+    promo = ["yes" if day % 5 else "no" for day in range(125)]
+    return frame_of(y, unique_id=name, visits=noise**2, promo=promo).round({"y": 2, "visits": 2})
+
+
+if __name__ == "__main__":
+    sample = Path(__file__).parent / f"format-{FORMAT_VERSION}"
+    sample.mkdir()
+    frame = pd.concat([shop("007", 0), shop("b", 1)])
+    frame.loc[frame.index >= 123, ["y", "visits"]] = None
+    frame[frame.index >= 120].to_csv(sample / "new-rows.csv", index=False)
+    history = frame[frame.index < 122].copy()
+    history.loc[history.index >= 120, ["y", "visits"]] = None
+    for name, flags in RUNS.items():
+        forecaster = Forecaster(**SMALL | flags).fit(history, out=sample / name)
+        updated = forecaster.update(sample / "new-rows.csv").predict()
+        updated.to_csv(sample / f"{name}-updated.csv", index=False)
+    (sample / "study.yaml").write_text("base: {data: macro}\ngrid: {model: [naive, ses]}\n")
+    main(["study", str(sample / "study.yaml"), "--out", str(sample / "study"), "--workers", "1"])

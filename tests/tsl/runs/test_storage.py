@@ -1,0 +1,100 @@
+"""What a release stored opens in every later one, and damage gets a clear error."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+from tests.simulate import QUICK
+from tsl import ErrorCorrected, Forecaster, InputError
+from tsl.runs.format import FORMAT_VERSION
+
+SAMPLES = [Path(__file__).parent / f"format-{n}" for n in range(1, FORMAT_VERSION + 1)]
+every_sample = pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
+
+
+def assert_same(frame, path):
+    dates = [name for name in ("ds", "cutoff") if name in frame]
+    stored = pd.read_csv(path, dtype={"unique_id": str}, parse_dates=dates)
+    assert len(stored)
+    pd.testing.assert_frame_equal(frame, stored, check_dtype=False, rtol=1e-5)
+
+
+@every_sample
+@pytest.mark.parametrize("name", ["gru", "stack", "auto"])
+def test_a_stored_run_opens_whole_and_updates(sample, name):
+    forecaster = Forecaster.load(sample / name)
+    assert forecaster.metrics == json.loads((sample / name / "metrics.json").read_text("utf-8"))
+    assert_same(forecaster.predictions, sample / name / "predictions.csv")
+    assert_same(forecaster.predict(), sample / name / "forecast.csv")
+    forecaster.update(sample / "new-rows.csv")
+    assert_same(forecaster.predict(), sample / f"{name}-updated.csv")
+
+
+@every_sample
+def test_a_stored_lightning_checkpoint_opens(sample):
+    path = sample / "gru" / "checkpoints" / "best.ckpt"
+    module = ErrorCorrected.load_from_checkpoint(path, weights_only=True)
+    stored = Forecaster.load(sample / "gru")._fitted.stream.engine.head.alpha["007"]
+    assert stored.any()
+    assert module.alpha[0].numpy() == pytest.approx(stored)
+
+
+@every_sample
+def test_a_stored_study_is_tabulated_without_running_again(sample, tmp_path, command):
+    shutil.copytree(sample / "study" / "results", tmp_path / "results")
+    assert command("study", sample / "study.yaml", "--out", tmp_path)[0] == 0
+    now, then = (pd.read_csv(folder / "results.csv") for folder in (tmp_path, sample / "study"))
+    # The seconds would differ if a run had been repeated.
+    pd.testing.assert_frame_equal(
+        now[["model", "mse", "seconds"]], then[["model", "mse", "seconds"]]
+    )
+
+
+def test_no_checkpoint_names_the_folder_that_it_was_written_to(tmp_path):
+    Forecaster(report=False, **QUICK).fit("co2", out=tmp_path / "private-name")
+    checkpoints = list(tmp_path.rglob("*.ckpt"))
+    assert [b"private-name" in path.read_bytes() for path in checkpoints] == [False] * 3
+
+
+def cut_off(path):
+    path.write_bytes(path.read_bytes()[:2000])
+
+
+def edited(**changes):
+    return lambda path: torch.save(torch.load(path, weights_only=True) | changes, path)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (cut_off, "cut off"),
+        (lambda path: path.write_bytes(b""), "cut off"),
+        (edited(format_version=FORMAT_VERSION + 1), "upgrade tsl"),
+        (edited(tree="{}"), "damaged"),
+        (edited(code=Path("needs unpickling")), "damaged"),
+        (lambda path: torch.save({"weight": torch.ones(1)}, path), "not written by tsl"),
+        (Path.unlink, "no finished run"),
+    ],
+)
+def test_a_bad_checkpoint_is_one_line(tmp_path, command, damage, message):
+    run = shutil.copytree(SAMPLES[-1] / "gru", tmp_path / "run")
+    damage(run / "checkpoints" / "forecaster.ckpt")
+    code, _, error = command("forecast", run)
+    assert (code, error.count("\n")) == (2, 1)
+    assert message in error
+
+
+def test_saving_keeps_an_earlier_run_and_the_users_own_files(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    first, second = (Forecaster.load(SAMPLES[-1] / name) for name in ("gru", "stack"))
+    first.save(tmp_path)
+    with pytest.raises(InputError, match="already holds a run"):
+        second.save(tmp_path)
+    assert Forecaster.load(tmp_path).metrics == first.metrics
+    second.save(tmp_path, overwrite=True)
+    assert Forecaster.load(tmp_path).metrics == second.metrics
+    assert (tmp_path / "notes.txt").read_text() == "mine"
