@@ -209,3 +209,10 @@ def test_formulas_read_back_unchanged(tmp_path):
     write_csv(given, tmp_path / "out.csv")
     assert "\n=" not in (tmp_path / "out.csv").read_text("utf-8")
     assert set(load_panel(tmp_path / "out.csv", DataOptions()).frame().unique_id) == set(names)
+
+
+def test_ids_that_are_mostly_numbers(tmp_path):
+    ids = ["001", "002", "003", "004", "005", "006", "7-b", "8 (old)"]
+    rows = [f"{name},2024-01-{day:02},{day**2}" for name in ids for day in range(1, 21)]
+    (tmp_path / "a.csv").write_text("\n".join(["store,day,sales", *rows]))
+    assert [one.id for one in load_panel(tmp_path / "a.csv", DataOptions()).series] == ids
