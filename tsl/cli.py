@@ -138,6 +138,12 @@ COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
 }
 
 
+class Notes(logging.StreamHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        if not isinstance(sys.exception(), BrokenPipeError):  # the run goes on unheard
+            super().handleError(record)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     name, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help"):
@@ -148,7 +154,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(stdout, "reconfigure"):
         stdout.reconfigure(errors="backslashreplace")  # ids may not fit the terminal's encoding
     # Notes go to stdout, so that stderr holds nothing but the one line of a mistake.
-    handler, level = logging.StreamHandler(stdout), log.level
+    handler, level = Notes(stdout), log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
@@ -156,6 +162,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if name not in COMMANDS:
             raise InputError(f'There is no command "{name}"; use {", ".join(COMMANDS)}.')
         COMMANDS[name](rest)
+        stdout.flush()
+    except BrokenPipeError:  # piped into `head`; the files are written by now
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stdout.fileno())
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -24,6 +24,15 @@ def test_the_main_job(tmp_path):
     assert pd.read_csv(run / "forecast.csv").ds.tolist() == ["2002-01-05"]
 
 
+def test_a_closed_pipe_does_not_spoil_the_run(tmp_path):
+    arguments = [sys.executable, TRAIN, *"--model naive --report false --out run".split()]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(arguments, cwd=tmp_path, **pipes) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
+    assert (tmp_path / "run" / "metrics.json").is_file()
+
+
 def test_help_does_not_import_torch():
     code = "import sys, tsl.cli\ntry: tsl.cli.main(['train', '--help'])\n"
     code += "finally: assert not {'torch', 'pandas'} & set(sys.modules)"
