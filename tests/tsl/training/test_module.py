@@ -52,6 +52,14 @@ def test_the_head_rescues_a_backbone_whose_series_leaves_its_range():
     assert on["test"]["mse"] < 1.3 * on["naive"]["mse"]
 
 
+@pytest.mark.parametrize("transform", ["diff", "es"])
+def test_one_lag_shows_the_backbone_the_last_move(transform):
+    frame = frame_of(autoregressive([0.8], 1000).cumsum())
+    flags = {"lags": 1, "order": 0, "calendar": False, "season": 1, "transform": transform}
+    metrics = Forecaster(**flags).fit(frame).metrics
+    assert metrics["test"]["mse"] < 0.6 * metrics["naive"]["mse"]  # at best 1 - 0.8^2
+
+
 def test_the_seed_decides_the_result(shops):
     first, again, other = (
         Forecaster(seed=seed, **QUICK).fit(shops).predictions for seed in (1, 1, 2)
