@@ -27,7 +27,7 @@ class Curve(Callback):
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         sums = pl_module.training_pass()
-        self.losses[trainer.global_step] = sums.squares.sum() / sums.count.sum()
+        self.losses[trainer.global_step] = sums.loss(pl_module.alpha.numpy())
 
 
 def learning_curve(optimiser: str, batch_size: int | str, rate: float) -> pd.Series:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class Stack:
         ]
         return [
             (
-                np.einsum("hm,mnh->nh", self.weights, [paths for paths, _ in own]),
+                reduce(np.add, (w * p for w, (p, _) in zip(self.weights.T, own, strict=True))),
                 tuple(state for _, state in own),
             )
             for own in zip(*runs, strict=True)
