@@ -5,13 +5,13 @@ from typing import Any
 
 # Imported on first use, so that `tsl --help` does not wait for torch.
 _HOMES = {
-    "BerlinDataModule": "berlin",
-    "CO2DataModule": "bundled",
+    "BerlinDataModule": "base",
+    "CO2DataModule": "base",
     "InputError": "errors",
-    "MacroDataModule": "bundled",
+    "MacroDataModule": "base",
     "SeriesDataModule": "base",
-    "YahooDataModule": "yahoo",
-    "YanchengDataModule": "yancheng",
+    "YahooDataModule": "base",
+    "YanchengDataModule": "base",
 }
 __all__ = list(_HOMES)
 

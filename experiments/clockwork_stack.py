@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from datamodules.berlin import REMOTE
+from datamodules.benchmarks.berlin import REMOTE
 from tsl import Forecaster
-from tsl.classical.clocks import forecasts_by_period, period_of
-from tsl.classical.stack import combination_weights
 from tsl.evaluation.plots import canvas
+from tsl.models.clocks import forecasts_by_period, period_of
+from tsl.models.stack import combination_weights
 from tsl.studies.tables import spread
 from tsl.studies.write_up import write_up
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tsl import Forecaster
-from tsl.covariance.reconstruction import covariance_of, reconstruct
 from tsl.evaluation.plots import canvas
+from tsl.models.covariance.reconstruction import covariance_of, reconstruct
 from tsl.studies.write_up import write_up
 
 OUT = Path("runs/covariance")

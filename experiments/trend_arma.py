@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.polynomial import Polynomial
 from scipy.signal import lfilter
 
-from datamodules.series import Series
-from tsl.classical.trend_arma import TrendArma, estimate
+from datamodules.series.series import Series
 from tsl.evaluation.plots import acf_figure, canvas, normality_figure
+from tsl.models.classical.trend_arma import TrendArma, estimate
 from tsl.studies.write_up import write_up
 
 OUT = Path("runs/trend-arma")

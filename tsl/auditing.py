@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from datamodules.backtests import Backtests, read_backtests
-from datamodules.clock import Clock
 from datamodules.errors import InputError
-from datamodules.reading.long import Source
+from datamodules.notes import collected_notes
+from datamodules.reading.files import Source
+from datamodules.series.backtests import Backtests, read_backtests
+from datamodules.series.clock import Clock
 from datamodules.writing import write_csv, write_json, write_text
 from tsl.autoregression.correction import Correction, Record, fit_correction
+from tsl.autoregression.significance import diebold_mariano
 from tsl.autoregression.whiteness import SIGNIFICANCE
 from tsl.evaluation.findings import (
     change,
@@ -24,10 +26,8 @@ from tsl.evaluation.findings import (
 )
 from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome
-from tsl.evaluation.significance import diebold_mariano
+from tsl.format import FORMAT_VERSION
 from tsl.runs.folder import writing_to
-from tsl.runs.format import FORMAT_VERSION
-from tsl.runs.notes import collected_notes
 from tsl.settings import AuditSettings
 
 FEWEST_ERRORS = 10  # on each side of the split
@@ -51,7 +51,7 @@ class Audit:
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write metrics.json, predictions.csv and report.html."""
-        from tsl.evaluation.report import Section, page
+        from tsl.reporting.report import Section, page
 
         sections = [
             Section(

@@ -7,18 +7,18 @@ from typing import Any
 import pandas as pd
 
 from datamodules.errors import InputError, log
+from datamodules.notes import collected_notes
 from datamodules.options import Numbers
-from datamodules.panel import Schema
-from datamodules.reading.long import Source
+from datamodules.reading.files import Source
+from datamodules.series.schema import Schema
 from datamodules.sources import load_panel
-from tsl.evaluation.results import Results, results_of
-from tsl.fitting import fit_and_backtest
-from tsl.model import Job, Model
+from tsl.models.interface import Job, Model
+from tsl.pipeline.fitting import fit_and_backtest
+from tsl.pipeline.stream import Stream
+from tsl.reporting.results import Results, results_of
 from tsl.runs import folder as run_folder
-from tsl.runs.notes import collected_notes
 from tsl.runs.saved import Saved, load_run, write_run
 from tsl.settings import Settings, check_levels
-from tsl.stream import Stream
 
 
 class Forecaster:

@@ -5,10 +5,8 @@ from typing import Any
 
 from datamodules.errors import InputError
 from datamodules.options import DataOptions, FileOptions, Names, Numbers, Options, numbers, option
+from tsl.catalogue import CATALOGUE
 
-NETWORKS = "rnn gru lstm ftnet tcn dsanet cwrnn mlp"
-CLASSICAL = "naive moving-average ses holt-winters regression trend-arma arima varx"
-MODELS = f"{NETWORKS} {CLASSICAL} stack covariance auto"
 HIGHEST_ORDER = 48
 
 
@@ -78,7 +76,7 @@ class TrainingOptions(HeadOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(TrainingOptions, DataOptions):
-    model: str = option("lstm", "the forecaster", words=MODELS)
+    model: str = option("lstm", "the forecaster", words=" ".join(CATALOGUE))
     level: Numbers = option(90, "coverage of the intervals in percent, as 90 or 80,95")
     catch_up: bool = option(True, "refit classical models on newer rows once those are scored")
     window: int | str = option(

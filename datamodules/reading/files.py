@@ -9,15 +9,17 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
 from datamodules import limits
 from datamodules.errors import InputError, log, some
 from datamodules.options import FileOptions, Names, listed
-from datamodules.reading.cells import as_text, cell_text, plain, unescaped
+from datamodules.reading.cells import as_text, cell_text, plain
 from datamodules.reading.decoding import decoded
 from datamodules.reading.header import under_header, unique_names, without_footer
+from datamodules.writing import unescaped
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".parquet")
 SEPARATORS = ("\t", ";", ",", "|")
@@ -198,3 +200,25 @@ def likeliest_separator(lines: list[str]) -> str:
         spaced = {len(line.split()) for line in lines}
         return " " if len(spaced) == 1 and spaced != {1} and len(lines) > 2 else ","
     return best
+
+
+Source: TypeAlias = str | Path | pd.DataFrame | pd.Series
+
+
+def name_of(source: Source) -> str:
+    return Path(source).name if isinstance(source, str | Path) else "the frame"
+
+
+def tables_of(source: Source, options: FileOptions, expected: Sequence[str]) -> dict[str, Table]:
+    """Return the source's tables by series name; a lone table has the name ""."""
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return {"": table_of_frame(source)}
+    if not isinstance(source, str | Path):
+        raise InputError(f"Cannot read a {type(source).__name__}; pass a DataFrame or a path.")
+    path = Path(source).expanduser()
+    if not path.is_dir():
+        return {"": table_of_file(path, options, expected)}
+    files = files_in(path)
+    stems = [cell_text(file.stem) for file in files]
+    names = stems if len(set(stems)) == len(stems) else [file.name for file in files]
+    return {n: table_of_file(f, options, expected) for n, f in zip(names, files, strict=True)}

@@ -7,7 +7,7 @@ from statsmodels.api import OLS
 
 from tests.simulate import autoregressive, frame_of
 from tsl import InputError, audit
-from tsl.evaluation.significance import diebold_mariano, long_run_variance
+from tsl.autoregression.significance import diebold_mariano, long_run_variance
 
 
 def with_errors(errors):

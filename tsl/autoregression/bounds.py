@@ -7,8 +7,8 @@ from scipy.special import ndtri
 
 from tsl.autoregression.discrepancy import discrepancy, error_rows
 from tsl.autoregression.roots import characteristic_roots
+from tsl.autoregression.significance import long_run_variance
 from tsl.autoregression.trust_region import exact_maximum
-from tsl.evaluation.significance import long_run_variance
 
 DRAWS = 32
 SMALLEST_RADIUS = 0.25

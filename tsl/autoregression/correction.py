@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from tsl.autoregression.fit import Sums, lagged, solve
-from tsl.evaluation.significance import long_run_variance
+from tsl.autoregression.significance import long_run_variance
 from tsl.settings import HeadOptions
 
 

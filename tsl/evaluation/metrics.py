@@ -10,7 +10,6 @@ from torchmetrics import MeanAbsoluteError, MeanSquaredError, Metric
 
 from tsl.autoregression.whiteness import SIGNIFICANCE, ljung_box
 from tsl.evaluation.outcome import Outcome
-from tsl.training.losses import zero_one
 
 
 class ChangeAccuracy(Metric):
@@ -109,3 +108,8 @@ def score(outcomes: Iterable[Outcome], which: str) -> Scores:
     for outcome in outcomes:
         scorer.add(getattr(outcome, which), outcome)
     return scorer.scores()
+
+
+def zero_one(forecast: Tensor, actual: Tensor) -> Tensor:
+    """Return 1 for the wrong direction and a half for no move. A metric: it has no gradient."""
+    return (1 - forecast.sign() * actual.sign()) / 2

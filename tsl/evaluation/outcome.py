@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.series import filled_forward
+from datamodules.series.series import filled_forward
 from tsl.autoregression.fit import lagged
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtr, ndtri
 
-from datamodules.clock import Clock
+from datamodules.series.clock import Clock
 from tsl.autoregression.bounds import FEWEST_ERRORS, recent_steps
 from tsl.autoregression.discrepancy import error_rows, step_discrepancies
 from tsl.autoregression.roots import characteristic_roots

@@ -1,7 +1,7 @@
 """Dataclasses and arrays as JSON and one block of bytes, so that loading runs no stored code.
 
-The names and fields of the classes in `STORED` are the storage format. A new field needs a
-default; any other change needs a new `FORMAT_VERSION` and a migration.
+The names and fields of the classes in `STORED` and in the catalogue are the storage format. A new
+field needs a default; any other change needs a new `FORMAT_VERSION` and a migration.
 """
 
 import json
@@ -12,40 +12,34 @@ from typing import Any
 
 import numpy as np
 
+from tsl.catalogue import CATALOGUE
+
 STORED = {
-    "datamodules.clock": "Clock",
-    "datamodules.covariates": "Encoding",
-    "datamodules.normalisation": "Levels Normaliser",
-    "datamodules.panel": "Edge Rows Schema",
-    "datamodules.reading.long": "Layout",
-    "datamodules.segments": "Shape Track",
+    "datamodules.batches.normalisation": "Levels Normaliser",
+    "datamodules.batches.segments": "Shape Track",
+    "datamodules.reading.layout": "Layout",
+    "datamodules.series.clock": "Clock",
+    "datamodules.series.covariates": "Encoding",
+    "datamodules.series.schema": "Edge Rows Schema",
     "tsl.autoregression.head": "ErrorHead",
     "tsl.autoregression.weighting": "Recency",
-    "tsl.classical.arima": "Arima",
-    "tsl.classical.clocks": "Coarse",
-    "tsl.classical.holt_winters": "HoltWinters",
-    "tsl.classical.least_squares": "LeastSquares",
-    "tsl.classical.regression": "Design Regression",
-    "tsl.classical.smoothing": "MovingAverage Smoothing",
-    "tsl.classical.stack": "Stack",
-    "tsl.classical.trend_arma": "TrendArma",
-    "tsl.classical.varx": "Varx",
-    "tsl.classical.wrappers": "Logged WithNeighbours",
-    "tsl.covariance.model": "Covariance",
-    "tsl.engine": "Cursor Engine",
     "tsl.evaluation.outcome": "Outcome",
-    "tsl.intervals": "Calibration Tracker",
-    "tsl.model": "PerSeries",
-    "tsl.stream": "Stream",
+    "tsl.models.classical.least_squares": "LeastSquares",
+    "tsl.models.clocks": "Coarse",
+    "tsl.models.per_series": "MovingAverage PerSeries",
+    "tsl.models.wrappers": "Logged WithNeighbours",
+    "tsl.pipeline.engine": "Cursor Engine",
+    "tsl.pipeline.intervals": "Calibration Tracker",
+    "tsl.pipeline.stream": "Stream",
     "tsl.training.network": "Sizes",
-    "tsl.training.neural": "Neural",
 }
-HOMES = {name: module for module, names in STORED.items() for name in names.split()}
 
 
 @cache
 def stored_class(name: str) -> Any:
-    return getattr(import_module(HOMES[name]), name)
+    homes = [*STORED.items(), *((entry.module, entry.stores) for entry in CATALOGUE.values())]
+    module = {stored: home for home, names in homes for stored in names.split()}[name]
+    return getattr(import_module(module), name)
 
 
 def encode(root: Any) -> tuple[str, bytearray]:

@@ -12,9 +12,9 @@ from typing import Any
 
 import yaml
 
+from datamodules.benchmarks import BENCHMARKS
 from datamodules.errors import InputError
-from datamodules.panel import Panel
-from datamodules.sources import BENCHMARKS
+from datamodules.series.panel import Panel
 from datamodules.writing import write_text
 from tsl.settings import Settings
 

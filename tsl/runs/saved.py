@@ -12,12 +12,12 @@ import torch
 
 from datamodules.errors import InputError
 from datamodules.writing import write_csv, write_json, write_text
-from tsl.evaluation.results import Results
+from tsl.format import load_checkpoint, save_checkpoint
+from tsl.pipeline.stream import Stream
+from tsl.reporting.results import Results
 from tsl.runs.codec import decode, encode
 from tsl.runs.folder import config_of, write_config
-from tsl.runs.format import load_checkpoint, save_checkpoint
 from tsl.settings import Settings
-from tsl.stream import Stream
 
 CHECKPOINT = Path("checkpoints", "forecaster.ckpt")
 
@@ -41,8 +41,8 @@ def write_run(saved: Saved, folder: Path) -> None:
         forecast = results.predictions.drop(columns=["cutoff", "y", "backbone"]).iloc[:0]
     write_csv(forecast, folder / "forecast.csv")
     if saved.settings.report:
-        from tsl.callbacks.closing import write_closing_events
-        from tsl.evaluation.report import run_report
+        from tsl.reporting.events import write_closing_events
+        from tsl.reporting.report import run_report
 
         write_closing_events(folder, config_of(saved.source, saved.settings), results)
         write_text(run_report(results, stream, forecast), folder / "report.html")

@@ -10,9 +10,9 @@ from typing import Any
 
 import yaml
 
+from datamodules.benchmarks import BENCHMARKS
 from datamodules.errors import InputError
 from datamodules.options import Options, option
-from datamodules.sources import BENCHMARKS
 from tsl.settings import Settings
 
 MOST_RUNS = 100_000

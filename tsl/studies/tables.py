@@ -11,7 +11,7 @@ from scipy.stats import ttest_rel
 from datamodules.errors import InputError
 from datamodules.writing import write_csv, write_text
 from tsl.evaluation.findings import number
-from tsl.runs.format import FORMAT_VERSION
+from tsl.format import FORMAT_VERSION
 from tsl.studies.plan import Plan
 
 SCORES = ("mse", "mae", "ca", "ipe_passed", "ipe_total")

@@ -8,7 +8,7 @@ from typing import Any
 
 from datamodules.errors import InputError
 from datamodules.writing import write_json
-from tsl.runs.format import FORMAT_VERSION, check_version
+from tsl.format import FORMAT_VERSION, check_version
 from tsl.studies.plan import key_of
 
 
@@ -45,8 +45,8 @@ class Task:
         import torch
         from threadpoolctl import threadpool_limits
 
+        from datamodules.notes import collected_notes
         from tsl.forecaster import Forecaster
-        from tsl.runs.notes import collected_notes
 
         if self.done:
             return

@@ -1,5 +1,6 @@
 """What Lightning leaves to a module under manual optimisation: clipping, decay and schedules."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from datamodules.base import SeriesDataModule
 from datamodules.errors import InputError
 from tsl.settings import TrainingOptions
-from tsl.training.optimisers import OPTIMISERS, SCHEDULES
+from tsl.training.optimisers import OPTIMISERS, SCHEDULES, precondition, twice_differentiable
 
 PRIOR_PRECISION = 5.0  # of the weights, for `--weight_decay auto`
 
@@ -32,6 +33,21 @@ class ManualDescent(LightningModule):
             self.clip, self.trainer.gradient_clip_val = self.trainer.gradient_clip_val, None
             self.clip_algorithm = self.trainer.gradient_clip_algorithm or "norm"
 
+    def differentiable_enough(self) -> AbstractContextManager[None]:
+        return twice_differentiable() if self.options.optimizer == "natural" else nullcontext()
+
+    def descend(self, loss: Tensor, forecast: Tensor, weights: Tensor) -> None:
+        """Take one step. The natural gradient needs the forecasts and their weights in the loss."""
+        optimiser: Any = self.optimizers()
+        natural = self.options.optimizer == "natural"
+        optimiser.zero_grad()
+        self.manual_backward(loss, retain_graph=natural)
+        if natural:
+            mean: Any = self.trainer.strategy.reduce
+            precondition(forecast, weights, list(self.parameters()), self.options.damping, mean)
+        optimiser.step()
+        self.epoch_losses.append(loss.detach())
+
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Here, mixed precision has already unscaled the gradients.
         if self.clip and self.clip_algorithm == "value":
@@ -43,9 +59,11 @@ class ManualDescent(LightningModule):
         """Log the mean training loss, then adjust the weight decay and the learning rate."""
         processes = self.trainer.world_size
         if self.epoch_losses:
-            loss = self.reduce(np.array([float(torch.stack(self.epoch_losses).mean())])) / processes
+            loss = (
+                self.finite_sum(np.array([float(torch.stack(self.epoch_losses).mean())]))
+                / processes
+            )
             self.epoch_losses = []
-            self.check_finite(loss)
             self.log("train_loss", loss[0], sync_dist=processes > 1)
             for group in self.trainer.optimizers[0].param_groups:
                 group["weight_decay"] = self.decay(float(loss[0]))
@@ -53,20 +71,19 @@ class ManualDescent(LightningModule):
         if schedule is not None:
             schedule.step(*[val_loss] * isinstance(schedule, ReduceLROnPlateau))
 
-    def reduce(self, values: np.ndarray) -> np.ndarray:
-        if self.trainer.world_size == 1:
-            return values
-        total: Any = self.trainer.strategy.reduce(
-            torch.tensor(values, device=self.device), reduce_op="sum"
-        )
-        return total.cpu().numpy()
-
-    def check_finite(self, values: np.ndarray) -> None:
+    def finite_sum(self, values: np.ndarray) -> np.ndarray:
+        """Return the sum over all processes, which all of them then find finite or not."""
+        if self.trainer.world_size > 1:
+            total: Any = self.trainer.strategy.reduce(
+                torch.tensor(values, device=self.device), reduce_op="sum"
+            )
+            values = total.cpu().numpy()
         if not np.isfinite(values).all():
             raise InputError(
                 f"The loss stopped being a number in epoch {self.current_epoch + 1}; lower --lr "
                 f"(now {self.options.lr:g}), set --clip, or try another --transform."
             )
+        return values
 
     def decay(self, loss: float) -> float:
         """Return the optimiser's weight decay. `auto` is a fixed Gaussian prior on the weights."""

@@ -15,11 +15,6 @@ def absolute(forecast: Tensor, actual: Tensor) -> Tensor:
     return (forecast - actual).abs()
 
 
-def zero_one(forecast: Tensor, actual: Tensor) -> Tensor:
-    """Return 1 for the wrong direction and a half for no move. A metric: it has no gradient."""
-    return (1 - forecast.sign() * actual.sign()) / 2
-
-
 def cross_entropy(forecast: Tensor, actual: Tensor) -> Tensor:
     """Read the forecast move as the logit of a rise; no move is half a rise."""
     rise = (actual.sign() + 1) / 2

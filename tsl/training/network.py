@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from datamodules.batches.segments import Batch
 from datamodules.errors import InputError
-from datamodules.segments import Batch
 from tsl.backbones import BACKBONES
 
 Backbone = str | nn.Module | Callable[[int, int], nn.Module]

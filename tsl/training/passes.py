@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from datamodules.segments import Batch
+from datamodules.batches.segments import Batch
 from tsl.autoregression.fit import Sums
 
 

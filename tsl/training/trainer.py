@@ -17,7 +17,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
 from datamodules.errors import InputError, log
-from tsl.runs.format import load_checkpoint, save_checkpoint
+from tsl.format import load_checkpoint, save_checkpoint
 
 MAX_EPOCHS = 100
 

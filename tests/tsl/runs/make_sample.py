@@ -7,7 +7,7 @@ import pandas as pd
 from tests.simulate import autoregressive, frame_of
 from tsl import Forecaster
 from tsl.cli import main
-from tsl.runs.format import FORMAT_VERSION
+from tsl.format import FORMAT_VERSION
 
 SMALL = {"hidden": 4, "horizon": 2, "order": 2, "report": False, "trainer": {"max_epochs": 2}}
 RUNS = {

@@ -10,7 +10,7 @@ import torch
 
 from tests.simulate import QUICK
 from tsl import ErrorCorrected, Forecaster, InputError
-from tsl.runs.format import FORMAT_VERSION
+from tsl.format import FORMAT_VERSION
 
 SAMPLES = [Path(__file__).parent / f"format-{n}" for n in range(1, FORMAT_VERSION + 1)]
 every_sample = pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)

@@ -1,0 +1,1 @@
+"""From series to batches: normalisation, segments and their order."""

@@ -1,0 +1,112 @@
+"""Causal normalisations. Each fills `loc` and `scale` for row t from the rows before t."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.signal import lfilter
+
+from datamodules.series.series import Series, ahead, filled_forward
+
+WINDOW = 16
+LOC_WEIGHT = 0.9
+SCALE_WEIGHT = 0.5
+SCALE_FLOOR = 0.25  # of the usual move: flat stretches are common
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The filled values of n rows, and `loc` and `scale` for them and for the next row."""
+
+    y: np.ndarray
+    loc: np.ndarray
+    scale: np.ndarray
+
+    def tail(self, size: int) -> "Levels":
+        return Levels(
+            self.y[-size:].copy(), self.loc[-size - 1 :].copy(), self.scale[-size - 1 :].copy()
+        )
+
+
+@dataclass(frozen=True)
+class Normaliser:
+    kind: str
+    mean: float
+    deviation: float
+    step: float
+    smoothing: float
+
+    @classmethod
+    def fit(cls, kind: str, series: Series) -> "Normaliser":
+        y = series.training
+        smoothing = smoothing_factor(filled_forward(y)) if kind == "es" else 1.0
+        return cls(kind, float(np.nanmean(y)), float(np.nanstd(y)), series.step_size(), smoothing)
+
+    def extend(self, earlier: Levels | None, y: np.ndarray) -> Levels:
+        """Return the earlier levels, if any, followed by those of new rows."""
+        if earlier is None:
+            loc, scale = (self.mean, self.deviation) if self.kind == "none" else (y[0], self.step)
+            earlier = Levels(np.empty(0), np.array([loc]), np.array([scale]))
+        if len(y) == 0:
+            return earlier
+        filled = filled_forward(np.r_[earlier.y, y])
+        locs, scales = TRANSFORMS[self.kind](self, earlier, filled[len(earlier.y) :])
+        return Levels(filled, np.r_[earlier.loc, locs], np.r_[earlier.scale, scales])
+
+
+def smoothed(y: np.ndarray, factor: float, level: float) -> np.ndarray:
+    """Return the level after each value: l_t = factor y_t + (1 - factor) l_{t-1}.
+
+    >>> smoothed(np.array([2.0, 4.0]), 0.5, 0.0)
+    array([1. , 2.5])
+    """
+    return lfilter([factor], [1, factor - 1], y, zi=[(1 - factor) * level])[0]
+
+
+def smoothing_factor(y: np.ndarray) -> float:
+    def squared_error(factor: float) -> float:
+        return float(np.sum((y[1:] - smoothed(y[:-1], factor, y[0])) ** 2))
+
+    return float(minimize_scalar(squared_error, bounds=(0.01, 1), method="bounded").x)
+
+
+Filled = tuple[np.ndarray, np.ndarray]
+
+
+def z_score(norm: Normaliser, earlier: Levels, y: np.ndarray) -> Filled:
+    return np.full(len(y), norm.mean), np.full(len(y), norm.deviation)
+
+
+def differencing(norm: Normaliser, earlier: Levels, y: np.ndarray) -> Filled:
+    return y, np.full(len(y), norm.step)
+
+
+def exponential_smoothing(norm: Normaliser, earlier: Levels, y: np.ndarray) -> Filled:
+    return smoothed(y, norm.smoothing, earlier.loc[-1]), np.full(len(y), norm.step)
+
+
+def windowed(norm: Normaliser, earlier: Levels, y: np.ndarray) -> Filled:
+    """loc_t = a m_t + (1 - a) loc_{t-L}, m_t the mean of the L rows before t; scale likewise."""
+
+    def last_window(values: np.ndarray) -> np.ndarray:
+        return np.pad(values[-WINDOW:], (max(0, WINDOW - len(values)), 0), mode="edge")
+
+    def blended(values: np.ndarray, weight: float, before: np.ndarray) -> np.ndarray:
+        feedback = np.r_[1, np.zeros(WINDOW - 1), weight - 1]
+        return lfilter([weight], feedback, values, zi=(1 - weight) * last_window(before))[0]
+
+    windows = ahead(np.r_[last_window(earlier.y if len(earlier.y) else y[:1])[1:], y], WINDOW)
+    deviations = np.maximum(windows.std(axis=1), SCALE_FLOOR * norm.step)
+    return (
+        blended(windows.mean(axis=1), LOC_WEIGHT, earlier.loc),
+        blended(deviations, SCALE_WEIGHT, earlier.scale),
+    )
+
+
+TRANSFORMS: dict[str, Callable[[Normaliser, Levels, np.ndarray], Filled]] = {
+    "none": z_score,
+    "diff": differencing,
+    "es": exponential_smoothing,
+    "window": windowed,
+}

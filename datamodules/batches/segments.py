@@ -1,0 +1,173 @@
+"""Series laid end to end, and segments cut from them on demand: there is no array of all windows.
+
+Position j of a series is the moment just before its row j. Inputs there use rows before j, and
+the future covariates of row j; the outputs forecast rows j, j + 1, ...
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from datamodules.batches.normalisation import WINDOW, Levels, Normaliser
+from datamodules.series.series import Series
+
+ALIGNMENT = 16  # segments start at multiples of this, so a clockwork keeps the series' own time
+LARGEST_INPUT = 50.0
+
+
+class Batch(NamedTuple):
+    """Segments of T steps. Values are measured from `loc`, in units of the series' usual move."""
+
+    inputs: torch.Tensor  # (B, T, features)
+    future: torch.Tensor  # (B, T + horizon - 1, future covariates)
+    gain: torch.Tensor  # (B, T, 1): what one unit of the backbone's output is worth
+    target: torch.Tensor  # (B, T, horizon), 0 where not known
+    previous: torch.Tensor  # (B, T, 1): the last value before the targets
+    known: torch.Tensor  # (B, T): the one-step target was observed
+    scored: torch.Tensor  # (B, T, horizon): observed, in the split and after the burn-in
+    series: torch.Tensor  # (B,)
+    row: torch.Tensor  # (B, T): the place in the flat arrays
+
+
+@dataclass(frozen=True)
+class Shape:
+    """How series are cut and what a step's input holds."""
+
+    lags: tuple[int, ...]
+    segment: int
+    burn_in: int
+    horizon: int
+
+    @property
+    def memory(self) -> int:
+        """Return how many rows back the forecast at any position can reach."""
+        return self.segment + self.burn_in + max(*self.lags, WINDOW, 0)
+
+
+@dataclass(frozen=True)
+class Track:
+    """A normalised stretch of one series; `first` is the position at which it begins."""
+
+    first: int
+    levels: Levels
+    observed: np.ndarray
+    past: np.ndarray
+    future: np.ndarray  # with the horizon's rows, as is the calendar
+    calendar: np.ndarray
+
+    @classmethod
+    def of(cls, series: Series, normaliser: Normaliser, earlier: "Track | None" = None) -> "Track":
+        levels = normaliser.extend(earlier.levels if earlier else None, series.y)
+        parts = [~np.isnan(series.y), series.past, series.future, series.calendar]
+        if earlier is None:
+            return cls(0, levels, *parts)
+        before = (earlier.observed, earlier.past, earlier.future, earlier.calendar)
+        joined = (
+            np.concatenate([b[: len(earlier)], p]) for b, p in zip(before, parts, strict=True)
+        )
+        return cls(earlier.first, levels, *joined)
+
+    def __len__(self) -> int:
+        return len(self.observed)
+
+    def tail(self, size: int) -> "Track":
+        start = max(0, len(self) - size)
+        parts = (self.observed, self.past, self.future, self.calendar)
+        return Track(self.first + start, self.levels.tail(size), *(p[start:].copy() for p in parts))
+
+
+class Segments:
+    """The tracks of many series in flat arrays, each with room for the horizon after it."""
+
+    def __init__(self, tracks: Sequence[Track], units: np.ndarray, shape: Shape) -> None:
+        self.shape, self.units = shape, units
+        self.first = np.array([track.first for track in tracks])
+        self.length = np.array([len(track) for track in tracks])
+        self.offset = np.r_[0, np.cumsum(self.length + shape.horizon)]
+
+        def flat(parts: list[np.ndarray], dtype: type) -> np.ndarray:
+            joined: np.ndarray = np.zeros((self.offset[-1], *parts[0].shape[1:]), dtype)
+            for start, part in zip(self.offset, parts, strict=False):
+                joined[start : start + len(part)] = part
+            return joined
+
+        self.y = flat([t.levels.y for t in tracks], np.float64)
+        self.loc = flat([t.levels.loc for t in tracks], np.float64)
+        self.scale = flat([t.levels.scale for t in tracks], np.float64)
+        self.observed = flat([t.observed for t in tracks], np.bool_)
+        self.past = flat([t.past for t in tracks], np.float32)
+        self.future = flat([t.future for t in tracks], np.float32)
+        # Series on the same dates share one calendar.
+        distinct: dict[tuple[int, int], int] = {}
+        blocks: list[np.ndarray] = []
+        starts, size = [], 0
+        for track in tracks:
+            key = (track.calendar.ctypes.data, len(track.calendar))
+            if key not in distinct:
+                distinct[key], size = size, size + len(track.calendar)
+                blocks.append(track.calendar)
+            starts.append(distinct[key])
+        self.calendar, self.calendar_offset = np.concatenate(blocks), np.array(starts)
+
+    @property
+    def features(self) -> int:
+        others = (self.past, self.past, self.future, self.calendar)  # past ones with their changes
+        return len(self.shape.lags) + 1 + sum(part.shape[1] for part in others)
+
+    def rows_of(self, series: int) -> slice:
+        return slice(self.offset[series], self.offset[series] + self.length[series])
+
+    def cover(self, begin: np.ndarray, end: np.ndarray, shift: np.ndarray | int = 0) -> np.ndarray:
+        """Return (series, start) of the segments that cover positions begin..end - 1 of each."""
+        size = self.shape.segment
+        first = (begin + shift) // size
+        counts = np.where(end > begin, (end - 1 + shift) // size - first + 1, 0)
+        series = np.repeat(np.arange(len(counts)), counts)
+        index = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+        starts = (first[series] + index) * size - np.broadcast_to(shift, counts.shape)[series]
+        return np.stack([series, starts], axis=1)
+
+    def batch(self, cuts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> Batch:
+        """Return the segments at `cuts`, scoring the targets in rows begin..end - 1."""
+        shape, series = self.shape, cuts[:, 0]
+        first, length, offset, unit, begin, end = (
+            values[series, None]
+            for values in (self.first, self.length, self.offset, self.units, begin, end)
+        )
+        steps = shape.burn_in + shape.segment
+        span = cuts[:, 1:] + np.arange(-shape.burn_in, shape.segment + shape.horizon - 1)
+        position = span[:, :steps]
+        local = np.clip(position - first, 0, length)
+        row, before = offset + local, offset + np.maximum(local - 1, 0)
+        loc, scale = self.loc[row], self.scale[row]
+
+        lagged = offset[..., None] + np.maximum(local[..., None] - np.array(shape.lags, int), 0)
+        wide = offset + np.clip(span - first, 0, length + shape.horizon - 1)
+        future = self.future[wide]
+        inputs = np.concatenate(
+            [
+                (self.y[lagged] - loc[..., None]) / scale[..., None],
+                ~self.observed[before, None],
+                self.past[before],
+                self.past[before] - self.past[offset + np.maximum(local - 2, 0)],
+                self.future[row],
+                self.calendar[self.calendar_offset[series, None] + local],
+            ],
+            axis=2,
+            dtype=np.float32,
+        ).clip(-LARGEST_INPUT, LARGEST_INPUT)
+
+        def by_step(values: np.ndarray) -> np.ndarray:
+            return np.lib.stride_tricks.sliding_window_view(values, shape.horizon, axis=1)
+
+        known = by_step(self.observed[wide] & (span < end)) & (position > 0)[..., None]
+        scored = known & (position >= np.maximum(begin, cuts[:, 1:]))[..., None]
+        target = np.where(known, (by_step(self.y[wide]) - loc[..., None]) / unit[..., None], 0)
+        gain, previous = (scale / unit)[..., None], ((self.y[before] - loc) / unit)[..., None]
+        floats = (
+            a.astype(np.float32, copy=False) for a in (inputs, future, gain, target, previous)
+        )
+        return Batch(*map(torch.from_numpy, (*floats, known[..., 0], scored, series.copy(), row)))

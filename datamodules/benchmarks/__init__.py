@@ -1,0 +1,23 @@
+"""The data sets that `--data` knows by name, one short file each."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+BENCHMARKS = {  # the module that has a function of each name
+    "co2": "bundled",
+    "macro": "bundled",
+    "yahoo": "yahoo",
+    "berlin": "berlin",
+    "yancheng": "yancheng",
+}
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """A table, and the roles that its columns have unless flags say otherwise."""
+
+    frame: pd.DataFrame
+    target: str
+    past: tuple[str, ...] = ()
+    future: tuple[str, ...] = ()

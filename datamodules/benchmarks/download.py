@@ -1,0 +1,58 @@
+"""Benchmark files: from `$TSL_DATA`, else from the cache, else downloaded and checked by hash."""
+
+import hashlib
+import http.client
+import os
+import urllib.request
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+from datamodules.errors import InputError, log
+from datamodules.writing import atomically
+
+HOST = "https://raw.githubusercontent.com"
+
+
+def pinned_hashes() -> dict[str, str]:
+    lines = files("datamodules.benchmarks").joinpath("files.sha256").read_text().splitlines()
+    return {name: digest for digest, name in map(str.split, lines)}
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tsl"
+
+
+@dataclass(frozen=True)
+class Remote:
+    folder: str
+    address: str  # repository, commit and path
+
+    def names(self) -> list[str]:
+        return [
+            Path(name).name for name in pinned_hashes() if Path(name).parent.name == self.folder
+        ]
+
+    def fetch(self, name: str) -> Path:
+        given = os.environ.get("TSL_DATA")
+        if given and (path := Path(given) / self.folder / name).is_file():
+            return path
+        cached, digest = (
+            cache_folder() / self.folder / name,
+            pinned_hashes()[f"{self.folder}/{name}"],
+        )
+        if cached.is_file() and hashlib.sha256(cached.read_bytes()).hexdigest() == digest:
+            return cached
+        url = f"{HOST}/{self.address}/{name}"
+        way_out = f"Put that file at {cached}, or in $TSL_DATA/{self.folder}/."
+        log.info(f"Downloading {url}")
+        try:
+            with urllib.request.urlopen(url, timeout=30) as response:
+                content = response.read()
+        except (OSError, http.client.HTTPException) as error:
+            raise InputError(f"Cannot download {url} ({error}). {way_out}") from None
+        if hashlib.sha256(content).hexdigest() != digest:
+            raise InputError(f"What came from {url} has the wrong SHA-256. {way_out}")
+        with atomically(cached) as draft:
+            draft.write_bytes(content)
+        return cached

@@ -1,0 +1,45 @@
+"""Sort a long frame, and refuse or merge its repeated times."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from datamodules.errors import InputError, log
+from datamodules.reading.layout import covariate_key
+
+
+def in_time_order(
+    frame: pd.DataFrame, how: str, where: str, keys: Sequence[str] = ("ds",)
+) -> pd.DataFrame:
+    """Return the frame sorted by series and time, with repeated times refused or merged."""
+    by = ["unique_id", *keys]
+    frame = frame.sort_values(by, kind="stable", ignore_index=True)
+    repeated = np.ones(len(frame) - 1, bool)
+    for column in by:
+        values = frame[column].array
+        repeated &= np.asarray(values[1:] == values[:-1])
+    if not repeated.any():
+        return frame
+    if how == "error":
+        first = frame.iloc[int(repeated.argmax())]
+        when = (
+            f"{first.ds:g}"
+            if isinstance(first.ds, float | int)
+            else str(first.ds).removesuffix(" 00:00:00")
+        )
+        raise InputError(
+            f'{where}: "{first.unique_id}" has {when} more than once ({repeated.sum():,} '
+            "repeats in all); name the column that tells series apart with --id, or merge them "
+            "with --duplicates sum, mean, first or last."
+        )
+    log.info(f"{where}: merged {repeated.sum():,} repeated times ({how}).")
+    groups = frame.groupby(by, sort=False)
+    merged = groups.first() if how == "first" else groups.last()
+    if how in ("sum", "mean"):
+        numeric = [c for c in merged if merged[c].dtype.kind == "f"]
+        amounts = [c for c in numeric if not c.startswith(covariate_key(""))]
+        merged[numeric] = groups[numeric].mean()
+        if how == "sum":
+            merged[amounts] = groups[amounts].sum(min_count=1)
+    return merged.reset_index()

@@ -1,0 +1,1 @@
+"""From a long frame to a panel: the clock, seasons, covariates and cleaning."""

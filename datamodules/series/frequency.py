@@ -1,0 +1,130 @@
+"""Infer the clock from the times that a table has."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from datamodules import limits
+from datamodules.errors import InputError, log
+from datamodules.series.clock import DAY, MONTH, MONTH_ENDS, SECOND, WEEK, Clock, day_in, month_of
+
+HOLIDAYS = 6  # the longest run of business days on which a market closes
+ROUND_STEPS = SECOND * np.array(
+    [
+        1,
+        2,
+        5,
+        10,
+        15,
+        20,
+        30,
+        60,
+        120,
+        300,
+        600,
+        900,
+        1200,
+        1800,
+        3600,
+        7200,
+        10800,
+        21600,
+        43200,
+        86400,
+    ]
+)
+
+
+def infer_clock(times: pd.Series, same_series: np.ndarray, ignore_gaps: bool) -> Clock:
+    """Return the clock of sorted times; `same_series[i]` says that rows i and i + 1 are of one."""
+    dated = times.dtype.kind == "M"
+    clock = Clock(DAY if dated else SECOND, dated, zone=zone_name(times) if dated else "")
+    ticks = clock.encode(times)
+    steps = np.diff(ticks)[same_series]
+    if not (steps > 0).any():
+        return clock
+    clock = replace(clock, step=usual_step(steps[steps > 0], dated))
+    if dated and clock.step >= 27 * DAY and (monthly := monthly_clock(clock, ticks, steps)):
+        return replace(monthly, irregular=ignore_gaps)
+    if dated:
+        clock = with_opening_hours(clock, np.unique(ticks))
+    if clock.zone and clock.step < DAY and not clock.open_slots:
+        clock = replace(clock, wall=False)
+        steps = np.diff(clock.encode(times))[same_series]
+    ratio = steps / clock.step
+    on_beat = (np.abs(ratio - np.rint(ratio)) < 0.3) & (ratio > 0.5)
+    irregular = on_beat.mean() < 0.9
+    if irregular:
+        log.warning("The times follow no regular step, so rows are taken as they come.")
+    return replace(clock, irregular=bool(irregular or ignore_gaps))
+
+
+def zone_name(times: pd.Series) -> str:
+    zone = times.dt.tz
+    if zone is None:
+        return ""
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    offset = times.iloc[-1].strftime("%z")
+    return str(name or f"{offset[:3]}:{offset[3:5]}")
+
+
+def usual_step(steps: np.ndarray, dated: bool) -> int:
+    values, counts = np.unique(steps, return_counts=True)
+    smallest = values[counts >= 0.2 * counts.max()][0]
+    if (steps % smallest == 0).mean() > 0.9 and np.median(steps) <= 4 * smallest:
+        return int(smallest)
+    median = np.median(steps)
+    if dated:  # a logger that is a little early or late
+        nearest = ROUND_STEPS[np.abs(np.log(ROUND_STEPS / median)).argmin()]
+        if abs(nearest / median - 1) < 0.1:
+            return int(nearest)
+    return int(np.quantile(steps, 0.5, method="lower"))
+
+
+def monthly_clock(clock: Clock, ticks: np.ndarray, steps: np.ndarray) -> Clock | None:
+    months = np.rint(steps / MONTH).astype(np.int64)
+    if (steps % WEEK == 0).all() and len(steps) > 3 and len(np.unique(steps)) == 1:
+        return None  # every four weeks
+    if (months < 1).any() or (np.abs(steps - months * MONTH) > 6 * DAY).any():
+        return None
+    distinct = np.unique(ticks)
+    midnights, month = distinct // DAY * DAY, month_of(distinct)
+    usual_day = int(np.bincount((midnights - day_in(month, 1)) // DAY + 1).argmax())
+    anchors: list[int | str] = [*MONTH_ENDS[:1], usual_day, *MONTH_ENDS[1:]]
+    anchor = max(anchors, key=lambda which: (day_in(month, which) == midnights).sum())
+    return replace(clock, step=int(np.gcd.reduce(months)) * MONTH, day_of_month=anchor)
+
+
+def with_opening_hours(clock: Clock, distinct: np.ndarray) -> Clock:
+    """Notice steps of the week that never have a row: weekends, nights."""
+    if clock.step > DAY or WEEK % clock.step or clock.step < 60 * SECOND:
+        return clock
+    slots = np.unique(distinct % WEEK // clock.step)
+    weeks = (distinct[-1] - distinct[0]) / WEEK
+    if len(slots) == WEEK // clock.step or weeks < 2:
+        return clock
+    # By chance alone a slot would stay empty every week this rarely.
+    share = len(distinct) / (weeks * WEEK / clock.step + 1)
+    unseen = 1 - len(slots) * clock.step / WEEK
+    if unseen < 0.1 or (unseen < 3 * (1 - share) ** weeks and share / (1 - unseen) < 0.8):
+        return clock
+    per_day = len(np.unique(distinct % DAY // clock.step))
+    return replace(clock, open_slots=tuple(slots.tolist()), closures=HOLIDAYS * per_day)
+
+
+def check_gaps(
+    clock: Clock, ticks: np.ndarray, same_series: np.ndarray, where: str, allowed: int = 30
+) -> int:
+    """Return the number of gap rows; refuse a jump that dwarfs the data before it is filled."""
+    skipped = clock.skipped(ticks) * same_series
+    if skipped.size and skipped.max() > allowed and skipped.max() > len(np.unique(ticks)):
+        at = int(skipped.argmax())
+        raise InputError(
+            f"{where}: the times jump from {clock.label(ticks[at])} to "
+            f"{clock.label(ticks[at + 1])}, "
+            f"{skipped[at]:,} steps. If one is mistyped, correct it; --gaps ignore takes the rows "
+            "as they come."
+        )
+    limits.check_size(len(ticks) + int(skipped.sum()), limits.ROWS, "rows with gaps", where)
+    return int(skipped.sum())

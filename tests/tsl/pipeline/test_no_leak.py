@@ -1,0 +1,58 @@
+"""Changing the future never changes a past forecast."""
+
+import numpy as np
+import pytest
+from torch import nn
+
+from datamodules.batches import normalisation
+from tests.simulate import QUICK
+from tsl import Forecaster
+from tsl.backbones import BACKBONES
+
+
+def leaks(frame, model, transform, horizon):
+    """Change every value from some test row on, refit, and compare the forecasts made before it."""
+    random = np.random.default_rng(horizon)
+    day = frame.ds.iloc[random.integers(123, 145)]
+    changed = frame.copy()
+    changed.loc[frame.ds >= day, ["y", "visits"]] += 50 * random.normal(
+        size=((frame.ds >= day).sum(), 2)
+    )
+    flags = {
+        "transform": transform,
+        "horizon": horizon,
+        "order": 2,
+        "past": "visits",
+        "future": "promo",
+    }
+    first, second = (
+        Forecaster(model, **flags, **QUICK).fit(data).predictions for data in (frame, changed)
+    )
+    columns, earlier = ["forecast", "backbone", "lo-90", "hi-90"], first.cutoff < day
+    assert not first[columns][~earlier].equals(second[columns][~earlier])
+    return not first[columns][earlier].equals(second[columns][earlier])
+
+
+@pytest.mark.parametrize("horizon", [1, 4])
+@pytest.mark.parametrize("transform", normalisation.TRANSFORMS)
+@pytest.mark.parametrize("model", BACKBONES)
+def test_no_leak(shops, model, transform, horizon):
+    assert not leaks(shops, model, transform, horizon)
+
+
+class Peeking(nn.Linear):
+    def forward(self, x):
+        return super().forward(x.roll(-1, dims=1))
+
+
+def test_a_backbone_that_peeks_is_caught(shops):
+    assert leaks(shops, Peeking, "diff", 1)
+
+
+def test_a_normalisation_that_peeks_is_caught(shops, monkeypatch):
+    monkeypatch.setitem(
+        normalisation.TRANSFORMS,
+        "diff",
+        lambda norm, earlier, y: (np.r_[y[1:], y[-1]], np.ones(len(y))),
+    )
+    assert leaks(shops, "mlp", "diff", 1)

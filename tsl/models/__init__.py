@@ -1,0 +1,1 @@
+"""All that `--model` names, behind one interface."""

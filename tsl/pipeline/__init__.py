@@ -1,0 +1,1 @@
+"""Fit, backtest, and one step of model, head and intervals."""

@@ -1,0 +1,1 @@
+"""What a user reads: results, the report and TensorBoard's closing entries."""

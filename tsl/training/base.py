@@ -1,0 +1,104 @@
+"""All that the LightningModule needs besides its algorithm: building, testing and checkpoints."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from datamodules.base import SeriesDataModule
+from datamodules.batches.loader import Sweep
+from datamodules.batches.segments import Batch
+from datamodules.errors import InputError
+from tsl.autoregression.fit import Sums
+from tsl.autoregression.head import ErrorHead, head_of
+from tsl.autoregression.weighting import Recency
+from tsl.evaluation.metrics import Scorer
+from tsl.evaluation.outcome import Outcome
+from tsl.format import FORMAT_VERSION, check_version
+from tsl.settings import TrainingOptions
+from tsl.training.descent import ManualDescent
+from tsl.training.network import Backbone, Network, Sizes
+from tsl.training.passes import Pass
+from tsl.training.record import Weighting, outcomes_of
+
+
+class BackboneWithHead(ManualDescent):
+    alpha: Tensor  # (series, horizon, highest order)
+    order: Tensor
+
+    def __init__(self, backbone: Backbone, options: TrainingOptions) -> None:
+        super().__init__(options)
+        self.recipe = (backbone,)  # in a tuple, so that a module is registered once only
+        self.sizes: Sizes | None = None
+        self.warming_up = options.warmup != 0
+        self.weighting = Weighting()
+        self.keeps_training_errors = options.weighting != "uniform"  # callbacks may ask too
+
+    def build(self, sizes: Sizes, series: int) -> None:
+        self.sizes = sizes
+        self.network = Network(self.recipe[0], sizes, self.options.init)
+        highest = max(self.options.orders)
+        self.register_buffer("alpha", torch.zeros(series, sizes.horizon, highest))
+        self.register_buffer("order", torch.tensor(0))
+        if self.options.warmup == 0:  # the paper's start
+            self.order.fill_(1 if self.options.order == "auto" else highest)
+            self.alpha[..., : self.order].uniform_(-1, 1)
+
+    def setup(self, stage: str) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, SeriesDataModule):
+            raise InputError("ErrorCorrected needs its data as a tsl DataModule; pass datamodule=.")
+        self.data, segments, options = data, data.segments, self.options
+        if self.sizes is None:
+            future = segments.future.shape[1]
+            sizes = Sizes(data.features, future, data.horizon, options.hidden, options.linear_path)
+            self.build(sizes, len(segments.length))
+            self.network.match_spread(next(iter(Sweep(segments, *data.edges[:2]))))
+        self.errors = np.full(segments.offset[-1], np.nan, np.float32)  # one step ahead, by row
+        self.weighting.weights = None
+
+    def forward(self, batch: Batch) -> Tensor:
+        """Return the backbone's forecasts, (B, T, horizon)."""
+        return self.network(batch)
+
+    def head(self) -> ErrorHead:
+        names = [one.id for one in self.data.panel.series]
+        return head_of(names, self.alpha.cpu().numpy(), int(self.order), self.weighting.recency)
+
+    def new_pass(self) -> Pass:
+        return Pass(Sums.zeros(*self.alpha.shape), self.finite_sum)
+
+    def on_test_epoch_start(self) -> None:
+        self.tested = self.new_pass()
+
+    def test_step(self, batch: Batch, index: int) -> None:
+        self.tested.add(batch, self(batch), batch.scored)
+
+    def on_test_epoch_end(self) -> None:
+        self.tested.write_errors(self.errors)
+        mine = range(self.global_rank, len(self.alpha), self.trainer.world_size)
+        for name, naive in (("test", False), ("naive", True)):
+            scorer = Scorer(across_processes=True).to(self.device)
+            for outcome in self.outcomes(mine, "test"):
+                scorer.add(outcome.naive_errors if naive else outcome.after, outcome)
+            scores = {f"{name}/{key}": value for key, value in asdict(scorer.scores()).items()}
+            self.log_dict({key: float(value) for key, value in scores.items() if value is not None})
+
+    def outcomes(self, which: range, split: str = "validation") -> list[Outcome]:
+        return outcomes_of(self.errors, self.data, self.head(), self.weighting, which, split)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["format_version"] = FORMAT_VERSION
+        sizes = self.sizes and asdict(self.sizes)
+        checkpoint["tsl"] = {"sizes": sizes, "warming_up": self.warming_up} | asdict(self.weighting)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_version(checkpoint, "The checkpoint")
+        state = checkpoint["tsl"]
+        if self.sizes is None:
+            self.build(Sizes(**state["sizes"]), len(checkpoint["state_dict"]["alpha"]))
+        self.warming_up = state["warming_up"]
+        recency = state["recency"] and Recency(**state["recency"])
+        self.weighting = Weighting(state["weights"], recency, state["recency_chosen"])
