@@ -6,17 +6,27 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Entry:
     help: str
-    module: str
-    fit: str  # the module's function from a `Job` to a `Model`
-    stores: str = ""  # the module's dataclasses that a saved run holds
+    fit: str  # "module:function", from a `Job` to a `Model`
+    stores: str = ""  # that module's dataclasses that a saved run holds
+    least_rows: int = 0  # in training; a shorter series gets a simpler model
     network: bool = False  # trained by Lightning
+    pooled: bool = False  # `least_rows` counts all series together, and two horizons are added
+    covariates: bool = False
+    memorises: bool = False  # its errors on training rows say little, or cost much
+    candidate: bool = False  # `auto` tries it as it is
 
 
-def network(help: str) -> Entry:
-    return Entry(help, "tsl.models.neural", "fit_neural", "Neural", network=True)
+def network(help: str, window: bool = False) -> Entry:
+    fit = "tsl.models.networks:fit_network"
+    return Entry(help, fit, "", 24, network=True, pooled=True, covariates=True, memorises=window)
 
 
-CLASSICAL = "tsl.models.classical."
+def classical(
+    help: str, fit: str, stores: str = "", least_rows: int = 0, **supports: bool
+) -> Entry:
+    return Entry(help, f"tsl.models.classical.{fit}", stores, least_rows, **supports)
+
+
 CATALOGUE = {
     "rnn": network("a plain recurrent network"),
     "gru": network("a gated recurrent network"),
@@ -26,38 +36,65 @@ CATALOGUE = {
     "dsanet": network("the dual self-attention network"),
     "cwrnn": network("the Clockwork RNN"),
     "mlp": network("one sigmoid layer over the lags"),
-    "naive": Entry("the last value", CLASSICAL + "smoothing", "fit_naive"),
-    "moving-average": Entry(
-        "the mean of the last values", CLASSICAL + "smoothing", "fit_moving_average"
+    "nbeats": network("residual blocks on a window", window=True),
+    "patchtst": network("a Transformer on patches of a window", window=True),
+    "linear": Entry(
+        "ridge regression on a window",
+        "tsl.models.linear:fit_linear",
+        "Linear",
+        24,
+        pooled=True,
+        covariates=True,
+        memorises=True,
+        candidate=True,
     ),
-    "ses": Entry("single exponential smoothing", CLASSICAL + "smoothing", "fit_ses", "Smoothing"),
-    "holt-winters": Entry(
-        "smoothing with trend and season",
-        CLASSICAL + "holt_winters",
-        "fit_holt_winters",
-        "HoltWinters",
+    "naive": classical("the last value", "smoothing:fit_naive"),
+    "seasonal-naive": classical(
+        "the value a season back", "smoothing:fit_seasonal_naive", "SeasonalNaive"
     ),
-    "regression": Entry(
+    "moving-average": classical("the mean of the last values", "smoothing:fit_moving_average"),
+    "ses": classical("single exponential smoothing", "smoothing:fit_ses", "Smoothing"),
+    "holt-winters": classical(
+        "smoothing with trend and season", "holt_winters:fit_holt_winters", "HoltWinters", 8
+    ),
+    "theta": classical("smoothing with a share of the trend", "theta:fit_theta", candidate=True),
+    "ets": classical("the best form of exponential smoothing", "ets:fit_ets", candidate=True),
+    "croston": classical("the rate of mostly-zero demand", "croston:fit_croston", "Croston"),
+    "regression": classical(
         "ridge regression on lags and covariates",
-        CLASSICAL + "regression",
-        "fit_regression",
+        "regression:fit_regression",
         "Design Regression",
+        12,
+        pooled=True,
+        covariates=True,
     ),
-    "trend-arma": Entry(
-        "a polynomial trend with ARMA residuals",
-        CLASSICAL + "trend_arma",
-        "fit_trend_arma",
-        "TrendArma",
+    "trend-arma": classical(
+        "a polynomial trend with ARMA residuals", "trend_arma:fit_trend_arma", "TrendArma", 8
     ),
-    "arima": Entry("seasonal ARIMA", CLASSICAL + "arima", "fit_arima", "Arima"),
-    "varx": Entry("vector autoregression", CLASSICAL + "varx", "fit_varx", "Varx"),
-    "stack": Entry("a linear combination of --members", "tsl.models.stack", "fit_stack", "Stack"),
+    "arima": classical("seasonal ARIMA", "arima:fit_arima", "Arima", 8),
+    "varx": classical("vector autoregression", "varx:fit_varx", "Varx", 8, covariates=True),
+    "stack": Entry(
+        "a linear combination of --members",
+        "tsl.models.stack:fit_stack",
+        "Stack",
+        24,
+        covariates=True,
+    ),
     "covariance": Entry(
         "an LSTM on covariance matrices",
-        "tsl.models.covariance.model",
-        "fit_covariance",
-        "Covariance",
+        "tsl.models.covariance.training:fit_covariance",
+        "",
+        8,
         network=True,
+        covariates=True,
     ),
-    "auto": Entry("an average of the models that suit the data", "tsl.models.auto", "fit_auto"),
+    "chronos": Entry(
+        "a pretrained forecaster", "tsl.models.chronos:fit_chronos", "Chronos", memorises=True
+    ),
+    "auto": Entry(
+        "an average of the models that suit the data",
+        "tsl.models.auto:fit_auto",
+        covariates=True,
+        memorises=True,
+    ),
 }

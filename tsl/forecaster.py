@@ -10,11 +10,11 @@ from datamodules.errors import InputError, log
 from datamodules.notes import collected_notes
 from datamodules.options import Numbers
 from datamodules.reading.files import Source
-from datamodules.series.schema import Schema
-from datamodules.sources import load_panel
+from datamodules.reading.layout import Layout
+from datamodules.series.panel import panel_of
+from datamodules.sources import load
 from tsl.models.interface import Job, Model
-from tsl.pipeline.fitting import fit_and_backtest
-from tsl.pipeline.stream import Stream
+from tsl.pipeline.procedure import fit_twice
 from tsl.reporting.results import Results, results_of
 from tsl.runs import folder as run_folder
 from tsl.runs.saved import Saved, load_run, write_run
@@ -24,8 +24,8 @@ from tsl.settings import Settings, check_levels
 class Forecaster:
     """A model with its error head and intervals. The keywords are the flags of `tsl train`.
 
-    `model` may also be your own causal `nn.Module`, or a function `(features, outputs)` that
-    makes one.
+    `model` may also be your own causal `nn.Module`, a function `(features, outputs)` that makes
+    one, or a `Windowed` model.
 
     >>> frame = pd.DataFrame({"ds": pd.date_range("2024", periods=40), "y": range(40)})
     >>> Forecaster(model="naive", order=0).fit(frame).predict()[["ds", "forecast"]]
@@ -53,12 +53,12 @@ class Forecaster:
     def refit(self, data: Source) -> "Forecaster":
         """Fit on a newer, whole history. A network starts from the weights that it has."""
         stream = self._fitted.stream
-        return self._fit(data, stream.schema, stream.engine.model, None, False, False)
+        return self._fit(data, stream.schema.layout, stream.engine.model, None, False, False)
 
     def _fit(
         self,
         data: Source,
-        schema: Schema | None,
+        layout: Layout | None,
         previous: Model | None,
         out: str | Path | None,
         resume: bool,
@@ -66,17 +66,16 @@ class Forecaster:
     ) -> "Forecaster":
         source = str(data) if isinstance(data, str | Path) else None
         with collected_notes() as notes:
-            panel = load_panel(data, self._settings, schema)
+            loaded = load(data, self._settings, layout)
+            panel = panel_of(loaded, self._settings)
+            log.info(description := panel.describe())
             with run_folder.training_in(
                 out, source, self._settings, panel, resume, overwrite
             ) as folder:
-                fit = fit_and_backtest(Job(panel, self._settings, folder, self._backbone, previous))
-                longest = max(map(len, panel.series))
-                stream = Stream(panel.schema, fit.engine, panel.edges, fit.cursors, longest)
-                if len(stream.lacking_covariates()) == len(stream.edges):
-                    log.warning(stream.covariate_message())
+                job = Job(panel, self._settings, folder, resume, self._backbone, previous)
+                scores, stream = fit_twice(loaded, job)
                 saved = Saved(
-                    source, self._settings, stream, results_of(fit, panel, self._settings, notes)
+                    source, self._settings, stream, results_of(scores, stream, description, notes)
                 )
                 if folder:
                     write_run(saved, folder)
@@ -90,12 +89,13 @@ class Forecaster:
         )
 
     def update(self, data: Source) -> "Forecaster":
-        """Take in new rows without training. Rows already seen are skipped.
+        """Take in new rows, or new series, without training. Rows already seen are skipped.
 
         A row whose target is empty supplies future covariates for `predict`.
         """
         self._saved = replace(
-            self._fitted, stream=self._fitted.stream.updated(data, self._settings)
+            self._fitted,
+            stream=self._fitted.stream.updated(data, self._settings, self._results.history),
         )
         return self
 
@@ -110,7 +110,7 @@ class Forecaster:
         return self._results.predictions
 
     def summary(self) -> str:
-        """Return the test scores beside Naive's, and whether the errors are white."""
+        """Return the test scores beside seasonal Naive's, and whether the errors are white."""
         return self._results.summary
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:

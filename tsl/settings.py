@@ -1,7 +1,7 @@
 """The settings of a run: the flags of `tsl train`, and the keywords of `Forecaster`."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 from datamodules.errors import InputError
 from datamodules.options import DataOptions, FileOptions, Names, Numbers, Options, numbers, option
@@ -20,6 +20,24 @@ class OrderOptions(Options):
     @property
     def orders(self) -> tuple[int, ...]:
         return tuple(range(self.max_order + 1)) if self.order == "auto" else (int(self.order),)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectionOptions(OrderOptions):
+    head: str = option(
+        "auto",
+        "the paper's head, the one that keeps learning, or a choice",
+        words="auto fixed online",
+    )
+    level: Numbers = option(90, "coverage of the intervals in percent, as 90 or 80,95")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_levels(self.level)
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        return check_levels(self.level)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,14 +63,16 @@ class TrainingOptions(HeadOptions):
     linear_path: bool = option(False, "add a linear map beside the backbone")
     init: str = option("auto", "weight initialisation", words="auto standard xavier")
     loss: str = option(
-        "squared",
+        "auto",
         "training loss; the last four score the direction of the move",
-        words="squared absolute cross-entropy log hinge exponential",
+        words="auto squared absolute cross-entropy log hinge exponential",
     )
     optimizer: str = option("adam", "optimiser", words="adam sgd momentum adagrad rmsprop natural")
-    lr: float = option(0.004, "learning rate", between=(0.0, 1e30))
+    lr: float | str = option("auto", "learning rate", words="auto", between=(0.0, 1e30))
     schedule: str = option(
-        "constant", "learning-rate schedule", words="constant step exponential cosine plateau"
+        "auto",
+        "learning-rate schedule",
+        words="auto constant step exponential cosine plateau one-cycle",
     )
     weight_decay: float | str = option(
         "auto",
@@ -73,12 +93,27 @@ class TrainingOptions(HeadOptions):
     patience: int = option(4, "epochs without progress that end a phase", between=(1, 100_000))
     weight_backbone: bool = option(False, "use the discrepancy weights in the backbone's loss too")
 
+    def resolved(self, window: bool = False) -> Self:
+        """Return these options with `auto` replaced, for a window or a sequence backbone."""
+        usual: dict[str, Any] = {"loss": "squared", "lr": 0.004, "schedule": "constant"}
+        if window:
+            usual = {"loss": "absolute", "lr": 0.003, "schedule": "one-cycle"}
+        return replace(self, **{k: v for k, v in usual.items() if getattr(self, k) == "auto"})
+
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(TrainingOptions, DataOptions):
+class Settings(TrainingOptions, DataOptions, CorrectionOptions):
     model: str = option("lstm", "the forecaster", words=" ".join(CATALOGUE))
-    level: Numbers = option(90, "coverage of the intervals in percent, as 90 or 80,95")
-    catch_up: bool = option(True, "refit classical models on newer rows once those are scored")
+    floor: float | str = option(
+        "auto",
+        "lowest forecast; `auto` is 0 for a series with no negative value",
+        words="auto none",
+        between=(-1e100, 1e100),
+    )
+    ceiling: float | str = option("none", "highest forecast", words="none", between=(-1e100, 1e100))
+    catch_up: bool = option(
+        True, "learn from held-out rows once they are scored; false is the papers' protocol"
+    )
     window: int | str = option(
         "auto", "rows in the moving average", words="auto", between=(1, 10**6)
     )
@@ -93,7 +128,14 @@ class Settings(TrainingOptions, DataOptions):
     members: Names = option("cwrnn,varx", "members of the stack; varx@month runs on monthly means")
     windows: Numbers = option("20,10", "window lengths of the covariance model")
     bidirectional: bool = option(False, "use a BiLSTM in the covariance model")
-    budget: float = option(60.0, "rough limit in seconds on `--model auto`", between=(0.0, 1e9))
+    budget: float = option(180.0, "rough limit in seconds on `--model auto`", between=(0.0, 1e9))
+    pretrained: str = option("amazon/chronos-bolt-small", "hub name or folder of --model chronos")
+    jobs: int | str = option(
+        "auto",
+        "processes for work that goes series by series; `auto` is all cores, `ray` a Ray cluster",
+        words="auto ray",
+        between=(1, 100_000),
+    )
     report: bool = option(True, "write report.html and TensorBoard events")
     trainer: dict[str, Any] = field(
         default_factory=dict,
@@ -102,18 +144,24 @@ class Settings(TrainingOptions, DataOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_levels(self.level)
-
-    @property
-    def levels(self) -> tuple[float, ...]:
-        return check_levels(self.level)
+        if (
+            isinstance(self.floor, float)
+            and isinstance(self.ceiling, float)
+            and self.floor > self.ceiling
+        ):
+            raise InputError(
+                f"--floor {self.floor:g} is above --ceiling {self.ceiling:g}; swap or change them."
+            )
 
     def subset(self, group: type[Options]) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(group)}
 
 
 @dataclass(frozen=True, kw_only=True)
-class AuditSettings(OrderOptions, FileOptions):
+class AuditSettings(CorrectionOptions, FileOptions):
+    season: int | str = option(
+        "auto", "seasonal period in steps; 1 for none", words="auto", between=(1, 100_000)
+    )
     actual: str | None = option(None, "column of actual values")
     forecast: Names = option(None, "column of forecasts, or several as A,B")
     cutoff: str | None = option(None, "column with the last time known to each forecast")

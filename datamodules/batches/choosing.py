@@ -1,6 +1,6 @@
 """`--transform auto`: a linear stand-in for the network tries each normalisation on validation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -15,18 +15,21 @@ MARGIN = 0.995  # differencing is safest, so another has to beat it clearly
 
 
 def segments_of(
-    series: Sequence[Series], kind: str, shape: Shape
+    series: Sequence[Series], kind: str, shape: Shape, known: Mapping[str, Normaliser] | None = None
 ) -> tuple[Segments, list[Normaliser]]:
-    normalisers = [Normaliser.fit(kind, one) for one in series]
+    normalisers = [
+        (known or {}).get(one.id) or Normaliser.fit(kind, one, shape.period, shape.window > 0)
+        for one in series
+    ]
     tracks = [Track.of(one, norm) for one, norm in zip(series, normalisers, strict=True)]
     return Segments(tracks, np.array([norm.step for norm in normalisers]), shape), normalisers
 
 
-def choose_transform(series: Sequence[Series], shape: Shape) -> str:
+def choose_transform(series: Sequence[Series], shape_of: Callable[[str], Shape]) -> str:
     sample = [s.rows(0, s.validation_end) for s in series[:: max(1, len(series) // MOST_SERIES)]]
     stationary = np.mean([reverts_to_mean(one) for one in sample]) >= 0.8
     losses = {
-        kind: linear_loss(sample, kind, shape)
+        kind: linear_loss(sample, kind, shape_of(kind))
         for kind in TRANSFORMS
         if stationary or kind != "none"
     }

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from datamodules.batches.segments import ALIGNMENT, Batch, Segments
 
 FEWEST_STEPS = 12  # an epoch of a short series takes several passes, or validation would dominate
+WINDOWS = 512
+WINDOW_STEPS = 100
 EVALUATION_STEPS = 16_384  # time steps in a batch that needs no gradient
 
 
@@ -20,6 +23,12 @@ class Sweep:
     end: np.ndarray
     rank: int = 0
     world: int = 1
+    most: int = 0  # if set, only about this many segments, evenly spaced
+
+    @cached_property
+    def cuts(self) -> np.ndarray:
+        cuts = self.segments.cover(self.begin, self.end)
+        return cuts[:: -(-len(cuts) // self.most) or 1] if self.most else cuts
 
     @property
     def size(self) -> int:
@@ -29,12 +38,11 @@ class Sweep:
         )
 
     def __len__(self) -> int:
-        return -(-len(self.segments.cover(self.begin, self.end)) // self.size)
+        return -(-len(self.cuts) // self.size)
 
     def __iter__(self) -> Iterator[Batch]:
-        cuts = self.segments.cover(self.begin, self.end)
-        for start in range(0, len(cuts), self.size):
-            yield self.share(cuts[start : start + self.size])
+        for start in range(0, len(self.cuts), self.size):
+            yield self.share(self.cuts[start : start + self.size])
 
     def share(self, cuts: np.ndarray) -> Batch:
         """Return this process's part. Processes keep in step, so none may go without a batch."""
@@ -51,12 +59,17 @@ class Shuffled:
     batch_size: int | str
     seed: int
     epoch: Callable[[], int]
+    windows: int = WINDOWS  # in a batch
 
     def plan(self) -> tuple[int, int]:
         """Return the segments in a batch, and the batches in an epoch."""
-        count = len(self.sweep.segments.cover(self.sweep.begin, self.sweep.end))
+        count, shape = len(self.sweep.cuts), self.sweep.segments.shape
         if self.batch_size == "full":
             return count, FEWEST_STEPS
+        if shape.window:  # windows overlap, so an epoch is a fixed sample of them
+            usual = int(np.clip(count // 16, 64 // shape.segment, self.windows // shape.segment))
+            size = min(usual if self.batch_size == "auto" else int(self.batch_size), count)
+            return size, int(np.clip(4 * count // size, FEWEST_STEPS, WINDOW_STEPS))
         usual = int(np.clip(count // 24, min(count, 12), 256))
         size = usual if self.batch_size == "auto" else min(int(self.batch_size), count)
         return size, max(FEWEST_STEPS, -(-count // size))
@@ -67,6 +80,10 @@ class Shuffled:
     def __iter__(self) -> Iterator[Batch]:
         sweep, (size, steps) = self.sweep, self.plan()
         random = np.random.default_rng([self.seed, self.epoch()])
+        if sweep.segments.shape.segment == 1 and self.batch_size != "full":
+            for _ in range(steps):
+                yield sweep.share(sweep.cuts[random.integers(len(sweep.cuts), size=size)])
+            return
         shifts = 1 if self.batch_size == "full" else sweep.segments.shape.segment // ALIGNMENT
         cuts = np.empty((0, 2), int)
         while len(cuts) < size * steps:

@@ -7,7 +7,14 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
-from datamodules.series.series import Series, ahead, filled_forward
+from datamodules.series.series import (
+    Series,
+    ahead,
+    best_lag,
+    filled_by_season,
+    filled_forward,
+    mean_change,
+)
 
 WINDOW = 16
 LOC_WEIGHT = 0.9
@@ -37,11 +44,16 @@ class Normaliser:
     step: float
     smoothing: float
 
+    period: int = 1  # a missing value is filled from this many rows back
+
     @classmethod
-    def fit(cls, kind: str, series: Series) -> "Normaliser":
-        y = series.training
+    def fit(cls, kind: str, series: Series, period: int = 1, window: bool = False) -> "Normaliser":
+        """For `window` backbones the unit is the mean seasonal change, as in MASE."""
+        y, step = series.training, series.step_size()
         smoothing = smoothing_factor(filled_forward(y)) if kind == "es" else 1.0
-        return cls(kind, float(np.nanmean(y)), float(np.nanstd(y)), series.step_size(), smoothing)
+        if window:
+            step = max(mean_change(y, period if len(y) > 1.5 * period else 1), SCALE_FLOOR * step)
+        return cls(kind, *series.spread(), step, smoothing, best_lag(y, period))
 
     def extend(self, earlier: Levels | None, y: np.ndarray) -> Levels:
         """Return the earlier levels, if any, followed by those of new rows."""
@@ -50,7 +62,7 @@ class Normaliser:
             earlier = Levels(np.empty(0), np.array([loc]), np.array([scale]))
         if len(y) == 0:
             return earlier
-        filled = filled_forward(np.r_[earlier.y, y])
+        filled = filled_by_season(np.r_[earlier.y, y], self.period)
         locs, scales = TRANSFORMS[self.kind](self, earlier, filled[len(earlier.y) :])
         return Levels(filled, np.r_[earlier.loc, locs], np.r_[earlier.scale, scales])
 
@@ -65,8 +77,10 @@ def smoothed(y: np.ndarray, factor: float, level: float) -> np.ndarray:
 
 
 def smoothing_factor(y: np.ndarray) -> float:
+    size = np.abs(np.diff(y)).max(initial=0) or 1
+
     def squared_error(factor: float) -> float:
-        return float(np.sum((y[1:] - smoothed(y[:-1], factor, y[0])) ** 2))
+        return float(np.sum((y[1:] - smoothed(y[:-1], factor, y[0])) ** 2)) / size**2
 
     return float(minimize_scalar(squared_error, bounds=(0.01, 1), method="bounded").x)
 

@@ -6,16 +6,18 @@ the future covariates of row j; the outputs forecast rows j, j + 1, ...
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from datamodules.batches.normalisation import WINDOW, Levels, Normaliser
-from datamodules.series.series import Series
+from datamodules.series.series import Series, ahead
 
 ALIGNMENT = 16  # segments start at multiples of this, so a clockwork keeps the series' own time
 LARGEST_INPUT = 50.0
+SMALLEST_SPREAD = 0.05  # of a window, in the series' units
 
 
 class Batch(NamedTuple):
@@ -40,11 +42,14 @@ class Shape:
     segment: int
     burn_in: int
     horizon: int
+    period: int = 1  # the shortest season, if the inputs reach back that far
+    window: int = 0  # if set, a step's input is this many rows in place of the lags
+    wide: bool = False  # and each of those rows has its covariates
 
     @property
     def memory(self) -> int:
         """Return how many rows back the forecast at any position can reach."""
-        return self.segment + self.burn_in + max(*self.lags, WINDOW, 0)
+        return self.segment + self.burn_in + max(*self.lags, WINDOW, self.window + 1)
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,69 @@ class Segments:
     @property
     def features(self) -> int:
         others = (self.past, self.past, self.future, self.calendar)  # past ones with their changes
-        return len(self.shape.lags) + 1 + sum(part.shape[1] for part in others)
+        shape, covariates = self.shape, sum(part.shape[1] for part in others)
+        if shape.wide:
+            return shape.window * (2 + covariates)
+        return len(shape.lags) + 2 * shape.window + 1 + covariates
+
+    def covariates(self, series: np.ndarray, local: np.ndarray) -> list[np.ndarray]:
+        """Return what is known at these positions besides the values."""
+        offset = self.offset[series]
+        past = self.past[offset + np.maximum(local - 1, 0)]
+        change = past - self.past[offset + np.maximum(local - 2, 0)]
+        return [
+            past,
+            change,
+            self.future[offset + local],
+            self.calendar[self.calendar_offset[series] + local],
+        ]
+
+    def lag_inputs(
+        self, series: np.ndarray, local: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        offset = self.offset[series]
+        loc, scale = self.loc[offset + local], self.scale[offset + local]
+        lagged = offset[..., None] + np.maximum(
+            local[..., None] - np.array(self.shape.lags, int), 0
+        )
+        missing = ~self.observed[offset + np.maximum(local - 1, 0), None]
+        return [
+            (self.y[lagged] - loc[..., None]) / scale[..., None],
+            missing,
+            *self.covariates(series, local),
+        ], scale
+
+    def window_inputs(
+        self, series: np.ndarray, local: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Centre each window on its last value, and divide it by its mean absolute deviation."""
+        length, row = self.shape.window, self.offset[series] + local
+        loc, back = self.loc[row], np.arange(length, 0, -1)
+        inside, count = (
+            back <= local[..., None],
+            local.clip(1, length)[..., None].astype(np.float32),
+        )
+        values = (self.windows[0][row] - loc[..., None]) / self.units[series][..., None]
+        values = np.where(inside, values, 0).astype(np.float32)
+        deviations = np.abs(values - values.sum(axis=-1, keepdims=True) / count) * inside
+        spread = np.maximum(deviations.sum(axis=-1, keepdims=True) / count, SMALLEST_SPREAD)
+        parts, scale = (
+            [values / spread, self.windows[1][row] & inside],
+            spread[..., 0] * self.units[series],
+        )
+        if self.shape.wide:
+            rows = self.covariates(series[..., None], np.maximum(local[..., None] - back + 1, 0))
+            table = np.concatenate([np.stack(parts, axis=-1), *rows], axis=-1, dtype=np.float32)
+            return [table.reshape(*local.shape, -1)], scale
+        # A spread that is large against the level tells of growth by factors, and of a floor.
+        relative = np.sqrt(scale / (np.abs(loc) + scale))[..., None]
+        return [*parts, 2 * relative, *self.covariates(series, local)], scale
+
+    @cached_property
+    def windows(self) -> list[np.ndarray]:
+        """Return views whose row j holds the values before j, and whether they were observed."""
+        length = self.shape.window
+        return [ahead(np.pad(part, (length, 0)), length) for part in (self.y, self.observed)]
 
     def rows_of(self, series: int) -> slice:
         return slice(self.offset[series], self.offset[series] + self.length[series])
@@ -142,23 +209,12 @@ class Segments:
         position = span[:, :steps]
         local = np.clip(position - first, 0, length)
         row, before = offset + local, offset + np.maximum(local - 1, 0)
-        loc, scale = self.loc[row], self.scale[row]
-
-        lagged = offset[..., None] + np.maximum(local[..., None] - np.array(shape.lags, int), 0)
         wide = offset + np.clip(span - first, 0, length + shape.horizon - 1)
-        future = self.future[wide]
-        inputs = np.concatenate(
-            [
-                (self.y[lagged] - loc[..., None]) / scale[..., None],
-                ~self.observed[before, None],
-                self.past[before],
-                self.past[before] - self.past[offset + np.maximum(local - 2, 0)],
-                self.future[row],
-                self.calendar[self.calendar_offset[series, None] + local],
-            ],
-            axis=2,
-            dtype=np.float32,
-        ).clip(-LARGEST_INPUT, LARGEST_INPUT)
+        loc, future = self.loc[row], self.future[wide]
+        parts, scale = (self.window_inputs if shape.window else self.lag_inputs)(
+            series[:, None], local
+        )
+        inputs = np.concatenate(parts, axis=2, dtype=np.float32).clip(-LARGEST_INPUT, LARGEST_INPUT)
 
         def by_step(values: np.ndarray) -> np.ndarray:
             return np.lib.stride_tricks.sliding_window_view(values, shape.horizon, axis=1)

@@ -10,6 +10,7 @@ BENCHMARKS = {  # the module that has a function of each name
     "yahoo": "yahoo",
     "berlin": "berlin",
     "yancheng": "yancheng",
+    "etth1": "ett",
 }
 
 

@@ -73,6 +73,9 @@ def files_in(folder: Path) -> list[Path]:
 def table_of_frame(frame: pd.DataFrame | pd.Series, name: str = "the frame") -> Table:
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("y" if frame.name is None else frame.name)
+    if frame.index.nlevels == 2 and not any(frame.index.names):
+        first_is_time = isinstance(frame.index.levels[0], pd.DatetimeIndex | pd.PeriodIndex)
+        frame = frame.rename_axis(["ds", "unique_id"] if first_is_time else ["unique_id", "ds"])
     dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
     if dated or any(frame.index.names):
         frame = frame.reset_index(drop=any(n in frame.columns for n in frame.index.names))

@@ -1,6 +1,10 @@
 """What a table's columns turned out to mean."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,16 @@ class Layout:
     decimal: str
     dated: bool
     folder: bool
+    whole_ids: bool = False  # the ids came as whole numbers, and go back as such
+    codes: tuple[float, ...] = ()  # numbers that meant "missing"
+    shape: str = "columns"  # or how the table was turned: "rows", "dates" or "grid"
+
+    def labels(self, ids: Any) -> np.ndarray:
+        """Return ids as the user gave them."""
+        names = np.array(ids, object)
+        with suppress(ValueError, OverflowError):  # a later series may have a name
+            return names.astype(np.int64) if self.whole_ids else names
+        return names
 
     @property
     def covariates(self) -> tuple[str, ...]:

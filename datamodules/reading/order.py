@@ -17,8 +17,7 @@ def in_time_order(
     frame = frame.sort_values(by, kind="stable", ignore_index=True)
     repeated = np.ones(len(frame) - 1, bool)
     for column in by:
-        values = frame[column].array
-        repeated &= np.asarray(values[1:] == values[:-1])
+        repeated &= same_as_next(frame[column])
     if not repeated.any():
         return frame
     if how == "error":
@@ -43,3 +42,8 @@ def in_time_order(
         if how == "sum":
             merged[amounts] = groups[amounts].sum(min_count=1)
     return merged.reset_index()
+
+
+def same_as_next(column: pd.Series) -> np.ndarray:
+    values = column.array
+    return np.asarray(values[1:] == values[:-1], bool)

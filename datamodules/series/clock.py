@@ -25,6 +25,7 @@ class Clock:
     irregular: bool = False  # rows are taken as they come
     zone: str = ""
     wall: bool = True  # times are local, not UTC: days stay days and opening hours stay put
+    month_days: tuple[int, ...] = ()  # several days of each month, as (1, 15); 31 is the last
 
     def encode(self, times: pd.Series) -> np.ndarray:
         if not self.dated:
@@ -56,7 +57,7 @@ class Clock:
         return self.decode(times).tz_localize(None).to_numpy("datetime64[us]").astype(np.int64)
 
     def steps_between(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-        if self.open_slots:
+        if self.open_slots or self.month_days:
             return self._slot_number(later) - self._slot_number(earlier)
         return np.rint((later - earlier) / self.step).astype(np.int64)
 
@@ -65,12 +66,19 @@ class Clock:
         if self.day_of_month:
             months = month_of(times) + steps * (self.step // MONTH)
             return day_in(months, self.day_of_month) + times % DAY
+        if self.month_days:
+            months, rank = np.divmod(self._slot_number(times) + steps, len(self.month_days))
+            return day_in(months, np.array(self.month_days)[rank]) + times % DAY
         if self.open_slots:
             weeks, rank = np.divmod(self._slot_number(times) + steps, len(self.open_slots))
             return weeks * WEEK + np.array(self.open_slots)[rank] * self.step + times % self.step
         return times + steps * self.step
 
     def _slot_number(self, times: np.ndarray) -> np.ndarray:
+        if self.month_days:
+            months = month_of(times)
+            passed = sum(day_in(months, day) <= times for day in self.month_days)
+            return months * len(self.month_days) + passed - 1
         rank = np.searchsorted(self.open_slots, times % WEEK // self.step, side="right") - 1
         return times // WEEK * len(self.open_slots) + rank
 
@@ -95,6 +103,10 @@ class Clock:
             return "numbered steps"
         if self.irregular:
             return "rows taken as they come"
+        if self.month_days:
+            return f"days {', '.join(map(str, self.month_days))} of each month".replace(
+                "31", "last"
+            )
         if self.open_slots and self.step == DAY:
             return "business days"
         unit = next(name for name, size in UNITS.items() if self.step % size == 0)
@@ -107,11 +119,11 @@ def month_of(times: np.ndarray) -> np.ndarray:
     return times.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
 
 
-def day_in(months: np.ndarray, which: int | str) -> np.ndarray:
+def day_in(months: np.ndarray, which: int | str | np.ndarray) -> np.ndarray:
     """Return the midnight that starts a given day of each month."""
     first = months.astype("datetime64[M]").astype("datetime64[D]")
     last = (months + 1).astype("datetime64[M]").astype("datetime64[D]") - 1
-    if isinstance(which, int):
+    if not isinstance(which, str):
         days = np.minimum(first + (which - 1), last)
     elif which == "last day":
         days = last

@@ -5,9 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from datamodules.errors import log
 from datamodules.reading.layout import covariate_key
 from datamodules.series.clock import DAY, MONTH, WEEK, YEAR, Clock
 
+ROUNDING = 1e-6
+REACH = 2  # ranges beyond the known one
+USUALLY_FILLED = 0.8
 MOST_CATEGORIES = 50
 FEW_CODES = 12  # whole numbers with this few values may be codes, as weekdays are
 
@@ -22,19 +26,34 @@ class Encoding:
     categories: tuple[float | str, ...]
     compass: bool = False  # degrees, where 359 lies next to 0
 
+    low: float = -np.inf  # a number beyond these is taken as at them
+    high: float = np.inf
+    blank: bool = False  # an empty cell means "none of the categories", not "unknown"
+
     @classmethod
-    def fit(cls, name: str, training: pd.Series) -> "Encoding":
-        values = training.dropna()
+    def fit(cls, name: str, known: pd.Series, training: pd.Series) -> "Encoding":
+        """Take the categories and the range from all known rows, and the scale from training."""
+        values = known.dropna()
         if values.dtype.kind != "f":
-            return cls(
-                name, None, 1.0, tuple(sorted(values.value_counts().index[:MOST_CATEGORIES]))
-            )
+            common = tuple(sorted(values.value_counts().index[:MOST_CATEGORIES]))
+            return cls(name, None, 1.0, common, blank=len(values) < USUALLY_FILLED * len(known))
         codes = np.unique(values)
+        if not varies(values):  # nothing can be learnt of it, so a later change has no effect
+            value = float(codes[0]) if len(codes) else 0.0
+            return cls(name, value, 1.0, (), low=value, high=value)
         coded = 2 < len(codes) <= min(FEW_CODES, len(values) / 8) and not (codes % 1).any()
-        mean, deviation = (values.mean(), values.std(ddof=0)) if len(values) else (0.0, 0.0)
         compass = len(codes) > FEW_CODES and 0 <= codes[0] < 25 and 335 < codes[-1] <= 360
-        categories = tuple(codes.tolist()) if coded else ()
-        return cls(name, float(mean), float(deviation) or 1.0, categories, bool(compass))
+        usual = training if varies(training) and 3 * training.std() > values.std() else values
+        reach = REACH * float(codes[-1] - codes[0])
+        return cls(
+            name,
+            float(usual.mean()),
+            float(usual.std(ddof=0)),
+            tuple(codes.tolist()) if coded else (),
+            bool(compass),
+            float(codes[0] - reach),
+            float(codes[-1] + reach),
+        )
 
     @property
     def width(self) -> int:
@@ -45,15 +64,25 @@ class Encoding:
         column = frame.get(covariate_key(self.name), pd.Series(np.nan, frame.index))
         parts = [(column == category).to_numpy(np.float32) for category in self.categories]
         if self.mean is not None:
-            parts.insert(
-                0, ((column.to_numpy(float) - self.mean) / self.deviation).astype(np.float32)
-            )
+            given = column.to_numpy(float)
+            numbers = given.clip(self.low, self.high)
+            if (np.abs(given - numbers) > ROUNDING * np.abs(numbers)).any():
+                log.warning(
+                    f'The covariate "{self.name}" goes far outside the values that were learnt '
+                    "from; its effect is held at their edge."
+                )
+            parts.insert(0, ((numbers - self.mean) / self.deviation).astype(np.float32))
         if self.compass:
             angle = np.radians(column.to_numpy(np.float32))
             parts += [np.sin(angle), np.cos(angle)]
         encoded = np.stack(parts, axis=1) if parts else np.zeros((len(frame), 0), np.float32)
-        encoded[column.isna().to_numpy()] = np.nan
+        if not self.blank or covariate_key(self.name) not in frame:
+            encoded[column.isna().to_numpy()] = np.nan
         return encoded
+
+
+def varies(values: pd.Series) -> bool:
+    return bool(values.max() - values.min() > ROUNDING * values.abs().max())
 
 
 def encoded(encodings: tuple[Encoding, ...], frame: pd.DataFrame) -> np.ndarray:

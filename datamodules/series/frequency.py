@@ -47,6 +47,8 @@ def infer_clock(times: pd.Series, same_series: np.ndarray, ignore_gaps: bool) ->
     clock = replace(clock, step=usual_step(steps[steps > 0], dated))
     if dated and clock.step >= 27 * DAY and (monthly := monthly_clock(clock, ticks, steps)):
         return replace(monthly, irregular=ignore_gaps)
+    if dated and clock.step > 4 * DAY and (days := days_of_each_month(np.unique(ticks))):
+        return replace(clock, step=MONTH // len(days), month_days=days, irregular=ignore_gaps)
     if dated:
         clock = with_opening_hours(clock, np.unique(ticks))
     if clock.zone and clock.step < DAY and not clock.open_slots:
@@ -94,6 +96,15 @@ def monthly_clock(clock: Clock, ticks: np.ndarray, steps: np.ndarray) -> Clock |
     anchors: list[int | str] = [*MONTH_ENDS[:1], usual_day, *MONTH_ENDS[1:]]
     anchor = max(anchors, key=lambda which: (day_in(month, which) == midnights).sum())
     return replace(clock, step=int(np.gcd.reduce(months)) * MONTH, day_of_month=anchor)
+
+
+def days_of_each_month(distinct: np.ndarray) -> tuple[int, ...]:
+    """Return the two to four days on which all times fall, month after month, if there are such."""
+    months, midnights = month_of(distinct), distinct // DAY * DAY
+    days = (midnights - day_in(months, 1)) // DAY + 1
+    found = np.unique(np.where(midnights == day_in(months, "last day"), 31, days))
+    repeated = 2 <= len(found) <= 4 and len(distinct) > 2 * len(found)
+    return tuple(found.tolist()) if repeated and (np.diff(distinct) % WEEK).any() else ()
 
 
 def with_opening_hours(clock: Clock, distinct: np.ndarray) -> Clock:

@@ -9,13 +9,15 @@ from datamodules import limits
 from datamodules.errors import InputError, log, some
 from datamodules.options import DataOptions
 from datamodules.reading.layout import Layout
-from datamodules.reading.order import in_time_order
+from datamodules.reading.order import in_time_order, same_as_next
+from datamodules.series.clock import Clock
 from datamodules.series.frequency import check_gaps, infer_clock
-from datamodules.series.schema import Edge, Schema, fit_schema
-from datamodules.series.seasons import find_seasons
+from datamodules.series.schema import Edge, Schema, fit_schema, split_of
+from datamodules.series.seasons import find_seasons, natural_periods
 from datamodules.series.series import Series
 
-FEWEST_TRAINING_ROWS = 8
+FEWEST_ROWS = 3
+CONSTANT_ROWS = 8  # this many equal values in every series suggest the wrong column
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,17 @@ class Panel:
     name: str
     schema: Schema
     series: tuple[Series, ...]  # those that a model can learn from
-    set_aside: tuple[Series, ...]  # too short or constant
+    set_aside: tuple[Series, ...]  # constant, or of one or two values
     edges: dict[str, Edge]
     seasons: tuple[int, ...]
+
+    @property
+    def period(self) -> int:
+        """Return the shortest season, or else the one that a monthly or quarterly clock
+        suggests.
+        """
+        clock = self.schema.clock
+        return min(self.seasons or natural_periods(clock) * bool(clock.day_of_month), default=1)
 
     def describe(self) -> str:
         layout, clock, every = self.schema.layout, self.schema.clock, self.series + self.set_aside
@@ -50,46 +60,62 @@ class Panel:
         return pd.concat(parts, ignore_index=True)
 
 
-def panel_of(
-    frame: pd.DataFrame,
-    layout: Layout,
-    options: DataOptions,
-    name: str,
-    schema: Schema | None = None,
-) -> Panel:
-    """Return the panel of a long frame. Every statistic in it comes from training rows."""
-    frame = without_leading_gaps(in_time_order(frame, options.duplicates, name), name)
-    ids = frame.unique_id.to_numpy(object)
-    same_series = ids[1:] == ids[:-1]
-    limits.check_size(int((~same_series).sum()) + 1, limits.SERIES, "series", name)
-    limits.check_size(len(frame) * options.horizon, limits.FORECASTS, "rows times horizon", name)
-    clock = schema.clock if schema else infer_clock(frame.ds, same_series, options.gaps == "ignore")
-    check_gaps(clock, clock.encode(frame.ds), same_series, name)
-    schema = schema or fit_schema(frame, layout, clock, options)
+@dataclass(frozen=True)
+class Loaded:
+    """A long frame in time order, and its clock."""
 
+    name: str
+    frame: pd.DataFrame
+    layout: Layout
+    clock: Clock
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, layout: Layout, options: DataOptions, name: str) -> "Loaded":
+        frame = without_leading_gaps(in_time_order(frame, options.duplicates, name), name)
+        same_series = same_as_next(frame.unique_id)
+        limits.check_size(int((~same_series).sum()) + 1, limits.SERIES, "series", name)
+        limits.check_size(
+            len(frame) * options.horizon, limits.FORECASTS, "rows times horizon", name
+        )
+        clock = infer_clock(frame.ds, same_series, options.gaps == "ignore")
+        check_gaps(clock, clock.encode(frame.ds), same_series, name)
+        return cls(name, frame, layout, clock)
+
+
+def panel_of(data: Loaded, options: DataOptions, tested: bool = True) -> Panel:
+    """Return the series, split by time. If they are to be `tested`, test rows decide nothing."""
+    schema = fit_schema(data.frame, data.layout, data.clock, options, tested)
     usable: list[Series] = []
     set_aside: list[Series] = []
-    edges = {}
-    previous = None
-    for series_id, rows in schema.rows_by_series(frame):
-        series, edges[series_id] = schema.series(series_id, rows)
-        train_end, validation_end = options.split_points(len(series))
-        series = replace(series, train_end=train_end, validation_end=validation_end)
+    edges, previous = {}, None
+    for name, rows in schema.rows_by_series(data.frame):
+        series, edges[name] = schema.series(name, rows)
         if previous is not None and np.array_equal(previous.time, series.time):
             series = replace(series, time=previous.time, calendar=previous.calendar)  # saves memory
         previous = series
-        (set_aside if why_unusable(series) else usable).append(series)
-    if not usable:
-        longest = max(set_aside, key=len)
-        raise InputError(f'{name}: "{longest.id}" {why_unusable(longest)}.')
-    if set_aside:
-        log.warning(
-            f"{len(set_aside):,} series too short or constant to learn from get the naive "
-            f"forecast: {some((s.id for s in set_aside), 5)}."
+        train_end, known = split_of(len(series), options, tested)
+        if options.outliers == "auto" and (launch := launch_row(series.y[:known])):
+            series, known = series.rows(launch, len(series)), known - launch
+            train_end = options.validation_start(known)
+        series = replace(series, train_end=train_end, validation_end=known)
+        (usable if can_teach(series.y[:known]) else set_aside).append(series)
+    if not usable and all(
+        len(s) >= CONSTANT_ROWS and np.nanmin(s.y) == np.nanmax(s.y) for s in set_aside
+    ):
+        raise InputError(
+            f'{data.name}: "{set_aside[0].id}" is constant ({set_aside[0].y[0]:g}), so there is '
+            "nothing to learn; check --target."
         )
-    seasons = find_seasons(usable, clock) if options.season == "auto" else (int(options.season),)
+    seasons = (
+        find_seasons(usable, data.clock) if options.season == "auto" else (int(options.season),)
+    )
     return Panel(
-        name, schema, tuple(usable), tuple(set_aside), edges, tuple(s for s in seasons if s > 1)
+        data.name,
+        schema,
+        tuple(usable),
+        tuple(set_aside),
+        edges,
+        tuple(s for s in seasons if s > 1),
     )
 
 
@@ -105,20 +131,13 @@ def without_leading_gaps(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     return frame[started].reset_index(drop=True)
 
 
-def why_unusable(series: Series) -> str:
-    """Return why no model can be fitted to the series, or "" if one can."""
-    training = series.training[~np.isnan(series.training)]
-    needed = max(FEWEST_TRAINING_ROWS, series.horizon + 2)
-    held_out = np.count_nonzero(~np.isnan(series.y[series.train_end : series.validation_end]))
-    if len(training) < needed or held_out < 2:
-        return (
-            f"is too short: its {len(series)} rows give {len(training)} values for training and "
-            f"{held_out} for validation, and horizon {series.horizon} needs {needed} and 2; "
-            "add rows or lower --horizon"
-        )
-    if np.ptp(training) == 0:
-        return (
-            f"is constant ({training[0]:g}) in its training rows, so there is nothing to learn; "
-            "check --target"
-        )
-    return ""
+def can_teach(y: np.ndarray) -> bool:
+    values = y[~np.isnan(y)]
+    return len(values) >= FEWEST_ROWS and bool(np.ptp(values))
+
+
+def launch_row(y: np.ndarray) -> int:
+    """Return the row after the leading zeros, if the later share of zeros makes them unlikely."""
+    first = int(np.argmax(np.nan_to_num(y) != 0))
+    share = (np.count_nonzero(y[first:] == 0) + 1) / (len(y) - first + 2)
+    return first if first > 2 and len(y) - first >= FEWEST_ROWS and share**first < 1e-4 else 0

@@ -8,9 +8,13 @@ import pandas as pd
 
 from datamodules.options import DataOptions
 from datamodules.reading.layout import Layout, covariate_key
+from datamodules.reading.order import same_as_next
 from datamodules.series.clock import Clock
 from datamodules.series.covariates import Encoding, calendar_cycles, calendar_features, encoded
+from datamodules.series.holidays import Holidays
 from datamodules.series.series import Series, filled_forward
+
+RECENT_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class Edge:
     last: Rows
     pending: Rows
     steps_known: int  # how many steps ahead have all their future covariates
+    recent: tuple[np.ndarray, ...] = ()  # the latest times and values, to notice revisions
 
 
 @dataclass(frozen=True)
@@ -53,14 +58,21 @@ class Schema:
     future: tuple[Encoding, ...]
     cycles: tuple[tuple[int, int], ...]
     horizon: int
+    holidays: Holidays | None = None
+
+    @property
+    def form(self) -> tuple[object, ...]:
+        """Return what a model depends on, apart from the covariates' scales."""
+        columns = [(e.categories, e.compass, e.low == e.high) for e in self.past + self.future]
+        return columns, self.cycles, self.holidays
 
     def rows_by_series(self, frame: pd.DataFrame) -> Iterator[tuple[str, Rows]]:
         times, y = self.clock.encode(frame.ds), frame.y.to_numpy(float)
         rows = Rows(times, y, encoded(self.past, frame), encoded(self.future, frame))
-        ids = frame.unique_id.to_numpy(object)
-        starts = np.flatnonzero(np.r_[True, ids[1:] != ids[:-1], True])
-        for start, stop in zip(starts[:-1], starts[1:], strict=True):
-            yield str(ids[start]), rows[start:stop]
+        starts = np.flatnonzero(np.r_[True, ~same_as_next(frame.unique_id), True])
+        names = frame.unique_id.iloc[starts[:-1]]
+        for name, start, stop in zip(names, starts[:-1], starts[1:], strict=True):
+            yield str(name), rows[start:stop]
 
     def series(self, name: str, rows: Rows, edge: Edge | None = None) -> tuple[Series, Edge]:
         """Put rows on the clock. They follow `edge`, or else begin with an observation."""
@@ -86,25 +98,56 @@ class Schema:
             # A holiday is not known the day before, so features describe the day expected then.
             expected = np.r_[time[:1], self.clock.shifted(time[:-1], np.ones(1, np.int64))]
         calendar = calendar_features(self.clock, self.cycles, expected)
-        series = Series(name, on_grid(rows.y, stop), past, time, future, calendar)
+        drivers = (
+            np.c_[future, self.holidays.features(self.clock, time)] if self.holidays else future
+        )
+        series = Series(name, on_grid(rows.y, stop), past, time, drivers, calendar)
+        recent = (time[:stop], series.y)
+        if edge is not None and edge.recent:
+            recent = (np.r_[edge.recent[0][:-1], recent[0]], np.r_[edge.recent[1][:-1], recent[1]])
         end = slice(stop - 1, stop)
         newest = Rows(*(values[end].copy() for values in (time, series.y, past, future)))
-        return series.rows(lead, stop), Edge(newest, rows[np.arange(last + 1, len(rows.y))], known)
+        pending = rows[np.arange(last + 1, len(rows.y))]
+        kept = tuple(part[-RECENT_ROWS:].copy() for part in recent)
+        return series.rows(lead, stop), Edge(newest, pending, known, kept)
 
 
-def fit_schema(frame: pd.DataFrame, layout: Layout, clock: Clock, options: DataOptions) -> Schema:
-    times = pd.Series(clock.encode(frame.ds)).where(frame.y.notna()).groupby(frame.unique_id)
-    share = options.split_points(10**9)[0] / 10**9
-    cycles = calendar_cycles(clock, int(share * (times.max() - times.min()).max()))
-    training = frame.iloc[:0]
-    if layout.covariates:
-        observed = frame[frame.y.notna()].groupby("unique_id").y
-        training = frame.loc[
-            observed.obj.index[observed.cumcount() + 1 <= share * observed.transform("size")]
-        ]
+def fit_schema(
+    frame: pd.DataFrame, layout: Layout, clock: Clock, options: DataOptions, tested: bool
+) -> Schema:
+    """Return the schema of a sorted frame. If it is to be `tested`, the test rows have no say."""
+    times, observed = clock.encode(frame.ds), frame.y.notna().to_numpy()
+    starts = np.flatnonzero(np.r_[True, ~same_as_next(frame.unique_id), True])
+    known, training, span = np.zeros(len(frame), bool), np.zeros(len(frame), bool), 0
+    for start, stop in zip(starts[:-1], starts[1:], strict=True):
+        own = times[start : start + np.flatnonzero(observed[start:stop])[-1] + 1]
+        grid, places = clock.filled(own)
+        train_end, known_end = split_of(len(grid), options, tested)
+        training[start : start + len(own)] = places < train_end
+        known[start : start + len(own)] = places < known_end
+        span = max(span, int(grid[train_end - 1] - grid[0]))
 
     def encodings(names: tuple[str, ...]) -> tuple[Encoding, ...]:
-        return tuple(Encoding.fit(name, training[covariate_key(name)]) for name in names)
+        columns = {name: frame[covariate_key(name)] for name in names}
+        return tuple(
+            Encoding.fit(name, c[known & observed], c[training & observed])
+            for name, c in columns.items()
+        )
 
-    past, future = encodings(layout.past), encodings(layout.future)
-    return Schema(layout, clock, past, future, cycles if options.calendar else (), options.horizon)
+    cycles = calendar_cycles(clock, span) if options.calendar else ()
+    holidays = Holidays.fit(options.holidays, clock, times[known]) if options.holidays else None
+    return Schema(
+        layout,
+        clock,
+        encodings(layout.past),
+        encodings(layout.future),
+        cycles,
+        options.horizon,
+        holidays,
+    )
+
+
+def split_of(rows: int, options: DataOptions, tested: bool) -> tuple[int, int]:
+    """Return where validation begins and ends. With no test, the test's rows validate."""
+    train_end, test = options.split_points(rows)
+    return (train_end, test) if tested or test == rows else (test, rows)

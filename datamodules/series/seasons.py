@@ -2,37 +2,46 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.signal import correlate
-from scipy.stats import f
+from scipy.special import fdtrc
 
 from datamodules.series.clock import DAY, WEEK, YEAR, Clock
 from datamodules.series.series import Series, interpolated
 
-MOST_SERIES = 30
+USUAL_PERIODS = (4, 7, 12, 24, 52)  # of numbered steps
+MOST_SERIES = 60
 MOST_ROWS = 20_000
+LONGEST_WINDOW = 720
+SIGNIFICANCE = 0.001
 
 
 def find_seasons(series: Sequence[Series], clock: Clock) -> tuple[int, ...]:
-    """Return up to two periods, shortest first, that at least a third of the series show."""
+    """Return up to two periods, shortest first, that at least a quarter of the series show."""
     sample = series[:: max(1, len(series) // MOST_SERIES)]
     votes: Counter[int] = Counter()
     for one in sample:
-        y = interpolated(one.y[: one.validation_end])[-MOST_ROWS:]
+        y = tamed(interpolated(one.y[: one.validation_end])[-MOST_ROWS:])
         natural = natural_periods(clock)
-        found = [period for period in natural if repeats(y, period)]
+        found = [period for period in natural if p_value(y, period) < SIGNIFICANCE]
+        if not clock.dated and not strongest_period(y):
+            usual = min(USUAL_PERIODS, key=partial(p_value, y))
+            found = [usual] * (p_value(y, usual) < SIGNIFICANCE / len(USUAL_PERIODS))
         # A peak beside a natural period is that cycle seen through noise: the calendar has it.
         votes.update(
             found or [p for p in strongest_period(y) if all(abs(p / n - 1) > 0.1 for n in natural)]
         )
     return tuple(
-        sorted(period for period, count in votes.most_common(2) if 3 * count >= len(sample))
+        sorted(period for period, count in votes.most_common(2) if 4 * count >= len(sample))
     )
 
 
 def natural_periods(clock: Clock) -> list[int]:
-    if not clock.dated or clock.irregular or clock.closures:
+    if clock.month_days:
+        periods = [len(clock.month_days), 12 * len(clock.month_days)]
+    elif not clock.dated or clock.irregular or clock.closures:
         days = len({slot * clock.step // DAY for slot in clock.open_slots})
         periods = [len(clock.open_slots) // max(days, 1), len(clock.open_slots)]
     else:
@@ -40,16 +49,23 @@ def natural_periods(clock: Clock) -> list[int]:
     return [period for period in periods if 2 <= period <= 1000]
 
 
-def repeats(y: np.ndarray, period: int) -> bool:
-    """Say whether the moves have a mean for each phase, by a one-way F test at 0.1%."""
+def tamed(y: np.ndarray) -> np.ndarray:
+    """Return the series with its few wildest moves cut short, so that a typo hides no season."""
+    moves = np.diff(y)
+    limit = 5 * np.quantile(np.abs(moves), 0.9, method="lower") or np.inf
+    return np.r_[0, moves.clip(-limit, limit).cumsum()]
+
+
+def p_value(y: np.ndarray, period: int) -> float:
+    """Test whether the moves have a mean for each phase, by a one-way F test."""
     moves = np.diff(y)
     cycles = len(moves) // period
     if cycles < 2:
-        return False
+        return 1.0
     table = moves[-cycles * period :].reshape(cycles, period)
     between = cycles * table.mean(axis=0).var(ddof=1)
-    within = table.var(axis=0, ddof=1).mean()
-    return bool(between > f.isf(0.001, period - 1, period * (cycles - 1)) * within)
+    within = table.var(axis=0, ddof=1).mean() + 1e-20 * np.mean(moves**2) + 1e-300
+    return float(fdtrc(period - 1, period * (cycles - 1), between / within))
 
 
 def strongest_period(y: np.ndarray) -> list[int]:
@@ -74,3 +90,13 @@ def strongest_period(y: np.ndarray) -> list[int]:
             first = next(lag for lag in peaks if acf[lag] >= 0.8 * acf[peaks].max())
             return [max((lag for lag in peaks if first <= lag < 1.5 * first), key=acf.__getitem__)]
     return []
+
+
+def window_length(horizon: int, seasons: Sequence[int], rows: int, spans: float = 3.5) -> int:
+    """Return a few horizons or seasons, in whole seasons, and no more than series of
+    `rows` fill.
+    """
+    period = min((p for p in seasons if p <= LONGEST_WINDOW // 2), default=1)
+    longest = max((p for p in seasons if p <= LONGEST_WINDOW // 2), default=1)
+    length = max(spans * max(horizon, min(period, 60), 4), (spans - 1.5) * longest, longest + 1)
+    return int(max(2, min(-(-length // period) * period, LONGEST_WINDOW, rows)))

@@ -17,6 +17,7 @@ class Series:
     calendar: np.ndarray  # (n + horizon, calendar features)
     train_end: int = 0
     validation_end: int = 0
+    wanted_from: int = 0  # a costly model may leave out the forecasts before this position
 
     def __len__(self) -> int:
         return len(self.y)
@@ -50,8 +51,14 @@ class Series:
 
     def step_size(self) -> float:
         """Return the root mean square move in training: the unit in which errors are compared."""
-        moves = np.diff(self.training[~np.isnan(self.training)])
-        return float(np.sqrt(np.mean(moves**2))) if moves.any() else 1.0
+        for values in (self.training, self.y[: self.validation_end]):
+            if (moves := np.diff(values[~np.isnan(values)])).any():
+                return float(np.sqrt(np.mean(moves**2)))
+        return 1.0
+
+    def spread(self) -> tuple[float, float]:
+        """Return the training rows' mean and deviation."""
+        return float(np.nanmean(self.training)), float(np.nanstd(self.training)) or self.step_size()
 
 
 def ahead(values: np.ndarray, steps: int) -> np.ndarray:
@@ -85,3 +92,28 @@ def interpolated(values: np.ndarray) -> np.ndarray:
     """Return the values with gaps bridged by straight lines, for estimators that allow none."""
     known = np.flatnonzero(~np.isnan(values))
     return np.interp(np.arange(len(values)), known, values[known])
+
+
+def mean_change(y: np.ndarray, lag: int, power: int = 1) -> float:
+    """Return the mean of |y_t - y_{t-lag}|^power, or 0 if no such pair was observed."""
+    changes = np.abs(y[lag:] - y[: max(len(y) - lag, 0)])
+    changes = changes[~np.isnan(changes)]
+    return float(np.mean(changes**power)) if changes.size else 0.0
+
+
+def best_lag(y: np.ndarray, period: int) -> int:
+    """Return `period` if the value a season back says more than the last one, else 1."""
+    usable = period > 1 and len(y) > period + 2
+    return period if usable and mean_change(y, period) < mean_change(y, 1) else 1
+
+
+def filled_by_season(y: np.ndarray, period: int) -> np.ndarray:
+    """Return the values with each NaN replaced by the one a season back, or else by the last.
+
+    >>> filled_by_season(np.array([1, np.nan, 3, 4, np.nan]), 2)
+    array([1., 1., 3., 4., 3.])
+    """
+    if period == 1 or not np.isnan(y).any():
+        return filled_forward(y)
+    table = np.r_[filled_forward(y[:period]), y[period:], np.full(-len(y) % period, np.nan)]
+    return filled_forward(table.reshape(-1, period)).ravel()[: len(y)]

@@ -86,7 +86,7 @@ def number(value: float | None) -> str:
 
 
 def score_rows(named: dict[str, dict[str, Any]]) -> list[list[str]]:
-    rows = [["", "MSE", "MAE", "CA", "white series"]]
+    rows = [["one step ahead", "MSE", "MAE", "CA", "white series"]]
     for name, s in named.items():
         rows.append(
             [

@@ -137,12 +137,12 @@ def forecast_figure(
             axis.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     held = rows >= outcome.start
     forecast = (outcome.y - outcome.corrected)[rows[held]]
-    if outcome.widths is not None:
-        widths = outcome.widths[rows[held] - outcome.start]
+    if outcome.bounds is not None:
+        low, high = outcome.bounds[:, rows[held] - outcome.start]
         axis.fill_between(
             x[held],
-            forecast - widths,
-            forecast + widths,
+            low,
+            high,
             color=BLUE,
             alpha=0.18,
             linewidth=0,

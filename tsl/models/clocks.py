@@ -9,10 +9,10 @@ import pandas as pd
 
 from datamodules.errors import InputError
 from datamodules.series.clock import DAY, UNITS, WEEK, month_of
-from datamodules.series.panel import why_unusable
 from datamodules.series.series import Series, ahead
 from tsl.models.interface import Job, Model, Run, fit_model
 
+FEWEST_PERIODS = 8
 MONTHS = {"month": 1, "quarter": 3, "year": 12}
 SPANS = {"day": DAY, "week": WEEK} | {name: n * UNITS["month"] for name, n in MONTHS.items()}
 
@@ -99,11 +99,6 @@ class Coarse:
             results.append((paths[origin[:, None], steps], (state, left)))
         return results
 
-    def refit(self, series: Sequence[Series]) -> "Coarse":
-        assert self.model is not None
-        model = self.model.refit([self.finished(one, None)[0] for one in series])
-        return self if model is self.model else replace(self, model=model)
-
     def describe(self) -> str:
         return f"{self.model and self.model.describe()}, on means by {self.period}"
 
@@ -118,8 +113,14 @@ def fit_coarse(job: Job, period: str) -> Coarse:
     shell = Coarse(None, period, 2 + 2 * job.settings.horizon * clock.step // SPANS[period])
     series = tuple(shell.finished(one, None)[0] for one in job.panel.series)
     for one in series:
-        if reason := why_unusable(one):
-            raise InputError(f'By {period}, "{one.id}" {reason}, or drop @{period} from --members.')
+        if one.train_end < max(FEWEST_PERIODS, shell.horizon + 2):
+            raise InputError(
+                f'By {period}, "{one.id}" is too short, with {one.train_end} training values; add '
+                f"rows, or drop @{period} from --members."
+            )
     seasons = (12 // MONTHS[period],) if period in ("month", "quarter") else ()
-    panel = replace(job.panel, series=series, seasons=seasons)
-    return replace(shell, model=fit_model(Job(panel, replace(job.settings, horizon=shell.horizon))))
+    schema = replace(job.panel.schema, future=(), holidays=None)
+    panel = replace(job.panel, schema=schema, series=series, seasons=seasons)
+    settings = replace(job.settings, horizon=shell.horizon)
+    inner = Job(panel, settings, previous=job.previous and job.previous.model)
+    return replace(shell, model=fit_model(inner))

@@ -17,7 +17,10 @@ Run = tuple[np.ndarray, Any]
 
 
 class Model(Protocol):
-    """A fitted model is a causal filter, and a frozen dataclass that can be stored."""
+    """A fitted model is a causal filter, and a frozen dataclass that can be stored.
+
+    It may also have `adopt(series)`, which returns it ready for series that it has never seen.
+    """
 
     def run(self, series: Sequence[Series], states: Sequence[Any]) -> list[Run]:
         """Return, for each series of n rows, its paths (n + 1, horizon) and the state after it.
@@ -26,37 +29,56 @@ class Model(Protocol):
         series; otherwise the rows continue from that state, whose size does not grow.
         """
 
-    def refit(self, series: Sequence[Series]) -> "Model":
-        """Return the model estimated on these training rows, or itself if that is not cheap."""
-
     def describe(self) -> str: ...
 
 
 @dataclass(frozen=True)
 class Job:
-    """What a model is fitted from. The panel stops before the test split."""
+    """What a model is fitted from. The panel holds no test rows.
+
+    A model is fitted with rows held out for validation, and then catches up: it is fitted again
+    with all rows for training, and itself as `previous`.
+    """
 
     panel: Panel
     settings: Settings
     folder: Path | None = None  # for checkpoints and TensorBoard events
+    resume: bool = False
     backbone: Any = None  # the user's own module
-    previous: Model | None = None  # to start from
+    previous: Any = None  # an earlier fit of this model, to start from
+    tested: Sequence[Series] = ()  # as `previous` knew them, with its test rows for validation
+    spans: float = 3.5  # horizons or seasons in a window
 
-    def member(self, **changes: Any) -> "Job":
+    @property
+    def catching_up(self) -> bool:
+        return self.previous is not None and all(s.train_end == len(s) for s in self.panel.series)
+
+    def member(self, previous: Any = None, **changes: Any) -> "Job":
         """Return the job of a member of a combination, whose head belongs to the whole."""
-        return Job(self.panel, replace(self.settings, order=0, weighting="uniform", **changes))
+        settings = replace(self.settings, order=0, weighting="uniform", **changes)
+        return Job(self.panel, settings, previous=previous)
+
+    def on(self, series: Sequence[Series], previous: Any) -> "Job":
+        return replace(self, panel=replace(self.panel, series=tuple(series)), previous=previous)
+
+
+def fit_model(job: Job) -> Model:
+    module, function = CATALOGUE[job.settings.model].fit.split(":")
+    return getattr(import_module(module), function)(job)
+
+
+def adopted(model: Any, series: Sequence[Series]) -> Any:
+    """Return the model ready for new series; raise NotImplementedError if it cannot be."""
+    if not hasattr(model, "adopt"):
+        raise NotImplementedError
+    return model.adopt(series)
 
 
 def from_start(model: Model, series: Sequence[Series]) -> list[Run]:
     """Run whole series. Nothing precedes the first row, so it has no forecast."""
-    runs = [
-        (np.array(paths, float), state) for paths, state in model.run(series, [None] * len(series))
-    ]
-    for paths, _ in runs:
-        paths[0] = np.nan
+    runs = model.run(series, [None] * len(series))
+    for index, one in enumerate(series):
+        paths = np.array(runs[index][0], float)
+        paths[: max(1, one.wanted_from)] = np.nan
+        runs[index] = paths, runs[index][1]
     return runs
-
-
-def fit_model(job: Job) -> Model:
-    entry = CATALOGUE[job.settings.model]
-    return getattr(import_module(entry.module), entry.fit)(job)

@@ -8,19 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from datamodules.base import SeriesDataModule
-from datamodules.batches.loader import EVALUATION_STEPS
+from datamodules.batches.loader import EVALUATION_STEPS, WINDOWS
 from datamodules.batches.normalisation import Normaliser
 from datamodules.batches.segments import Segments, Shape, Track
 from datamodules.errors import InputError
 from datamodules.series.series import Series
 from tsl.autoregression.head import ErrorHead
-from tsl.models.interface import Job, Run
-from tsl.settings import TrainingOptions
-from tsl.training.module import ErrorCorrected
+from tsl.models.interface import Run
 from tsl.training.network import Backbone, Network, Sizes
-from tsl.training.phases import KeepBest
-from tsl.training.trainer import build_trainer, quiet_and_seeded
 
 OWN = "own module"
 
@@ -40,6 +35,7 @@ class Neural:
     head: ErrorHead | None
     epochs: int
     own: Backbone | None = field(default=None, metadata={"stored": False})
+    early: dict[str, np.ndarray] | None = None  # the weights before any held-out row was learnt
 
     @cached_property
     def network(self) -> Network:
@@ -63,9 +59,10 @@ class Neural:
         tracks = [Track.of(*given) for given in zip(series, normalisers, states, strict=True)]
         segments = Segments(tracks, np.array([norm.step for norm in normalisers]), self.shape)
         end = segments.first + segments.length + 1
-        cuts = segments.cover(end - 1 - [len(one) for one in series], end)
-        paths = np.empty((segments.offset[-1], self.shape.horizon))
-        size, burn_in = max(1, EVALUATION_STEPS // self.shape.segment), self.shape.burn_in
+        cuts = segments.cover(end - 1 - [len(one) - one.wanted_from for one in series], end)
+        paths = np.full((segments.offset[-1], self.shape.horizon), np.nan)
+        steps = WINDOWS if self.shape.window else EVALUATION_STEPS
+        size, burn_in = max(1, steps // self.shape.segment), self.shape.burn_in
         for start in range(0, len(cuts), size):
             part = cuts[start : start + size]
             batch = segments.batch(part, end, end)
@@ -80,48 +77,22 @@ class Neural:
             for one, track, stop in zip(series, tracks, stops, strict=True)
         ]
 
-    def refit(self, series: Sequence[Series]) -> "Neural":
-        return self
+    def adopt(self, series: Sequence[Series]) -> "Neural":
+        shape = self.shape
+        new = {
+            one.id: Normaliser.fit(self.transform, one, shape.period, shape.window > 0)
+            for one in series
+        }
+        return replace(self, normalisers=self.normalisers | new)
+
+    @property
+    def transform(self) -> str:
+        return next(iter(self.normalisers.values())).kind
 
     def describe(self) -> str:
-        kind = next(iter(self.normalisers.values())).kind
-        return f"{self.name} on the `{kind}` normalisation, trained for {self.epochs} epochs"
-
-
-def fit_neural(job: Job) -> Neural:
-    settings, folder = job.settings, job.folder
-    highest = max(settings.orders)
-    previous = job.previous if isinstance(job.previous, Neural) else None
-    if previous:
-        settings = replace(settings, transform=next(iter(previous.normalisers.values())).kind)
-    data = SeriesDataModule.of(job.panel, replace(settings, burn_in=max(settings.burn_in, highest)))
-    callbacks: list[Any] = [KeepBest(settings.patience)]
-    if folder and settings.report:
-        from tsl.callbacks import default_callbacks
-
-        callbacks += default_callbacks()
-    with quiet_and_seeded(settings.seed):
-        backbone = settings.model if job.backbone is None else job.backbone
-        module = ErrorCorrected(backbone, **settings.subset(TrainingOptions))
-        if previous:
-            data.shape = previous.shape
-            module.build(previous.sizes, len(job.panel.series))
-            module.network.load_state_dict(previous.network.state_dict())
-        trainer = build_trainer(settings.trainer, callbacks, folder, settings.report)
-        last = folder and folder / "checkpoints" / "last.ckpt"
-        trainer.fit(module, datamodule=data, ckpt_path=last if last and last.exists() else None)
-        if folder:
-            trainer.save_checkpoint(folder / "checkpoints" / "best.ckpt")
-        if not trainer.is_global_zero:
-            raise SystemExit(0)  # one process writes the run
-    assert module.sizes is not None
-    return Neural(
-        settings.model if job.backbone is None else OWN,
-        module.sizes,
-        data.shape,
-        {name: value.cpu().numpy().copy() for name, value in module.network.state_dict().items()},
-        {one.id: norm for one, norm in zip(job.panel.series, data.prepared[1], strict=True)},
-        module.head(),
-        trainer.current_epoch,
-        job.backbone,
-    )
+        sees = (
+            f"windows of {self.shape.window}"
+            if self.shape.window
+            else f"the `{self.transform}` normalisation"
+        )
+        return f"{self.name} on {sees}, trained for {self.epochs} epochs"

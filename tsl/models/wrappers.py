@@ -8,7 +8,7 @@ import numpy as np
 
 from datamodules.errors import InputError
 from datamodules.series.series import Series
-from tsl.models.interface import Job, Model, Run
+from tsl.models.interface import Job, Model, Run, adopted
 
 MOST_NEIGHBOURS = 7
 MOST_CANDIDATES = 200
@@ -30,9 +30,10 @@ class Logged:
             for paths, state in self.model.run(in_logs(series), states)
         ]
 
-    def refit(self, series: Sequence[Series]) -> "Logged":
-        model = self.model.refit(in_logs(series))
-        return self if model is self.model else Logged(model)
+    def adopt(self, series: Sequence[Series]) -> "Logged":
+        if min(np.nanmin(one.y) for one in series) <= 0:
+            raise NotImplementedError
+        return Logged(adopted(self.model, in_logs(series)))
 
     def describe(self) -> str:
         return f"{self.model.describe()}, on logarithms"
@@ -77,10 +78,6 @@ class WithNeighbours:
     def from_start(self, series: Sequence[Series]) -> tuple[Series, ...]:
         return tuple(wide for wide, _ in self.widened(series, [None] * len(series)))
 
-    def refit(self, series: Sequence[Series]) -> "WithNeighbours":
-        model = self.model.refit(self.from_start(series))
-        return self if model is self.model else replace(self, model=model)
-
     def describe(self) -> str:
         return f"{self.model.describe()}, across series"
 
@@ -101,6 +98,9 @@ def multivariate(job: Job, fit: Callable[[Job], Model]) -> Model:
     series = job.panel.series
     if series[0].past.shape[1]:
         return fit(job)
+    if job.catching_up:  # the model's inputs must stay the same series
+        earlier = job.previous
+        return replace(earlier, model=fit(job.on(earlier.from_start(series), earlier.model)))
     if len(series) == 1:
         raise InputError(
             f"--model {job.settings.model} needs more than one variable; add covariates with "
@@ -117,7 +117,6 @@ def multivariate(job: Job, fit: Callable[[Job], Model]) -> Model:
             np.linalg.norm(moves, axis=1) + 1e-300
         )
         neighbours[one.id] = tuple(others[i].id for i in np.argsort(-likeness)[:MOST_NEIGHBOURS])
-    scales = {one.id: (float(np.nanmean(one.y)), float(np.nanstd(one.y))) for one in pool}
+    scales = {one.id: one.spread() for one in pool}
     shell = WithNeighbours(None, neighbours, scales)  # type: ignore[arg-type]
-    wide = replace(job.panel, series=shell.from_start(series))
-    return replace(shell, model=fit(replace(job, panel=wide)))
+    return replace(shell, model=fit(job.on(shell.from_start(series), None)))

@@ -1,161 +1,152 @@
-"""Fit on training rows, choose and calibrate on validation, then backtest on the rest."""
+"""The one procedure: rows in, forecaster out.
+
+The model is fitted on the training rows. Its errors on the rest choose the head and calibrate the
+intervals. Then it catches up, and learns from those rows too.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from datamodules.series.clock import Clock
+from datamodules.errors import log, some
+from datamodules.series.cleaning import Cleaned, Event, cleaned_with_hindsight, peak_periods
 from datamodules.series.panel import Panel
-from datamodules.series.series import Series, ahead
-from tsl.autoregression.head import ErrorHead, Errors, fit_head, refit_head
-from tsl.autoregression.weighting import step_weights
-from tsl.evaluation.outcome import Outcome
-from tsl.models.interface import Job, Run, fit_model, from_start
-from tsl.pipeline.engine import Cursor, Engine, Stretch
-from tsl.pipeline.intervals import Calibration, Tracker
-from tsl.settings import Settings
+from datamodules.series.series import Series
+from tsl.autoregression.drift import Watch
+from tsl.autoregression.head import refit_head
+from tsl.models.interface import Job, Model, fit_model, from_start
+from tsl.models.per_series import PerSeries
+from tsl.models.support import supported
+from tsl.pipeline.calibration import calibrate
+from tsl.pipeline.engine import Cursor, Engine, extent_of
+from tsl.pipeline.heads import Choice, choose_head, errors_of, memorises, no_head, own_head
+from tsl.pipeline.limits import Limits
+
+WATCHED_ROWS = 2_000
 
 
 @dataclass(frozen=True)
-class Fit:
+class Record:
+    """A model's forecasts of the last rows of each series, in the series' own units."""
+
+    model: Model
+    paths: list[np.ndarray]
+    starts: list[int]  # from these rows on, it had not been trained on them
+    tested: Sequence[Series] = ()
+
+
+@dataclass(frozen=True)
+class Fitted:
     engine: Engine
-    cursors: dict[str, Cursor]  # after the last row of each series
-    outcomes: list[Outcome]  # one step ahead, with the test split held out
-    predictions: pd.DataFrame
-    validation_mse: float  # over all steps
+    cursors: dict[str, Cursor]
+    record: Record
+    errors: dict[str, np.ndarray]  # one step ahead, on the rows that it was given
+    events: dict[str, tuple[Event, ...]]
+    validation_mse: float | None  # over all steps
+    model_name: str
 
 
-def fit_and_backtest(job: Job) -> Fit:
-    """Run a job whose panel still has its test rows. The model is fitted without them."""
-    panel, settings = job.panel, job.settings
-    known = tuple(one.rows(0, one.validation_end) for one in panel.series)
-    model = fit_model(replace(job, panel=replace(panel, series=known, set_aside=())))
-    runs = from_start(model, known)
-    head = getattr(model, "head", None) or fit_head(errors_of(known, runs), settings, panel.seasons)
-    calibration, trackers, validation_mse = calibrate(known, runs, head, settings.levels)
-
-    engine, runs = caught_up(Engine(model, head, calibration), known, runs, settings)
-    cursors = cursors_after(engine.head, known, runs, trackers)
-    tests = [one.rows(one.validation_end, len(one)) for one in panel.series]
-    histories = [one.y - paths[:-1, 0] for one, (paths, _) in zip(known, runs, strict=True)]
-    for one in panel.set_aside:
-        start = max(one.validation_end, 1)
-        cursors.append(engine.start(one.rows(0, start)))
-        tests.append(one.rows(start, len(one)))
-        histories.append(np.r_[np.nan, np.diff(one.y[:start])])
-    stretches = engine.advance(tests, cursors)
-    every = panel.series + panel.set_aside
-    outcomes = [
-        outcome_of(*given, engine.head) for given in zip(every, histories, stretches, strict=True)
-    ]
-    predictions = backtest_frame(panel, stretches, settings.levels)
-
-    cursors = [stretch.cursor for stretch in stretches]
-    if any(len(test) for test in tests):
-        latest, runs = caught_up(engine, panel.series, [], settings)
-        if latest is not engine:
-            trackers = [cursor.tracker for cursor in cursors[: len(known)]]
-            cursors[: len(known)] = cursors_after(latest.head, panel.series, runs, trackers)
-            cursors[len(known) :] = [
-                replace(cursor, errors=None) for cursor in cursors[len(known) :]
-            ]
-            engine = latest
-    by_id = {one.id: cursor for one, cursor in zip(every, cursors, strict=True)}
-    return Fit(engine, by_id, outcomes, predictions, validation_mse)
-
-
-def errors_of(series: Sequence[Series], runs: Sequence[Run]) -> list[Errors]:
+def clean(series: Sequence[Series], period: int, peaks: tuple[int, ...] | None) -> list[Cleaned]:
     return [
-        Errors(one.id, (one.targets() - paths)[:-1] / one.step_size(), one.train_end)
-        for one, (paths, _) in zip(series, runs, strict=True)
+        Cleaned.untouched(one) if peaks is None else cleaned_with_hindsight(one, period, peaks)
+        for one in series
     ]
 
 
-def calibrate(
-    series: Sequence[Series], runs: Sequence[Run], head: ErrorHead, levels: tuple[float, ...]
-) -> tuple[Calibration, list[Tracker], float]:
-    """Return the intervals' calibration, their state at the end of validation, and its MSE."""
-    scores, trackers, squares = [], [], []
-    for one, (paths, _) in zip(series, runs, strict=True):
-        errors = (one.targets() - head.correct(one.id, paths, one.y, None)[0])[:-1]
-        training, held_out = errors[: one.train_end, 0], errors[one.train_end :]
-        size = one.y[0] if np.nanmax(np.abs(training), initial=0) else 1e-9 * one.step_size()
-        tracker = Tracker.start(training[len(training) // 2 :], size, one.horizon, levels)
-        scales = tracker.scales(held_out[:, 0])
-        scores.append(np.abs(held_out) / scales[:-1, None])
-        squares.append(held_out[~np.isnan(held_out)] ** 2)
-        trackers.append(replace(tracker, scale=float(scales[-1])))
-    return (
-        Calibration.of(np.concatenate(scores), levels),
-        trackers,
-        float(np.concatenate(squares).mean()),
+def fit(job: Job, record: Record | None = None) -> Fitted:
+    """Fit to all rows of the job. An earlier fit's `record` takes the place of the first step."""
+    given, settings = job.panel, job.settings
+    peaks = peak_periods(given.schema.clock, given.seasons) if settings.outliers == "auto" else None
+    cleans = clean(given.series, given.period, peaks)
+    job = job.on([found.series for found in cleans], job.previous)
+    series = job.panel.series
+    if not series:
+        record, choice = Record(PerSeries({}), [], []), Choice(no_head(()), [])
+    else:
+        job = job if record else supported(job)
+        record = record or first_record(job, cleans)
+        paths = [found.as_seen(own) for found, own in zip(cleans, record.paths, strict=True)]
+        choice = choose_head(job, record.model, paths, record.starts)
+    calibration, trackers = calibrate(
+        series, choice.corrected, given.period, settings.levels, settings.horizon
     )
-
-
-def caught_up(
-    engine: Engine, series: Sequence[Series], runs: list[Run], settings: Settings
-) -> tuple[Engine, list[Run]]:
-    """Refit what is cheap to refit on all rows of `series`, keeping the head's order."""
-    if not settings.catch_up:
-        return engine, runs
-    series = [one.trained_to(len(one)) for one in series]
-    model = engine.model.refit(series)
-    if model is engine.model:
-        return engine, runs
-    runs = from_start(model, series)
-    return Engine(
-        model, refit_head(engine.head, errors_of(series, runs), settings), engine.calibration
-    ), runs
-
-
-def cursors_after(
-    head: ErrorHead, series: Sequence[Series], runs: Sequence[Run], trackers: Sequence[Tracker]
-) -> list[Cursor]:
-    return [
-        Cursor(state, head.correct(one.id, paths, one.y, None)[1], tracker)
-        for one, (paths, state), tracker in zip(series, runs, trackers, strict=True)
+    squares = [
+        (one.targets()[-len(own) :] - own) ** 2
+        for one, own in zip(series, choice.corrected, strict=True)
     ]
+    count, total = (
+        sum(np.count_nonzero(~np.isnan(s)) for s in squares),
+        sum(map(np.nansum, squares)),
+    )
+    del squares
 
-
-def outcome_of(series: Series, history: np.ndarray, stretch: Stretch, head: ErrorHead) -> Outcome:
-    before = np.r_[history, series.y[len(history) :] - stretch.backbone[:-1, 0]]
-    alpha = head.alpha[series.id][0] if series.id in head.alpha else np.zeros(head.order)
-    weights = step_weights(history, head.recency) if head.recency else None
-    outcome = Outcome.of_errors(series.id, series.y, before, alpha, len(history), weights)
-    return replace(outcome, time=series.time[: len(series)], widths=stretch.widths[:, 0, 0])
-
-
-def with_intervals(
-    frame: pd.DataFrame, widths: np.ndarray, levels: Sequence[float]
-) -> pd.DataFrame:
-    for level, width in zip(levels, widths.T, strict=True):
-        frame[f"lo-{level:g}"], frame[f"hi-{level:g}"] = (
-            frame.forecast - width,
-            frame.forecast + width,
+    model, head = record.model, choice.fixed
+    if settings.catch_up and series:
+        series = tuple(one.trained_to(len(one)) for one in series)
+        model = fit_model(replace(job.on(series, model), tested=record.tested))
+    latest = [
+        replace(one, wanted_from=max(0, len(one) - head.order) * memorises(job)) for one in series
+    ]
+    runs = from_start(model, latest) if series else []
+    if settings.catch_up and head.order:
+        source = paths if memorises(job) else [own for own, _ in runs]
+        head = own_head(model) or refit_head(
+            head, errors_of(series, source, [len(one) for one in series]), settings
         )
-    return frame
+    limits = Limits(settings.floor, settings.ceiling)
+    engine = Engine(model, head, calibration, choice.online, limits, given.period, peaks)
 
-
-def backtest_frame(
-    panel: Panel, stretches: Sequence[Stretch], levels: Sequence[float]
-) -> pd.DataFrame:
-    """Return a row for each cutoff and step whose target was observed."""
-    every, parts = panel.series + panel.set_aside, []
-    for one, stretch in zip(every, stretches, strict=True):
-        start = len(one) - len(stretch.widths)
-        y = one.targets()[start:-1]
-        kept = ~np.isnan(y)
-        cutoffs = np.broadcast_to(one.time[start - 1 : len(one) - 1, None], y.shape)
-        times = ahead(one.time, one.horizon)[start:-1]
-        columns = (times, cutoffs, y, stretch.forecast[:-1], stretch.backbone[:-1], stretch.widths)
-        parts.append([column[kept] for column in columns])
-    times, cutoffs, y, forecast, backbone, widths = map(np.concatenate, zip(*parts, strict=True))
-    clock: Clock = panel.schema.clock
-    ids = np.repeat(np.array([one.id for one in every], object), [len(part[0]) for part in parts])
-    dates = {"ds": clock.decode(times), "cutoff": clock.decode(cutoffs)}
-    frame = pd.DataFrame(
-        {"unique_id": ids, **dates, "y": y, "forecast": forecast, "backbone": backbone}
+    cursors, errors, events = {}, {}, {}
+    for i, (one, raw, found, (own, state)) in enumerate(
+        zip(series, given.series, cleans, runs, strict=True)
+    ):
+        held_out = one.y - np.r_[np.full(len(one) + 1 - len(paths[i]), np.nan), paths[i][:-1, 0]]
+        errors[one.id] = (held_out if memorises(job) else one.y - own[:-1, 0]) * found.factor[
+            :-1, 0
+        ]
+        first = max(record.starts[i], len(one) - WATCHED_ROWS)
+        watch, alarms = Watch.start().advance(held_out[first:])
+        events[one.id] = (
+            *found.events,
+            *((int(one.time[first + row]), kind) for row, kind in alarms),
+        )
+        recent, memory = (
+            head.correct(one.id, own, one.y, None)[1],
+            choice.memories[i] if choice.online else None,
+        )
+        cursors[one.id] = Cursor(
+            state, recent, trackers[i], extent_of(raw, found), found.screen, memory, watch
+        )
+    others = given.set_aside
+    cursors |= zip(
+        (one.id for one in others), engine.start(clean(others, 1, None), others), strict=True
     )
-    return with_intervals(frame, widths, levels)
+    return Fitted(
+        engine,
+        cursors,
+        record,
+        errors,
+        events,
+        float(total / count) if count else None,
+        job.settings.model,
+    )
+
+
+def first_record(job: Job, cleans: Sequence[Cleaned]) -> Record:
+    model, series = fit_model(job), job.panel.series
+    wanted = [
+        replace(one, wanted_from=one.train_end * (memorises(job) and not own_head(model)))
+        for one in series
+    ]
+    runs = zip(cleans, wanted, from_start(model, wanted), strict=True)
+    paths = [found.restored(own[one.wanted_from :]) for found, one, (own, _) in runs]
+    return Record(model, paths, [one.train_end for one in series])
+
+
+def note_set_aside(panel: Panel) -> None:
+    if panel.set_aside:
+        log.warning(
+            f"{len(panel.set_aside):,} series that are constant or have under three values get "
+            f"the naive forecast: {some((one.id for one in panel.set_aside), 5)}."
+        )

@@ -1,14 +1,13 @@
 """Prediction intervals by adaptive conformal inference (Gibbs and Candès 2021).
 
-An error's score is its size over the series' running error scale. Each step's quantiles come from
-validation scores. The coverage that is asked of them then rises after a miss and falls after a
-hit, so that the long-run share of misses is the one intended.
+An error's score is the error over the series' running spread. Each step has quantiles of held-out
+scores above and below the forecast. The coverage that is asked of them rises after a miss and
+falls after a hit, so that the long-run share of misses is the one intended.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -16,10 +15,16 @@ from datamodules.batches.normalisation import smoothed
 
 LEARNING_RATE = 0.01
 SCALE_MEMORY = 0.03  # weight of the newest error in the running scale
-SCALE_FLOOR = 0.05  # of the scale in training
-FEWEST_SCORES = 5
+SCALE_FLOOR = 0.05  # of the first scale
 # Past 1 the theory's interval is infinite; ours keeps widening.
 COVERAGES = np.linspace(0, 1.5, 1501)
+MOST_NUMBERS = 4_000_000  # followed at once
+
+
+def running(start: float, values: np.ndarray) -> np.ndarray:
+    """Return the running mean before each value and after the last, skipping missing ones."""
+    seen = ~np.isnan(values)
+    return np.r_[start, smoothed(values[seen], SCALE_MEMORY, start)][np.r_[0, seen.cumsum()]]
 
 
 @dataclass(frozen=True)
@@ -30,76 +35,82 @@ class Tracker:
     floor: float
     asked: np.ndarray  # (horizon, levels)
     centres: np.ndarray  # (horizon - 1, horizon)
-    widths: np.ndarray  # (horizon - 1, horizon, levels)
+    widths: np.ndarray  # (horizon - 1, horizon, levels), above the centre
+    below: np.ndarray | None = None  # the same as `widths` in format 1
+    size: float = 0.0  # the running size of a series that is never negative
+    growth: float = 0.0  # its spread grows by step ** growth more than the pool's
 
     @classmethod
     def start(
-        cls, errors: np.ndarray, size: float, horizon: int, levels: Sequence[float]
+        cls, scale: float, size: float, growth: float, horizon: int, levels: Sequence[float]
     ) -> "Tracker":
-        """Start from in-sample errors or, with none to go by, from a tenth of the series' size."""
-        known = np.abs(errors[~np.isnan(errors)])
-        scale = float(known.mean()) if known.any() else 0.1 * abs(size) or 1.0
         asked = np.tile(np.array(levels) / 100, (horizon, 1))
         pending = np.full((horizon - 1, *asked.shape), np.nan)
-        return cls(scale, SCALE_FLOOR * scale, asked, pending[..., 0], pending)
+        return cls(
+            scale, SCALE_FLOOR * scale, asked, pending[..., 0], pending, pending, size, growth
+        )
 
-    def scales(self, errors: np.ndarray) -> np.ndarray:
-        """Return the scale before each one-step error, and after the last."""
-        seen = ~np.isnan(errors)
-        running = np.r_[
-            self.scale,
-            smoothed(np.maximum(np.abs(errors[seen]), self.floor), SCALE_MEMORY, self.scale),
-        ]
-        return running[np.r_[0, seen.cumsum()]]
+    def spreads(
+        self, paths: np.ndarray, y: np.ndarray, power: float
+    ) -> tuple[np.ndarray, "Tracker"]:
+        """Return the spread (n + 1, horizon) of each forecast, and the tracker after the rows."""
+        scales = running(self.scale, np.maximum(np.abs(y - paths[:-1, 0]), self.floor))
+        spreads = scales[:, None] * np.arange(1, paths.shape[1] + 1) ** self.growth
+        sizes = running(self.size, np.abs(y)) if self.size else np.zeros(1)
+        if power and self.size:
+            spreads = spreads * np.clip(paths / (sizes[:, None] + 1e-300), 0.3, 4) ** power
+        return spreads, replace(self, scale=float(scales[-1]), size=float(sizes[-1]))
 
 
 @dataclass(frozen=True)
 class Calibration:
     levels: tuple[float, ...]
-    quantiles: np.ndarray  # (horizon, len(COVERAGES))
+    quantiles: np.ndarray  # (horizon, len(COVERAGES)), above the forecast
+    below: np.ndarray | None = None  # the same as `quantiles` in format 1
+    power: float = 0.0  # the spread follows the forecast's size to this power
+    skill: float = 1.0  # one-step errors against the naive forecast's, which starts a new series
 
-    @classmethod
-    def of(cls, scores: np.ndarray, levels: tuple[float, ...]) -> "Calibration":
-        """Calibrate on held-out scores (rows, horizon), pooled over series."""
-        table: list[np.ndarray] = []
-        for step, column in enumerate(scores.T):
-            ranked = np.sort(column[~np.isnan(column)])
-            if len(ranked) < FEWEST_SCORES and table:  # grow as a random walk's would
-                table.append(table[-1] * np.sqrt((step + 1) / step))
-                continue
-            top = max(ranked[-1], 1e-12)
-            places = np.r_[np.arange(len(ranked) + 1) / (len(ranked) + 1), 1, COVERAGES[-1]]
-            table.append(np.interp(COVERAGES, places, np.r_[0, ranked, 1.5 * top, 20 * top]))
-        return cls(levels, np.array(table, np.float32))
+    def __post_init__(self) -> None:
+        if self.below is None:
+            object.__setattr__(self, "below", self.quantiles)
 
-    def lookup(self, asked: np.ndarray) -> np.ndarray:
-        """Return the score quantile for each coverage in (..., horizon, levels)."""
+    def lookup(self, asked: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """Return (2, ..., horizon, levels): scores below and above, which grow with the level."""
         places = np.minimum(np.maximum(asked / COVERAGES[1] + 0.5, 0), len(COVERAGES) - 1).astype(
             int
         )
-        return self.quantiles[np.arange(len(self.quantiles))[:, None], places]
+        if len(order) > 1:
+            places[..., order] = np.maximum.accumulate(places[..., order], axis=-1)
+        places += len(COVERAGES) * np.arange(len(self.quantiles))[:, None]
+        return np.array([np.take(self.below, places), self.quantiles.take(places)])  # type: ignore[arg-type]
 
-    def widths(self, tracker: Tracker, levels: Sequence[float]) -> np.ndarray:
-        """Return the next half-widths. An untracked level borrows the nearest's record."""
+    def widths(self, tracker: Tracker, path: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+        """Return (2, horizon, levels) for the next path. A new level borrows the
+        nearest's record.
+        """
         tracked, wanted = np.array(self.levels), np.array(levels)
         nearest = np.abs(tracked[:, None] - wanted).argmin(axis=0)
         asked = 1 - (1 - tracker.asked[:, nearest]) * (100 - wanted) / (100 - tracked[nearest])
-        widths = tracker.scale * self.lookup(asked)
-        order = wanted.argsort()
-        widths[:, order] = np.maximum.accumulate(widths[:, order], axis=1)
-        return widths
+        spread = tracker.spreads(path[None], np.empty(0), self.power)[0][0]
+        return spread[:, None] * self.lookup(asked, wanted.argsort())
 
     def follow(
         self, trackers: Sequence[Tracker], paths: Sequence[np.ndarray], ys: Sequence[np.ndarray]
     ) -> list[tuple[np.ndarray, Tracker]]:
-        """Return the half-widths (n, horizon, levels) issued before each row, and the new state."""
+        """Return the widths (2, n, horizon, levels) issued before each row, and the new state."""
         groups = defaultdict(list)  # series of about one length advance together
         for index, y in enumerate(ys):
             groups[len(y).bit_length()].append(index)
         results: dict[int, tuple[np.ndarray, Tracker]] = {}
-        for group in groups.values():
-            chosen = [trackers[i] for i in group], [paths[i] for i in group], [ys[i] for i in group]
-            results.update(zip(group, self._follow_together(*chosen), strict=True))
+        for bits, group in groups.items():
+            size = 1 + MOST_NUMBERS // (len(self.quantiles) * (2**bits + len(self.quantiles)))
+            for part in (group[at : at + size] for at in range(0, len(group), size)):
+                chosen = (
+                    [trackers[i] for i in part],
+                    [paths[i] for i in part],
+                    [ys[i] for i in part],
+                )
+                results.update(zip(part, self._follow_together(*chosen), strict=True))
         return [results[index] for index in range(len(ys))]
 
     def _follow_together(
@@ -107,31 +118,33 @@ class Calibration:
     ) -> list[tuple[np.ndarray, Tracker]]:
         horizon, rows = len(self.quantiles), max(map(len, ys))
         back, steps = horizon - 1, np.arange(horizon)
-        actual, scales = np.full((2, rows + 1, len(ys)), np.nan)
+        actual, spreads = np.full((rows, len(ys)), np.nan), np.zeros((rows + 1, len(ys), horizon))
         centres = np.full((back + rows, len(ys), horizon), np.nan)
-        widths = np.full((*centres.shape, len(self.levels)), np.nan)
+        widths = np.full((2, *centres.shape, len(self.levels)), np.nan)
         for i, (tracker, path, y) in enumerate(zip(trackers, paths, ys, strict=True)):
-            actual[: len(y), i], scales[: len(y) + 1, i] = y, tracker.scales(y - path[:-1, 0])
+            actual[: len(y), i] = y
+            spreads[: len(y) + 1, i], trackers[i] = tracker.spreads(path, y, self.power)
             centres[: back + len(y), i] = np.r_[tracker.centres, path[:-1]]
-            widths[:back, i] = tracker.widths
+            widths[0, :back, i] = tracker.widths if tracker.below is None else tracker.below
+            widths[1, :back, i] = tracker.widths
         asked, intended = np.stack([t.asked for t in trackers]), np.array(self.levels) / 100
         order = np.argsort(self.levels)
         for row in range(rows):
-            issued = scales[row, :, None, None] * self.lookup(asked)
-            widths[back + row][..., order] = np.maximum.accumulate(issued[..., order], axis=2)
+            widths[:, back + row] = spreads[row, ..., None] * self.lookup(asked, order)
             made = back + row - steps  # where the forecasts of this row were issued
-            excess = (
-                np.abs(actual[row] - centres[made, :, steps])[..., None] - widths[made, :, steps]
+            error = (actual[row] - centres[made, :, steps])[..., None]
+            excess = np.maximum(
+                -error - widths[0, made, :, steps], error - widths[1, made, :, steps]
             )
-            change = np.where(np.isnan(excess), 0, intended - (excess <= 0))
-            asked += LEARNING_RATE * change.swapaxes(0, 1)
+            asked += LEARNING_RATE * np.where(
+                np.isnan(excess), 0, intended - (excess <= 0)
+            ).swapaxes(0, 1)
         results = []
         for i, (tracker, y) in enumerate(zip(trackers, ys, strict=True)):
             kept = slice(len(y), len(y) + back)
-            pending: dict[str, Any] = {
-                "centres": centres[kept, i].copy(),
-                "widths": widths[kept, i].copy(),
-            }
-            state = replace(tracker, scale=float(scales[len(y), i]), asked=asked[i], **pending)
-            results.append((widths[back : back + len(y), i], state))
+            below, above = widths[:, kept, i].copy()
+            state = replace(
+                tracker, asked=asked[i], centres=centres[kept, i].copy(), widths=above, below=below
+            )
+            results.append((widths[:, back : back + len(y), i], state))
         return results

@@ -103,7 +103,12 @@ def page(title: str, facts: list[str], sections: list[Section], clock: Clock) ->
 def run_report(results: Results, stream: Stream, forecast: pd.DataFrame) -> str:
     metrics = results.metrics
     section = Section(
-        "", results.verdict, results.table, results.outcomes, metrics["theory"], forecast
+        "",
+        results.verdict,
+        (results.tables or [[[]]])[-1],
+        results.outcomes,
+        metrics["theory"],
+        forecast,
     )
     facts = [metrics["data"], f"Model: {metrics['model']}.", *metrics["notes"]]
     return page("Forecast report", facts, [section], stream.schema.clock)

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from datamodules.series.panel import Panel
+from tsl.evaluation.events import alarms_of
 from tsl.evaluation.findings import (
     change,
     finite,
+    number,
     score_rows,
     text_table,
     theory,
@@ -19,8 +22,8 @@ from tsl.evaluation.findings import (
 from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome
 from tsl.format import FORMAT_VERSION
-from tsl.pipeline.fitting import Fit
-from tsl.settings import Settings
+from tsl.pipeline.backtest import Backtest
+from tsl.pipeline.stream import Stream
 
 
 @dataclass(frozen=True)
@@ -29,25 +32,55 @@ class Results:
     predictions: pd.DataFrame
     outcomes: Sequence[Outcome]
 
+    @cached_property
+    def by_id(self) -> dict[str, Outcome]:
+        return {outcome.id: outcome for outcome in self.outcomes}
+
+    def history(self, name: str) -> tuple[np.ndarray, ...]:
+        outcome = self.by_id.get(name)
+        return () if outcome is None or outcome.time is None else (outcome.time, outcome.y)
+
     @property
-    def table(self) -> list[list[str]]:
-        metrics = self.metrics
-        named = {
-            f"with the head (order {metrics['order']})": metrics["test"],
-            "head taken off": metrics["backbone"],
-        }
-        if metrics["order"] == 0:
+    def tables(self) -> list[list[list[str]]]:
+        """Return the scores over the horizon, which format 1 lacks, then those one step ahead."""
+        metrics, tables = self.metrics, []
+        if metrics["test"]["mse"] is None:
+            return []
+        if horizon := metrics.get("horizon"):
+            header = [
+                f"{horizon['steps']} step{'s' * (horizon['steps'] > 1)} ahead, scaled",
+                "MASE",
+                "RMSSE",
+                "interval score",
+                "coverage",
+            ]
+            named = {"model": horizon["test"], "seasonal Naive": horizon["seasonal_naive"]}
+            tables.append(
+                [header, *([name, *map(number, scores.values())] for name, scores in named.items())]
+            )
+        head = (
+            "the online head"
+            if metrics.get("head") == "online"
+            else f"the head (order {metrics['order']})"
+        )
+        named = {f"with {head}": metrics["test"], "head taken off": metrics["backbone"]}
+        if not self.has_head:
             named = {"model (order 0)": metrics["test"]}
-        return score_rows(named | {"Naive": metrics["naive"]})
+        return [*tables, score_rows(named | {"Naive": metrics["naive"]})]
+
+    @property
+    def has_head(self) -> bool:
+        return bool(self.metrics["order"]) or self.metrics.get("head") == "online"
 
     @property
     def verdict(self) -> list[str]:
         metrics = self.metrics
         test, naive, backbone = (metrics[name]["mse"] for name in ("test", "naive", "backbone"))
         if test is None:
-            return ["No rows were held out for a test."]
-        sentences = [f"One step ahead, the test MSE is {change(test, naive)} Naive's."]
-        if metrics["order"]:
+            return ["No rows were held out for a test, so there are no scores."]
+        sentences = horizon_sentence(metrics.get("horizon"))
+        sentences.append(f"One step ahead, the test MSE is {change(test, naive)} Naive's.")
+        if self.has_head:
             sentences.append(
                 f"It is {change(test, backbone)} the same backbone's with its error head taken off."
             )
@@ -60,35 +93,56 @@ class Results:
 
     @property
     def summary(self) -> str:
-        return "\n".join(
-            [f"Model: {self.metrics['model']}", "", text_table(self.table), "", *self.verdict]
-        )
+        parts = [
+            "\n".join(self.verdict),
+            *map(text_table, self.tables),
+            f"Model: {self.metrics['model']}",
+        ]
+        return "\n\n".join(parts)
 
 
-def results_of(fit: Fit, panel: Panel, settings: Settings, notes: list[str]) -> Results:
-    rows, head = fit.predictions, fit.engine.head
-    errors = rows.y - rows.forecast
+def results_of(found: Backtest, stream: Stream, description: str, notes: list[str]) -> Results:
+    rows, engine, outcomes = found.predictions, found.engine, found.outcomes
+    errors, clock = rows.y - rows.forecast, stream.schema.clock
     coverage = {
         f"{level:g}": finite(rows.y.between(rows[f"lo-{level:g}"], rows[f"hi-{level:g}"]).mean())
-        for level in settings.levels
+        for level in engine.calibration.levels
     }
     metrics = {
         "format_version": FORMAT_VERSION,
-        "order": head.order,
-        "test": asdict(score(fit.outcomes, "after")),
-        "naive": asdict(score(fit.outcomes, "naive_errors")),
-        "backbone": asdict(score(fit.outcomes, "before")),
+        "order": len(outcomes[0].alpha),
+        "head": "online" if engine.online else "fixed",
+        "horizon": found.horizon.summary,
+        "test": asdict(score(outcomes, "after")),
+        "naive": asdict(score(outcomes, "naive_errors")),
+        "backbone": asdict(score(outcomes, "before")),
         "all_steps": {
-            "horizon": settings.horizon,
+            "horizon": stream.schema.horizon,
             "mse": finite((errors**2).mean()),
             "mae": finite(errors.abs().mean()),
             "coverage": coverage,
         },
-        "validation_mse": fit.validation_mse,
-        "model": fit.engine.model.describe(),
-        "data": panel.describe(),
-        "weighting": asdict(head.recency) if head.recency else "uniform",
-        "theory": theory(typical(fit.outcomes)),
+        "validation_mse": found.validation_mse,
+        "model": stream.engine.model.describe() or "the last value",
+        "tested_model": engine.model.describe() or "the last value",
+        "data": description,
+        "weighting": asdict(engine.head.recency) if engine.head.recency else "uniform",
+        "theory": theory(typical(outcomes)),
+        "alarms": alarms_of(outcomes, clock),
         "notes": list(notes),
     }
-    return Results(metrics, rows, fit.outcomes)
+    return Results(metrics, rows, outcomes)
+
+
+def horizon_sentence(scores: dict[str, Any] | None) -> list[str]:
+    if not scores or scores["test"]["mase"] is None:
+        return []
+    ours, naive = scores["test"]["mase"], scores["seasonal_naive"]["mase"]
+    outcome = (
+        "lost to" if ours > 1.0005 * naive else "beat" if ours < 0.9995 * naive else "tied with"
+    )
+    rival = f"seasonal Naive (season {scores['season']})"
+    return [
+        f"At horizon {scores['steps']} the model {outcome} {rival}: its MASE is "
+        f"{change(ours, naive)} that one's."
+    ]

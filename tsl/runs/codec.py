@@ -18,18 +18,28 @@ STORED = {
     "datamodules.batches.normalisation": "Levels Normaliser",
     "datamodules.batches.segments": "Shape Track",
     "datamodules.reading.layout": "Layout",
+    "datamodules.series.cleaning": "Screen",
     "datamodules.series.clock": "Clock",
     "datamodules.series.covariates": "Encoding",
+    "datamodules.series.holidays": "Holidays",
     "datamodules.series.schema": "Edge Rows Schema",
+    "tsl.autoregression.drift": "Watch",
     "tsl.autoregression.head": "ErrorHead",
+    "tsl.autoregression.online": "Learner OnlineHead",
+    "tsl.autoregression.regressors": "Memory",
     "tsl.autoregression.weighting": "Recency",
     "tsl.evaluation.outcome": "Outcome",
     "tsl.models.classical.least_squares": "LeastSquares",
+    "tsl.models.classical.state_space": "Smoothers",
     "tsl.models.clocks": "Coarse",
+    "tsl.models.covariance.model": "Covariance",
+    "tsl.models.effects": "WithEffects",
+    "tsl.models.neural": "Neural",
     "tsl.models.per_series": "MovingAverage PerSeries",
     "tsl.models.wrappers": "Logged WithNeighbours",
     "tsl.pipeline.engine": "Cursor Engine",
     "tsl.pipeline.intervals": "Calibration Tracker",
+    "tsl.pipeline.limits": "Extent Limits",
     "tsl.pipeline.stream": "Stream",
     "tsl.training.network": "Sizes",
 }
@@ -37,7 +47,10 @@ STORED = {
 
 @cache
 def stored_class(name: str) -> Any:
-    homes = [*STORED.items(), *((entry.module, entry.stores) for entry in CATALOGUE.values())]
+    homes = [
+        *STORED.items(),
+        *((entry.fit.partition(":")[0], entry.stores) for entry in CATALOGUE.values()),
+    ]
     module = {stored: home for home, names in homes for stored in names.split()}[name]
     return getattr(import_module(module), name)
 

@@ -93,15 +93,15 @@ def load_run(folder: Path, backbone: Any) -> Saved:
     except (KeyError, TypeError):
         raise InputError(f"{path} holds parts that this tsl does not know; upgrade tsl.") from None
     stream, table = parts["stream"], parts["predictions"]
-    if backbone is not None and hasattr(stream.engine.model, "own"):
-        engine = replace(stream.engine, model=replace(stream.engine.model, own=backbone))
+    if backbone is not None:
+        engine = replace(stream.engine, model=with_own(stream.engine.model, backbone))
         stream = replace(stream, engine=engine)
     columns = {
         name: stream.schema.clock.decode(values) if name in ("ds", "cutoff") else values
         for name, values in table["columns"].items()
     }
     predictions = pd.DataFrame(
-        {"unique_id": np.array(table["ids"], object)[table["codes"]], **columns}
+        {"unique_id": stream.schema.layout.labels(table["ids"])[table["codes"]], **columns}
     )
     return Saved(
         source,
@@ -109,3 +109,9 @@ def load_run(folder: Path, backbone: Any) -> Saved:
         stream,
         Results(json.loads(parts["metrics"]), predictions, parts["outcomes"]),
     )
+
+
+def with_own(model: Any, backbone: Any) -> Any:
+    if hasattr(model, "effects"):
+        return replace(model, model=with_own(model.model, backbone))
+    return replace(model, own=backbone) if hasattr(model, "own") else model

@@ -8,27 +8,17 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, contextmanager
-from importlib import import_module
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from datamodules.errors import InputError
+from tsl.cluster import extra, start_private_ray
 from tsl.studies.plan import Plan
 from tsl.studies.task import Task
 
 Ended = Iterator[tuple[Task, str | None]]
 Engine = Callable[[list[Task]], Ended]
 LARGEST_ARRAY = 1000  # SLURM's default MaxArraySize
-
-
-def extra(module: str, name: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(
-            f'This needs {module}; install it with pip install ".[{name}]" in tsl\'s folder.'
-        ) from None
 
 
 def end_with_parent() -> None:
@@ -70,24 +60,6 @@ def local(plan: Plan, out: Path) -> Iterator[Engine]:
     finally:
         for pool in pools:
             pool.shutdown(wait=False, cancel_futures=True)
-
-
-def start_private_ray(cpus: int, arguments: dict[str, Any]) -> None:
-    """Start a Ray that listens on loopback and speaks to nothing outside this machine."""
-    from ray._private import node, ray_constants
-
-    private = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-    own = {"address": "local", "num_cpus": cpus, "include_dashboard": False}
-    with (
-        patch.dict(os.environ, private),
-        patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
-        # With no dashboard, that server only gathers usage statistics. Even when those are off,
-        # it asks the clouds' metadata addresses where it is running.
-        patch.object(
-            node.Node, "start_api_server", lambda self, **_: setattr(self, "_webui_url", "")
-        ),
-    ):
-        import_module("ray").init(**own | arguments)
 
 
 @contextmanager

@@ -7,7 +7,8 @@ from typing import Any
 from tqdm import tqdm
 
 from datamodules.errors import InputError, log
-from tsl.studies.engines import ENGINES, extra
+from tsl.cluster import extra
+from tsl.studies.engines import ENGINES
 from tsl.studies.plan import Plan, located
 from tsl.studies.tables import write_tables
 from tsl.studies.task import Task

@@ -1,6 +1,8 @@
 """All that the LightningModule needs besides its algorithm: building, testing and checkpoints."""
 
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,18 +12,24 @@ from torch import Tensor
 from datamodules.base import SeriesDataModule
 from datamodules.batches.loader import Sweep
 from datamodules.batches.segments import Batch
+from datamodules.batches.shapes import window_shape
 from datamodules.errors import InputError
+from datamodules.series.seasons import window_length
 from tsl.autoregression.fit import Sums
 from tsl.autoregression.head import ErrorHead, head_of
 from tsl.autoregression.weighting import Recency
+from tsl.backbones.windowed import Windowed
 from tsl.evaluation.metrics import Scorer
 from tsl.evaluation.outcome import Outcome
 from tsl.format import FORMAT_VERSION, check_version
 from tsl.settings import TrainingOptions
 from tsl.training.descent import ManualDescent
-from tsl.training.network import Backbone, Network, Sizes
+from tsl.training.network import Backbone, Network, Sizes, takes_windows
 from tsl.training.passes import Pass
 from tsl.training.record import Weighting, outcomes_of
+from tsl.training.view import View, plain, restored
+
+PATCHTST_WINDOWS = 128  # in a batch; attention costs far more for each
 
 
 class BackboneWithHead(ManualDescent):
@@ -34,6 +42,9 @@ class BackboneWithHead(ManualDescent):
         self.sizes: Sizes | None = None
         self.warming_up = options.warmup != 0
         self.weighting = Weighting()
+        self.view: Callable[[SeriesDataModule], View] | None = (
+            None  # of the data that it learnt from
+        )
         self.keeps_training_errors = options.weighting != "uniform"  # callbacks may ask too
 
     def build(self, sizes: Sizes, series: int) -> None:
@@ -50,14 +61,40 @@ class BackboneWithHead(ManualDescent):
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, SeriesDataModule):
             raise InputError("ErrorCorrected needs its data as a tsl DataModule; pass datamodule=.")
-        self.data, segments, options = data, data.segments, self.options
+        self.attach(data)
+
+    def attach(self, data: SeriesDataModule, spans: float = 3.5) -> None:
+        """Have the data cut as the backbone needs it, and build the backbone to fit."""
+        options, backbone, panel = self.options, self.recipe[0], data.panel
+        if getattr(self, "data", None) is not data:
+            if self.view is not None:
+                data.serve(*self.view(data))
+            elif takes_windows(backbone):
+                seasons, longest = panel.seasons or (panel.period,), int(data.edges[1].max())
+                own = isinstance(backbone, Windowed)
+                length = (
+                    getattr(backbone, "length", 0)
+                    if own
+                    else window_length(data.horizon, seasons, longest - data.horizon // 2, spans)
+                )
+                data.serve(
+                    window_shape(panel, data.options, length, own, max(options.orders)), "diff"
+                )
+        if backbone == "patchtst":
+            data.windows = PATCHTST_WINDOWS
+        self.data, segments = data, data.segments
         if self.sizes is None:
-            future = segments.future.shape[1]
-            sizes = Sizes(data.features, future, data.horizon, options.hidden, options.linear_path)
-            self.build(sizes, len(segments.length))
-            self.network.match_spread(next(iter(Sweep(segments, *data.edges[:2]))))
+            future, window = segments.future.shape[1], data.shape.window
+            self.build(
+                Sizes(
+                    data.features, future, data.horizon, options.hidden, options.linear_path, window
+                ),
+                len(segments.length),
+            )
+            self.network.match_spread(
+                next(iter(Sweep(segments, *data.edges[:2], most=1_000 * bool(window))))
+            )
         self.errors = np.full(segments.offset[-1], np.nan, np.float32)  # one step ahead, by row
-        self.weighting.weights = None
 
     def forward(self, batch: Batch) -> Tensor:
         """Return the backbone's forecasts, (B, T, horizon)."""
@@ -93,12 +130,14 @@ class BackboneWithHead(ManualDescent):
         checkpoint["format_version"] = FORMAT_VERSION
         sizes = self.sizes and asdict(self.sizes)
         checkpoint["tsl"] = {"sizes": sizes, "warming_up": self.warming_up} | asdict(self.weighting)
+        checkpoint["tsl"]["view"] = plain(self.data)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version(checkpoint, "The checkpoint")
         state = checkpoint["tsl"]
         if self.sizes is None:
             self.build(Sizes(**state["sizes"]), len(checkpoint["state_dict"]["alpha"]))
+        self.view = partial(restored, state.get("view"))
         self.warming_up = state["warming_up"]
         recency = state["recency"] and Recency(**state["recency"])
         self.weighting = Weighting(state["weights"], recency, state["recency_chosen"])

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
-from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.optim.lr_scheduler import OneCycleLR, ReduceLROnPlateau
 
 from datamodules.base import SeriesDataModule
 from datamodules.errors import InputError
@@ -46,6 +46,9 @@ class ManualDescent(LightningModule):
             mean: Any = self.trainer.strategy.reduce
             precondition(forecast, weights, list(self.parameters()), self.options.damping, mean)
         optimiser.step()
+        schedule: Any = self.lr_schedulers()
+        if isinstance(schedule, OneCycleLR) and schedule.last_epoch + 1 < schedule.total_steps:
+            schedule.step()
         self.epoch_losses.append(loss.detach())
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -68,7 +71,7 @@ class ManualDescent(LightningModule):
             for group in self.trainer.optimizers[0].param_groups:
                 group["weight_decay"] = self.decay(float(loss[0]))
         schedule: Any = self.lr_schedulers()
-        if schedule is not None:
+        if schedule is not None and not isinstance(schedule, OneCycleLR):
             schedule.step(*[val_loss] * isinstance(schedule, ReduceLROnPlateau))
 
     def finite_sum(self, values: np.ndarray) -> np.ndarray:
@@ -98,6 +101,18 @@ class ManualDescent(LightningModule):
         )
         if options.schedule == "constant":
             return optimiser
+        if options.schedule == "one-cycle":
+            steps = max(self.trainer.max_epochs or 1, 1) * len(self.data.train_dataloader())
+            steps = min(steps, self.trainer.max_steps) if self.trainer.max_steps > 0 else steps
+            return [optimiser], [
+                OneCycleLR(
+                    optimiser,
+                    float(options.lr),
+                    max(steps, 20),
+                    pct_start=0.15,
+                    cycle_momentum=False,
+                )
+            ]
         return [optimiser], [
             SCHEDULES[options.schedule](optimiser, max(self.trainer.max_epochs or 1, 1))
         ]

@@ -13,7 +13,7 @@ from tsl.autoregression.fit import Sums, choose_order, solve
 from tsl.settings import TrainingOptions
 from tsl.training.base import BackboneWithHead
 from tsl.training.losses import LOSSES
-from tsl.training.network import Backbone
+from tsl.training.network import Backbone, takes_windows
 from tsl.training.passes import lagged_errors, to_device
 from tsl.training.phases import WarmUp
 
@@ -28,7 +28,7 @@ class ErrorCorrected(BackboneWithHead):
 
     def __init__(self, backbone: Backbone = "lstm", **options: Any) -> None:
         TrainingOptions.check_names(options)
-        super().__init__(backbone, TrainingOptions(**options))
+        super().__init__(backbone, TrainingOptions(**options).resolved(takes_windows(backbone)))
         named = {"backbone": backbone} if isinstance(backbone, str) else {}
         self.save_hyperparameters(named | asdict(self.options), logger=False)
         self.val_loss = self.backbone_val_loss = np.inf
@@ -56,7 +56,7 @@ class ErrorCorrected(BackboneWithHead):
 
     def solve_alpha(self, validation: Sums | None) -> None:
         options, self.solved_at = self.options, self.global_step
-        if options.order == 0 and not self.keeps_training_errors:
+        if options.order == 0 and (self.data.shape.window or not self.keeps_training_errors):
             return
         training = self.training_sums()
         if options.weighting == "discrepancy" and not self.warming_up:

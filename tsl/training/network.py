@@ -1,14 +1,18 @@
 """A backbone with the small parts around it that turn a batch into forecasts."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 
 import torch
 from torch import Tensor, nn
 
 from datamodules.batches.segments import Batch
-from datamodules.errors import InputError
-from tsl.backbones import BACKBONES
+from datamodules.errors import InputError, log
+from tsl.backbones import BACKBONES, WINDOW_BACKBONES
+from tsl.backbones.windowed import Windowed
 
 Backbone = str | nn.Module | Callable[[int, int], nn.Module]
 
@@ -20,6 +24,7 @@ class Sizes:
     horizon: int
     hidden: int | str
     linear_path: bool
+    window: int = 0
 
 
 class Network(nn.Module):
@@ -58,10 +63,13 @@ class Network(nn.Module):
 
 def build_backbone(backbone: Backbone, sizes: Sizes, init: str) -> nn.Module:
     if isinstance(backbone, str):
-        if backbone not in BACKBONES:
-            raise InputError(f'There is no backbone "{backbone}"; use {", ".join(BACKBONES)}.')
+        known = BACKBONES | {
+            name: partial(make, sizes.window) for name, make in WINDOW_BACKBONES.items()
+        }
+        if backbone not in known:
+            raise InputError(f'There is no backbone "{backbone}"; use {", ".join(known)}.')
         width = () if sizes.hidden == "auto" else (sizes.hidden,)
-        module = BACKBONES[backbone](sizes.features, sizes.horizon, *width)
+        module = known[backbone](sizes.features, sizes.horizon, *width)
         if init == "auto":  # start near the normalisation's own forecast
             for parameter in module.get_submodule("readout").parameters():
                 parameter.data *= 0.1
@@ -70,6 +78,7 @@ def build_backbone(backbone: Backbone, sizes: Sizes, init: str) -> nn.Module:
             backbone if isinstance(backbone, nn.Module) else backbone(sizes.features, sizes.horizon)
         )
         check_shape(module, sizes)
+        check_causal(module, sizes)
     for weight in module.parameters() if init != "auto" else ():
         if weight.ndim > 1 and init == "xavier":
             nn.init.xavier_uniform_(weight)
@@ -82,10 +91,51 @@ def build_backbone(backbone: Backbone, sizes: Sizes, init: str) -> nn.Module:
 def check_shape(module: nn.Module, sizes: Sizes) -> None:
     """Try a user's module once, which also gives its lazy layers their sizes."""
     wanted = f"map (batch, time, {sizes.features}) to (batch, time, {sizes.horizon})"
-    probe = torch.zeros(2, 16, sizes.features).to(next(module.parameters(), torch.empty(0)).device)
+    if sizes.window:
+        wanted = f"map (batch, {sizes.window}, {sizes.features // sizes.window}) to (batch, {sizes.horizon})"
+    probe = torch.zeros(2, 16, sizes.features).to(next(module.parameters(), torch.empty(0)))
     try:
         shape = getattr(module(probe), "shape", "no tensor")
-    except RuntimeError as error:
+    except (RuntimeError, AttributeError, AssertionError) as error:
         raise InputError(f"The backbone must {wanted}, but it failed: {error}") from None
     if shape != (2, 16, sizes.horizon):
         raise InputError(f"The backbone must {wanted}, but for (2, 16, ...) it gave {shape}.")
+
+
+def takes_windows(backbone: Backbone) -> bool:
+    return (
+        backbone in WINDOW_BACKBONES
+        if isinstance(backbone, str)
+        else isinstance(backbone, Windowed)
+    )
+
+
+def check_causal(module: nn.Module, sizes: Sizes) -> None:
+    """Change later inputs, and see that earlier outputs stay.
+
+    A copy is tried, with its weights shaken: a layer that starts at zero would hide a leak. It is
+    tried in training mode too, where batch normalisation mixes the steps.
+    """
+    if sizes.window:
+        return
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        trial = deepcopy(module).cpu().float()
+        for weight in trial.parameters():
+            weight += 0.1 * torch.randn_like(weight)
+        x = torch.randn(2, 32, sizes.features)
+        for training, step in product((False, True), (1, 7, 16, 31)):
+            changed, outputs = torch.cat([x[:, :step], 3 - 2 * x[:, step:]], dim=1), []
+            for given in (x, changed):
+                torch.default_generator.manual_seed(0)  # the same dropout for both
+                outputs.append(trial.train(training)(given)[:, :step])
+            if (outputs[0] - outputs[1]).abs().max() > 1e-5 * outputs[0].abs().max():
+                if not training:
+                    raise InputError(
+                        "The backbone looks ahead: its output at a step changes with later "
+                        "inputs. Make it causal, or pass it as tsl.Windowed(make, length)."
+                    )
+                log.warning(
+                    "While training, the backbone mixes later steps into earlier ones, as batch "
+                    "normalisation does. Its forecasts and scores do not."
+                )
+                return

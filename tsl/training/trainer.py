@@ -1,6 +1,7 @@
 """A quiet Lightning Trainer with one progress bar, and checkpoints that survive a kill."""
 
 import logging
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,6 +21,9 @@ from datamodules.errors import InputError, log
 from tsl.format import load_checkpoint, save_checkpoint
 
 MAX_EPOCHS = 100
+FIRST_FIT_ONLY = (
+    "callbacks logger enable_checkpointing min_epochs min_steps val_check_interval profiler".split()
+)
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
@@ -134,3 +138,13 @@ def build_trainer(
         return Trainer(callbacks=callbacks, plugins=plugins, **defaults | arguments)
     except (TypeError, ValueError) as error:
         raise InputError(f"--trainer: {error}") from None
+
+
+def catching_up(given: dict[str, Any], limits: dict[str, Any]) -> dict[str, Any]:
+    """Return the user's arguments for a short fit with no validation, which nothing
+    should watch.
+    """
+    kept = {name: value for name, value in given.items() if name not in FIRST_FIT_ONLY}
+    if 0 < given.get("max_steps", -1) < limits.get("max_steps", sys.maxsize):
+        limits = limits | {"max_steps": given["max_steps"]}
+    return kept | limits | {"limit_val_batches": 0}

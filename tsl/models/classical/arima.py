@@ -123,4 +123,4 @@ def fit_arima(job: Job) -> PerSeries:
             raise InputError(f'ARIMA did not converge on "{series.id}"; try --model ses.')
         return min(found, key=lambda fit: fit.aicc)
 
-    return fit_each(job.panel.series, fit)
+    return fit_each(job, fit)

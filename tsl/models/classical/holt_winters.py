@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from statsmodels.tsa.holtwinters import ExponentialSmoothing
 
 from datamodules.errors import InputError, log
 from datamodules.series.series import Series
@@ -62,6 +61,8 @@ class HoltWinters:
 
 
 def estimate(series: Series, period: int, seasonal: str, trend: bool) -> HoltWinters | None:
+    from statsmodels.tsa.holtwinters import ExponentialSmoothing
+
     y, unit = latest_training(series, period), series.step_size()
     plain, product = seasonal == "none", seasonal == "multiplicative"
     centre = 0.0 if product else y[0]
@@ -125,6 +126,4 @@ def fit_series(series: Series, period: int, seasonal: str) -> HoltWinters:
 
 def fit_holt_winters(job: Job) -> PerSeries:
     period = min(job.panel.seasons, default=1)
-    return fit_each(
-        job.panel.series, lambda series: fit_series(series, period, job.settings.seasonal)
-    )
+    return fit_each(job, lambda series: fit_series(series, period, job.settings.seasonal))

@@ -100,8 +100,9 @@ class Regression:
         ]
         return latest[:, None] + self.design.scales[series.id][0] * np.hstack(moves), state
 
-    def refit(self, series: Sequence[Series]) -> "Regression":
-        return estimate(series, self.design)
+    def adopt(self, series: Sequence[Series]) -> "Regression":
+        scales = self.design.scales | {one.id: (one.step_size(), *one.spread()) for one in series}
+        return replace(self, design=replace(self.design, scales=scales))
 
     def describe(self) -> str:
         return (
@@ -112,7 +113,7 @@ class Regression:
 
 def estimate(series: Sequence[Series], design: Design) -> Regression:
     series = [one.trained_to(one.train_end) for one in series]
-    scales = {s.id: (s.step_size(), float(np.nanmean(s.y)), float(np.nanstd(s.y))) for s in series}
+    scales = {s.id: (s.step_size(), *s.spread()) for s in series}
     design = replace(design, scales=scales)
 
     def problem(one: Series, steps: slice, most: int) -> tuple[np.ndarray, np.ndarray]:

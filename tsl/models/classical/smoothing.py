@@ -31,11 +31,11 @@ class Smoothing:
 
 
 def fit_naive(job: Job) -> PerSeries:
-    return fit_each(job.panel.series, lambda series: MovingAverage(1))
+    return fit_each(job, lambda series: MovingAverage(1))
 
 
 def fit_ses(job: Job) -> PerSeries:
-    return fit_each(job.panel.series, Smoothing(1.0).refit)
+    return fit_each(job, Smoothing(1.0).refit)
 
 
 def fit_moving_average(job: Job) -> PerSeries:
@@ -49,7 +49,7 @@ def fit_moving_average(job: Job) -> PerSeries:
             )
         return MovingAverage(window)
 
-    return fit_each(job.panel.series, fit)
+    return fit_each(job, fit)
 
 
 def best_window(y: np.ndarray) -> int:
@@ -57,3 +57,28 @@ def best_window(y: np.ndarray) -> int:
     latest_first = ahead(filled_forward(y)[:-1], longest)[-20_000:, ::-1]
     means = latest_first.cumsum(axis=1) / np.arange(1, longest + 1)
     return int(np.nansum((y[-len(means) :, None] - means) ** 2, axis=0).argmin()) + 1
+
+
+@dataclass(frozen=True)
+class SeasonalNaive:
+    period: int
+
+    def run(self, series: Series, state: Any) -> Run:
+        period = self.period
+        before = np.full(period, np.nan) if state is None else state
+        known = np.r_[before, series.y, np.full(-len(series) % period, np.nan)]
+        known = filled_forward(known.reshape(-1, period), np.nan).ravel()[: period + len(series)]
+        rows = np.arange(len(series) + 1)[:, None]
+        paths = known[rows + np.arange(series.horizon) % period]
+        last = filled_forward(known, np.nan)[rows + period - 1]  # until a season has gone by
+        return np.where(np.isnan(paths), last, paths), known[-period:].copy()
+
+    def refit(self, series: Series) -> "SeasonalNaive":
+        return self
+
+    def describe(self) -> str:
+        return f"the value {self.period} steps back" if self.period > 1 else "the last value"
+
+
+def fit_seasonal_naive(job: Job) -> PerSeries:
+    return PerSeries({one.id: SeasonalNaive(job.panel.period) for one in job.panel.series})

@@ -5,9 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from statsmodels.api import OLS
-from statsmodels.tsa.arima.model import ARIMA
-from statsmodels.tsa.stattools import adfuller
 
 from datamodules.errors import InputError, log
 from datamodules.series.series import Series, interpolated
@@ -78,6 +75,8 @@ def fold_rmse(t: np.ndarray, y: np.ndarray, degree: int) -> float:
 
 def fit_arma(residuals: np.ndarray, order: tuple[int, int]) -> Any:
     """Return the maximum-likelihood fit, or None if it does not converge."""
+    from statsmodels.tsa.arima.model import ARIMA
+
     try:
         with quietly():
             fitted = ARIMA(
@@ -120,6 +119,9 @@ def estimate(
     criterion: str = "bic",
     order: tuple[int, int] | None = None,
 ) -> TrendArma:
+    from statsmodels.regression.linear_model import OLS
+    from statsmodels.tsa.stattools import adfuller
+
     seen = ~np.isnan(y)
     t, size = np.arange(1.0, len(y) + 1), float(len(y))
     with quietly():
@@ -150,7 +152,9 @@ def estimate(
             "t_p": trend.pvalues,
             "f": float(trend.fvalue),
             "f_p": float(trend.f_pvalue),
-            "adf_p": 0.0 if exact else float(adfuller(interpolated(residuals))[1]),
+            "adf_p": 0.0
+            if exact
+            else float(adfuller(interpolated(residuals) / np.nanstd(residuals))[1]),
             "residual_p": ljung_box(residuals).p_value,
             "innovation_p": ljung_box(
                 residuals if arma is None else arma.resid, len(ar) + len(ma)
@@ -163,6 +167,4 @@ def estimate(
 
 def fit_trend_arma(job: Job) -> PerSeries:
     settings = job.settings
-    return fit_each(
-        job.panel.series, lambda one: estimate(one.training, settings.degree, settings.criterion)
-    )
+    return fit_each(job, lambda one: estimate(one.training, settings.degree, settings.criterion))

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy.special import fdtrc
-from sklearn.cross_decomposition import PLSRegression
-from statsmodels.tsa.stattools import adfuller
 
 from datamodules.series.series import Series, after_tail, filled_forward
 from tsl.models.classical.estimation import FAILURES, MOST_ROWS, quietly
@@ -68,13 +66,15 @@ def differenced(values: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def differences_needed(values: np.ndarray) -> int:
+    from statsmodels.tsa.stattools import adfuller
+
     for times in range(MOST_DIFFERENCES):
         moves = np.diff(values[-MOST_ROWS:], times)
         try:
             with quietly():
                 if (
                     np.ptp(moves) == 0
-                    or adfuller(moves, min(MOST_LAGS, len(moves) // 10))[1] < 0.05
+                    or adfuller(moves / np.ptp(moves), min(MOST_LAGS, len(moves) // 10))[1] < 0.05
                 ):
                     return times
         except FAILURES:
@@ -130,6 +130,8 @@ def coefficients_of(design: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray
     if design.shape[1] + 1 < len(design):
         weights, method = np.linalg.lstsq(scaled, centred, rcond=1e-6)[0].T, "least squares"
     else:
+        from sklearn.cross_decomposition import PLSRegression
+
         with quietly():
             components = max(1, min(MOST_COMPONENTS, len(design) // 4))
             weights, method = (
@@ -150,10 +152,9 @@ def estimate(series: Series) -> Varx:
         series.future[start:rows].astype(float),
     )
     most, recent = max(1, min(MOST_LAGS, len(values) // 10)), slice(-5 * MOST_ROWS, None)
-    p = max(
-        own_lag(values[recent, 0], most), granger_lag(values[recent, 0], values[recent, 1:], most)
-    )
-    r = granger_lag(values[recent, 0], drivers[recent], most)
+    unit = values / np.where(values.std(axis=0) > 0, values.std(axis=0), 1)  # tests need no units
+    p = max(own_lag(unit[recent, 0], most), granger_lag(unit[recent, 0], unit[recent, 1:], most))
+    r = granger_lag(unit[recent, 0], drivers[recent], most)
     first = max(p, r)
     blocks = [lag_block(values, range(1, p + 1), first), lag_block(drivers, range(r + 1), first)]
     design = np.column_stack([*blocks, series.calendar[start + first : rows]])
@@ -173,6 +174,6 @@ def fit_varx(job: Job) -> Model:
     note_collinear(job)
 
     def fit(job: Job) -> Model:
-        return fit_each(job.panel.series, estimate)
+        return fit_each(job, estimate)
 
     return fit(job) if job.panel.series[0].future.shape[1] else multivariate(job, fit)

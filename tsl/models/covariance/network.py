@@ -1,14 +1,11 @@
 """An LSTM or BiLSTM that reads past covariance matrices and forecasts the next ones."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
-from datamodules.errors import InputError
 from tsl.models.covariance.reconstruction import covariance_of
 
 CONTEXT = 6  # past matrices that the network reads
@@ -38,13 +35,13 @@ def unpacked(triangles: np.ndarray, variables: int) -> list[np.ndarray]:
     return list(full)
 
 
-class MatrixForecaster(LightningModule):
+class MatrixForecaster(nn.Module):
     """Forecasts how the next matrices differ from the base. Both directions see the past only."""
 
     input_scale: Tensor
     output_scale: Tensor
 
-    def __init__(self, entries: int, hidden: int, bidirectional: bool, lr: float = 0.0) -> None:
+    def __init__(self, entries: int, hidden: int, bidirectional: bool) -> None:
         super().__init__()
         self.lstm = nn.LSTM(2 * entries, hidden, batch_first=True, bidirectional=bidirectional)
         self.readout = nn.Linear(hidden * (1 + bidirectional), entries)
@@ -52,20 +49,7 @@ class MatrixForecaster(LightningModule):
         nn.init.zeros_(self.readout.bias)
         self.register_buffer("input_scale", torch.ones(2 * entries))
         self.register_buffer("output_scale", torch.ones(entries))
-        self.lr, self.val_loss = lr, np.inf
 
     def forward(self, past: Tensor) -> Tensor:
         _, (last, _) = self.lstm(torch.asinh(past / self.input_scale))
         return self.readout(last.transpose(0, 1).flatten(1)) * self.output_scale
-
-    def training_step(self, batch: list[Tensor], index: int) -> Tensor:
-        return (((self(batch[0]) - batch[1]) / self.output_scale) ** 2).mean()
-
-    def validation_step(self, batch: list[Tensor], index: int) -> None:
-        self.val_loss = float(self.training_step(batch, index))
-        if not np.isfinite(self.val_loss):
-            raise InputError(f"The loss stopped being a number; lower --lr (now {self.lr:g}).")
-        self.log("val_loss", self.val_loss)
-
-    def configure_optimizers(self) -> Any:
-        return torch.optim.Adam(self.parameters(), self.lr)

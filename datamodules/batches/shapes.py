@@ -1,0 +1,25 @@
+"""What a backbone is shown: which lags, or how long a window."""
+
+from datamodules.batches.segments import ALIGNMENT, Shape
+from datamodules.options import DataOptions
+from datamodules.series.panel import Panel
+
+
+def aligned(steps: int) -> int:
+    return -(-steps // ALIGNMENT) * ALIGNMENT
+
+
+def lag_shape(panel: Panel, options: DataOptions, transform: str) -> Shape:
+    # Under `diff`, and nearly under `es`, values are measured from lag 1, which is then always 0.
+    lags = set(range(1 + (transform == "diff"), options.lags + 1 + (transform in ("diff", "es"))))
+    longest = max(series.train_end for series in panel.series)
+    seasons = [period for period in panel.seasons if 3 * period <= longest and options.lags]
+    lags |= {period + step for period in seasons for step in (-1, 0, 1)}
+    cut = aligned(options.segment), aligned(options.burn_in), options.horizon
+    return Shape(tuple(sorted(lags)) if options.lags else (), *cut, min(seasons, default=1))
+
+
+def window_shape(panel: Panel, options: DataOptions, length: int, wide: bool, order: int) -> Shape:
+    """A head of some `order` needs runs of windows; without one they are drawn singly."""
+    period = panel.period if panel.period <= length else 1
+    return Shape((), ALIGNMENT if order else 1, order, options.horizon, period, length, wide)

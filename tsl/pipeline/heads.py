@@ -1,0 +1,113 @@
+"""Choose the head on held-out errors: the paper's, the one that keeps learning, or none."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from datamodules.series.series import Series
+from tsl.autoregression.head import ErrorHead, Errors, fit_head
+from tsl.autoregression.online import OnlineHead
+from tsl.catalogue import CATALOGUE
+from tsl.models.interface import Job, Model
+from tsl.pipeline.engine import follow_online
+
+CLEAR_GAIN = 0.01
+MOST_FORECASTS = 300_000  # that the online head is tried on
+MOST_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class Choice:
+    fixed: ErrorHead
+    corrected: list[np.ndarray]  # the held-out paths
+    online: OnlineHead | None = None
+    memories: Sequence[Any] = ()
+
+
+def memorises(job: Job) -> bool:
+    own_window = hasattr(job.backbone, "make")
+    return own_window or (job.backbone is None and CATALOGUE[job.settings.model].memorises)
+
+
+def own_head(model: Any) -> ErrorHead | None:
+    """Return the head that a network was trained with, if it was."""
+    return own_head(model.model) if hasattr(model, "effects") else getattr(model, "head", None)
+
+
+def no_head(series: Sequence[Series]) -> ErrorHead:
+    return ErrorHead(0, {one.id: np.zeros((one.horizon, 0)) for one in series})
+
+
+def errors_of(
+    series: Sequence[Series], paths: Sequence[np.ndarray], splits: Sequence[int]
+) -> list[Errors]:
+    """Return the errors of paths that cover the last rows of each series."""
+    return [
+        Errors(
+            one.id,
+            (one.targets()[-len(own) :] - own)[:-1] / one.step_size(),
+            split - (len(one) + 1 - len(own)),
+        )
+        for one, own, split in zip(series, paths, splits, strict=True)
+    ]
+
+
+def fixed_head(
+    job: Job, model: Model, paths: Sequence[np.ndarray], starts: Sequence[int]
+) -> ErrorHead:
+    series, settings = job.panel.series, job.settings
+    if head := own_head(model):
+        return head
+    if (
+        settings.order == 0
+        or settings.head == "online"
+        or (memorises(job) and settings.head == settings.order == "auto")
+    ):
+        return no_head(series)
+    if memorises(job):  # it has held-out errors alone: one half to solve on, one to judge by
+        starts = [(start + len(one)) // 2 for one, start in zip(series, starts, strict=True)]
+    return fit_head(errors_of(series, paths, starts), settings, job.panel.seasons)
+
+
+def choose_head(
+    job: Job, model: Model, paths: Sequence[np.ndarray], starts: Sequence[int]
+) -> Choice:
+    """`paths` cover the last rows of each series, and are held out from `starts` on."""
+    series, settings = job.panel.series, job.settings
+    fixed = fixed_head(job, model, paths, starts)
+    held = [
+        own[start - len(one) - 1 :] for one, own, start in zip(series, paths, starts, strict=True)
+    ]
+    corrected = [
+        fixed.correct(one.id, own, one.y[len(one) + 1 - len(own) :], None)[0][-len(part) :]
+        for one, own, part in zip(series, paths, held, strict=True)
+    ]
+    may_learn = settings.head == "online" or (
+        settings.head == settings.order == "auto" and settings.catch_up
+    )
+    if not may_learn or settings.order == 0:
+        return Choice(fixed, corrected)
+
+    def learnt(which: slice, rows: int | None = None) -> Choice:
+        chosen, names = series[which], [one.id for one in series[which]]
+        head = OnlineHead.start(
+            names, job.panel.schema.clock.step, job.panel.period, max(settings.orders)
+        )
+        latest = [own[-rows:] if rows else own for own in held[which]]
+        head, found, memories = follow_online(head, chosen, latest, [None] * len(chosen))
+        return Choice(no_head(series), found, head, memories)
+
+    if settings.head == "online":
+        return learnt(slice(None))
+    some = slice(None, None, 1 + sum(own[-MOST_ROWS:].size for own in held) // MOST_FORECASTS)
+    trial = learnt(some, MOST_ROWS)
+    ratios = []
+    for one, online, other in zip(series[some], trial.corrected, corrected[some], strict=True):
+        targets = one.targets()[-len(online) :]
+        losses = [np.nansum((targets - own[-len(online) :]) ** 2) for own in (online, other)]
+        ratios += [np.sqrt(losses[0] / losses[1])] if losses[1] > 0 else []
+    if not np.mean(ratios or [1]) < 1 - CLEAR_GAIN:
+        return Choice(fixed, corrected)
+    return trial if some.step == 1 and max(map(len, held)) <= MOST_ROWS else learnt(slice(None))
