@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Iterable
+from importlib import import_module
+from typing import Any
 
 log = logging.getLogger("tsl")
 
@@ -22,3 +24,12 @@ def some(names: Iterable[object], limit: int = 12) -> str:
     texts = [str(name)[:40] for name in names]
     rest = f" and {len(texts) - limit} more" if len(texts) > limit else ""
     return ", ".join(texts[:limit]) + rest
+
+
+def extra(module: str, name: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f'This needs {module}; install it with pip install ".[{name}]" in tsl\'s folder.'
+        ) from None

@@ -1,5 +1,6 @@
 """`audit`: is there signal left in a forecaster's errors, and how much can be won?"""
 
+from collections import defaultdict
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -7,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError
+from datamodules.errors import InputError, log, some
 from datamodules.notes import collected_notes
 from datamodules.reading.files import Source
-from datamodules.series.backtests import Backtests, read_backtests
 from datamodules.series.clock import Clock
 from datamodules.writing import write_csv, write_json, write_text
-from tsl.autoregression.correction import Correction, Record, fit_correction
+from tsl.autoregression.online import NEVER
 from tsl.autoregression.significance import diebold_mariano
 from tsl.autoregression.whiteness import SIGNIFICANCE
+from tsl.corrector import Corrector
+from tsl.evaluation.events import alarms_of
 from tsl.evaluation.findings import (
     change,
     score_rows,
@@ -27,8 +29,8 @@ from tsl.evaluation.findings import (
 from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome
 from tsl.format import FORMAT_VERSION
+from tsl.pipeline.book import Book
 from tsl.runs.folder import writing_to
-from tsl.settings import AuditSettings
 
 FEWEST_ERRORS = 10  # on each side of the split
 
@@ -41,6 +43,7 @@ class Audit:
     predictions: pd.DataFrame
     _outcomes: dict[str, list[Outcome]]
     _clock: Clock
+    _corrector: Corrector
 
     def summary(self) -> str:
         """Return each model's scores before and after, and the verdict."""
@@ -50,7 +53,7 @@ class Audit:
         )
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write metrics.json, predictions.csv and report.html."""
+        """Write metrics.json, predictions.csv, report.html and the corrector."""
         from tsl.reporting.report import Section, page
 
         sections = [
@@ -65,6 +68,7 @@ class Audit:
         ]
         html = page("Audit", [self.metrics["data"], *self.metrics["notes"]], sections, self._clock)
         with writing_to(Path(path), overwrite) as folder:
+            self._corrector.save(folder)
             write_csv(self.predictions, folder / "predictions.csv")
             write_text(html, folder / "report.html")
             write_json(self.metrics, folder / "metrics.json")
@@ -73,123 +77,111 @@ class Audit:
 def audit(data: Source, *, out: str | Path | None = None, **settings: Any) -> Audit:
     """Diagnose and correct any tool's forecasts. The keywords are the flags of `tsl audit`.
 
-    The correction is learnt on the first half of each series and judged on the second. It is
-    applied only if a Diebold-Mariano test finds a gain there.
+    A `Corrector` goes through the rows in time order. A Diebold-Mariano test on the second half of
+    each series says whether it gained.
     """
-    AuditSettings.check_names(settings)
-    options = AuditSettings(**settings)
+    corrector = Corrector(**settings)
     with collected_notes() as notes:
-        given = read_backtests(
-            data, options, options.actual, options.forecast, options.cutoff, options.horizon
-        )
+        given, corrected, books = corrector._fit(data)
     models, outcomes, frames = {}, {}, []
-    for name in given.models:
-        models[name], outcomes[name], frame = audit_model(given, name, options)
-        frames.append(frame.assign(model=name))
+    for name, book in books.items():
+        rows = with_halves(corrected[name])
+        outcomes[name] = outcomes_of(rows, book)
+        models[name] = findings_of(rows, outcomes[name], book, f'{given.name}: "{name}"')
+        frames.append(corrector._frame(rows[rows.judged | rows.open], book).assign(model=name))
+    description = (
+        f"Read {given.name}: {len(book.names):,} series, {len(given.frame):,} forecasts by "
+        f"{some(models, 5)}; {book.clock.describe()}."
+    )
+    log.info(description)
     first = given.models[0]
-    about = {"models": models, "data": given.description, "notes": notes}
+    about = {"models": models, "data": description, "notes": notes}
     metrics = {"format_version": FORMAT_VERSION, "model": first} | models[first] | about
-    result = Audit(metrics, pd.concat(frames, ignore_index=True), outcomes, given.clock)
+    result = Audit(metrics, pd.concat(frames, ignore_index=True), outcomes, book.clock, corrector)
     if out is not None:
         result.save(out)
     return result
 
 
-def audit_model(
-    given: Backtests, model: str, options: AuditSettings
-) -> tuple[dict[str, Any], list[Outcome], pd.DataFrame]:
-    records = [Record(one.y, one.target, one.origin, one.forecasts[model]) for one in given.series]
-    learnt, judged = (
-        sum(int(getattr(r, part).sum()) for r in records) for part in ("learning", "judged")
+def with_halves(rows: pd.DataFrame) -> pd.DataFrame:
+    """Mark the forecasts that knew all of their series' first half, and those of rows to come."""
+    scored = rows[rows.y.notna()].drop_duplicates(["series", "ds"])
+    times = scored.groupby("series").ds
+    middle = scored[times.cumcount() == times.transform("size") // 2].set_index("series").ds
+    middle, last = (
+        found.reindex(rows.series, fill_value=NEVER).to_numpy() for found in (middle, times.max())
     )
-    if min(learnt, judged) < FEWEST_ERRORS:
-        raise InputError(
-            f'{given.name}: "{model}" has {learnt} errors to learn from and {judged} to judge by, '
-            f"and an audit needs {FEWEST_ERRORS} of each; run a longer backtest."
-        )
-    correction = fit_correction(records, options.orders)
-    tried = correction.shifts(records)
-    before, after = (
-        np.concatenate(
-            [(r.errors - k * shift)[r.judged] ** 2 for r, shift in zip(records, tried, strict=True)]
-        )
-        for k in (0, 1)
+    known = rows.y.notna()
+    return rows.assign(
+        early=known & (rows.ds < middle), judged=known & (rows.next >= middle), open=rows.ds > last
     )
-    times = np.concatenate(
-        [one.time[r.target[r.judged]] for one, r in zip(given.series, records, strict=True)]
-    )
-    gains = pd.Series(before - after).groupby(times).sum().to_numpy()
-    p_value = diebold_mariano(gains, max(int(r.lead.max()) for r in records))
-    applied = bool(p_value < SIGNIFICANCE)
 
-    shifts = [shift * applied for shift in tried]
-    if applied and any(r.open.any() for r in records):  # rows to come may learn from every error
-        latest = correction.refitted(records).shifts(records)
-        shifts = [
-            np.where(r.open, new, old) for r, new, old in zip(records, latest, shifts, strict=True)
-        ]
-    outcomes = [
-        outcome_of(one.id, one.time, record, shift, correction, index)
-        for index, (one, record, shift) in enumerate(
-            zip(given.series, records, shifts, strict=True)
+
+def outcomes_of(rows: pd.DataFrame, book: Book) -> list[Outcome]:
+    """Return each time's shortest-lead error, with the judged ones held out."""
+    nearest = rows.drop_duplicates(["series", "ds"], keep="last")
+    alpha, events, outcomes = book.head.autoregression()[0][1:], defaultdict(list), []
+    for series, time, kind in book.alarms:
+        events[series].append((time, kind))
+    times, judged, values = (
+        nearest.ds.to_numpy(),
+        nearest.judged.to_numpy(),
+        nearest[["y", "forecast", "shift"]].to_numpy(),
+    )
+    for series, own in nearest.groupby("series").indices.items():
+        grid, places = book.clock.filled(times[own])
+        y, forecast, shift = spread = np.full((3, len(grid)), np.nan)
+        spread[:, places] = values[own].T
+        start = int(places[judged[own]].min(initial=len(grid)))
+        outcomes.append(
+            Outcome(
+                book.names[series],
+                y,
+                y - forecast,
+                y - forecast - shift,
+                alpha,
+                start,
+                time=grid,
+                events=tuple(events[series]),
+            )
         )
-    ]
-    found = {
-        "order": correction.order * applied,
-        "corrected": applied,
+    return outcomes
+
+
+def findings_of(
+    rows: pd.DataFrame, outcomes: list[Outcome], book: Book, what: str
+) -> dict[str, Any]:
+    if min(rows.early.sum(), rows.judged.sum()) < FEWEST_ERRORS:
+        raise InputError(
+            f"{what} has {rows.early.sum()} errors to learn from and {rows.judged.sum()} to judge "
+            f"by, and an audit needs {FEWEST_ERRORS} of each; run a longer backtest."
+        )
+    judged = rows[rows.judged]
+    before, after = (
+        (judged.y - judged.forecast) ** 2,
+        (judged.y - judged.forecast - judged["shift"]) ** 2,
+    )
+    p_value = diebold_mariano(
+        (before - after).groupby(judged.ds).sum().to_numpy(), int(rows.lead.max())
+    )
+    gained, order = bool(p_value < SIGNIFICANCE), len(outcomes[0].alpha)
+    by_step = pd.DataFrame({"before": before, "after": after}).groupby(judged.lead).mean()
+    return {
+        "order": order * gained,
+        "corrected": gained,
         "before": asdict(score(outcomes, "before")),
         "after": asdict(score(outcomes, "after")),
         "tried": {
-            "order": correction.order,
+            "order": order,
             "mse_before": float(before.mean()),
             "mse_after": float(after.mean()),
             "rows": len(before),
             "p_value": p_value,
         },
+        "by_step": by_step.rename_axis("step").reset_index().to_dict("list"),
+        "alarms": alarms_of(outcomes, book.clock),
         "theory": theory(typical(outcomes)),
     }
-    return found, outcomes, predictions_of(given, records, shifts)
-
-
-def outcome_of(
-    name: str,
-    time: np.ndarray,
-    record: Record,
-    shift: np.ndarray,
-    correction: Correction,
-    index: int,
-) -> Outcome:
-    """Return each time's shortest-lead error, with the judged ones held out."""
-    nearest = record.nearest
-    corrected = record.by_time(record.errors - shift)
-    start = record.target[nearest & record.judged].min(initial=len(record.y))
-    alpha = correction.alpha[index, 0, : correction.order]
-    return Outcome(
-        name, record.y, record.by_time(record.errors), corrected, alpha, int(start), time=time
-    )
-
-
-def predictions_of(
-    given: Backtests, records: list[Record], shifts: list[np.ndarray]
-) -> pd.DataFrame:
-    parts = []
-    for one, record, shift in zip(given.series, records, shifts, strict=True):
-        columns = (
-            one.time[record.target],
-            one.cutoff,
-            record.y[record.target],
-            record.forecast + shift,
-            record.forecast,
-        )
-        parts.append([column[record.judged | record.open] for column in columns])
-    ds, cutoff, y, forecast, backbone = map(np.concatenate, zip(*parts, strict=True))
-    ids = np.repeat(
-        np.array([one.id for one in given.series], object), [len(part[0]) for part in parts]
-    )
-    times = {"ds": given.clock.decode(ds), "cutoff": given.clock.decode(cutoff)}
-    return pd.DataFrame(
-        {"unique_id": ids, **times, "y": y, "forecast": forecast, "backbone": backbone}
-    )
 
 
 def table_of(name: str, found: dict[str, Any]) -> list[list[str]]:
@@ -203,12 +195,10 @@ def verdict_of(name: str, found: dict[str, Any]) -> list[str]:
         f"{tried['p_value']:.2g})"
     )
     if found["corrected"]:
-        how = (
-            f"an AR({tried['order']}) model of its errors" if tried["order"] else "its bias removed"
-        )
-        first = f"{name} can be improved: with {how}, the out-of-sample MSE is {measured}."
-    else:
+        first = f"{name} can be improved: corrected, its out-of-sample MSE is {measured}."
+    elif tried["mse_after"] == tried["mse_before"]:
         first = f"There is nothing to win on {name}, so its forecasts are left alone."
-        if tried["mse_after"] != tried["mse_before"]:
-            first += f" With the best correction found, the out-of-sample MSE was {measured}."
+    else:
+        first = f"There is nothing to win on {name} that these rows can prove."
+        first += f" Corrected, its MSE was {measured}."
     return [first, whiteness_sentence(found["after"])]

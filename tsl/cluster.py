@@ -5,17 +5,6 @@ from importlib import import_module
 from typing import Any
 from unittest.mock import patch
 
-from datamodules.errors import InputError
-
-
-def extra(module: str, name: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(
-            f'This needs {module}; install it with pip install ".[{name}]" in tsl\'s folder.'
-        ) from None
-
 
 def start_private_ray(cpus: int, arguments: dict[str, Any]) -> None:
     """Start a Ray that listens on loopback and speaks to nothing outside this machine."""

@@ -26,11 +26,7 @@ class Layout:
     shape: str = "columns"  # or how the table was turned: "rows", "dates" or "grid"
 
     def labels(self, ids: Any) -> np.ndarray:
-        """Return ids as the user gave them."""
-        names = np.array(ids, object)
-        with suppress(ValueError, OverflowError):  # a later series may have a name
-            return names.astype(np.int64) if self.whole_ids else names
-        return names
+        return labels_of(ids, self.whole_ids)
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -40,3 +36,11 @@ class Layout:
 def covariate_key(name: str) -> str:
     """Return a covariate's column in the long frame, where it cannot clash with `y` or `ds`."""
     return f"x:{name}"
+
+
+def labels_of(ids: Any, whole: bool) -> np.ndarray:
+    """Return ids as the user gave them."""
+    names = np.array(ids, object)
+    with suppress(ValueError, OverflowError):  # a later series may have a name
+        return names.astype(np.int64) if whole else names
+    return names

@@ -1,18 +1,17 @@
 """Read a table of actuals and another tool's forecasts."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from datamodules import limits
-from datamodules.errors import InputError, log, some
+from datamodules.errors import InputError, some
 from datamodules.options import FileOptions, Names, listed
 from datamodules.reading.dates import Spelling, parse_times
 from datamodules.reading.files import Source, Table, folded, name_of, tables_of
 from datamodules.reading.numbers import kind_of_column, parse_numbers
-from datamodules.reading.order import in_time_order
+from datamodules.reading.order import in_time_order, same_as_next
 from datamodules.reading.roles import (
     id_columns,
     is_row_counter,
@@ -26,114 +25,78 @@ from datamodules.series.frequency import check_gaps, infer_clock
 
 ACTUAL_NAMES = ("y", "actual", "actuals", "observed", "target")
 FORECAST_NAMES = ("forecast", "yhat", "y hat", "y pred", "prediction", "predicted")
-INTERVAL = re.compile(r"(.*-)?(lo|hi)-[\d.]+")
+INTERVAL = re.compile(r"(.*-)?((lo|hi)-[\d.]+|loc|scale|df|ql?[\d.]+)|.*_(lower|upper)")
 
 
 @dataclass(frozen=True)
-class Backtest:
-    id: str
-    time: np.ndarray  # the series' clock, gaps included
-    y: np.ndarray
-    target: np.ndarray  # for each forecast, its row on that clock
-    origin: np.ndarray  # and the number of rows known when it was made
-    cutoff: np.ndarray
-    forecasts: dict[str, np.ndarray]
+class Columns:
+    """Which columns hold what. Those of an earlier table may be absent from a later one."""
+
+    actual: str | None
+    forecast: Names
+    cutoff: str | None
+    later: bool = False
 
 
 @dataclass(frozen=True)
 class Backtests:
     name: str
-    clock: Clock
-    models: tuple[str, ...]
-    series: tuple[Backtest, ...]
-    description: str
+    frame: pd.DataFrame  # unique_id, ds, y, perhaps cutoff, and `f:model` for each model; sorted
+    columns: Columns
+    whole_ids: bool
+    named: bool  # the table told its series apart itself
+    timed: bool
+
+    @property
+    def models(self) -> tuple[str, ...]:
+        return tuple(column[2:] for column in self.frame if column.startswith("f:"))
+
+    def clock(self, ignore_gaps: bool) -> Clock:
+        distinct = self.frame.drop_duplicates(["unique_id", "ds"])
+        same_series = same_as_next(distinct.unique_id)
+        clock = infer_clock(distinct.ds, same_series, ignore_gaps)
+        check_gaps(clock, clock.encode(distinct.ds), same_series, self.name)
+        return clock
 
 
-def read_backtests(
-    source: Source,
-    options: FileOptions,
-    actual: str | None,
-    forecast: Names,
-    cutoff: str | None,
-    horizon: int,
-) -> Backtests:
-    name, expected = name_of(source), [*listed(actual), *listed(forecast)]
+def read_backtests(source: Source, options: FileOptions, columns: Columns) -> Backtests:
+    name, expected = name_of(source), [*listed(columns.actual), *listed(columns.forecast)]
     tables = tables_of(source, options, expected).items()
-    frame = pd.concat(
-        [long_backtest(t, file_id, options, actual, forecast, cutoff) for file_id, t in tables],
-        ignore_index=True,
-    )
+    parts = [long_backtest(table, file_id, options, columns) for file_id, table in tables]
+    frame = pd.concat([part.frame for part in parts], ignore_index=True)
     has_cutoffs = "cutoff" in frame
-    frame = (
-        frame if has_cutoffs and not options.timezone else localised(frame, options.timezone, name)
-    )
+    if options.timezone or not has_cutoffs:
+        frame = localised(frame, options.timezone, name)
     if has_cutoffs and options.timezone:
         frame["cutoff"] = localised(frame.assign(ds=frame.cutoff), options.timezone, name).ds
-    frame = in_time_order(frame, options.duplicates, name, ("ds", "cutoff")[: 1 + has_cutoffs])
-    distinct = frame.drop_duplicates(["unique_id", "ds"])
-    ids = distinct.unique_id.to_numpy(object)
-    clock = infer_clock(distinct.ds, ids[1:] == ids[:-1], options.gaps == "ignore")
-    check_gaps(clock, clock.encode(distinct.ds), ids[1:] == ids[:-1], name)
-    if has_cutoffs and (clock.encode(frame.cutoff) >= clock.encode(frame.ds)).any():
-        raise InputError(
-            f"{name}: a cutoff is not before the time that it forecasts; check --cutoff and --time."
-        )
-    models = tuple(column[2:] for column in frame if column.startswith("f:"))
-    series = tuple(
-        backtest_of(str(key), rows, clock, models, horizon)
-        for key, rows in frame.groupby("unique_id")
-    )
-    limits.check_size(
-        max(int((s.target - s.origin).max()) for s in series), limits.HORIZON, "steps ahead", name
-    )
-    description = (
-        f"Read {name}: {len(series):,} series, {len(frame):,} forecasts by {some(models, 5)}; "
-        f"{clock.describe()}."
-    )
-    log.info(description)
-    return Backtests(name, clock, models, series, description)
-
-
-def backtest_of(
-    name: str, rows: pd.DataFrame, clock: Clock, models: tuple[str, ...], horizon: int
-) -> Backtest:
-    times, which = np.unique(clock.encode(rows.ds), return_inverse=True)
-    grid, places = clock.filled(times)
-    if "cutoff" in rows:  # the first cutoffs lie before the first row
-        cutoff = clock.encode(rows.cutoff)
-        before = int(clock.steps_between(cutoff.min(keepdims=True), grid[:1])[0]) - 1
-    else:
-        before = horizon - 1
-    before = 0 if clock.irregular and "cutoff" in rows else min(max(before, 0), limits.HORIZON + 1)
-    grid = np.r_[clock.shifted(grid[:1], np.arange(-before, 0)), grid]
-    target, y = places[which] + before, np.full(len(grid), np.nan)
-    seen = rows.y.notna().to_numpy()
-    y[target[seen]] = rows.y.to_numpy()[seen]
-    if "cutoff" in rows:
-        origin = np.searchsorted(grid, cutoff, side="right")
-    else:  # a forecast of a row to come knows no more than the last actual
-        origin = np.minimum(target - horizon + 1, target[seen].max(initial=0) + 1)
-        cutoff = np.r_[clock.shifted(grid[:1], np.array([-1])), grid][origin]
-    forecasts = {model: rows[f"f:{model}"].to_numpy(float) for model in models}
-    return Backtest(name, grid, y, target, origin, cutoff, forecasts)
+    # Actuals that are sent twice are no mistake, and the later ones count.
+    how = "last" if columns.later and options.duplicates == "error" else options.duplicates
+    frame = in_time_order(frame, how, name, ("ds", "cutoff")[: 1 + has_cutoffs])
+    return replace(parts[0], name=name, frame=frame)
 
 
 def long_backtest(
     table: Table,
     file_id: str,
     options: FileOptions,
-    actual: str | None,
-    forecast: Names,
-    cutoff: str | None,
-) -> pd.DataFrame:
+    columns: Columns,
+) -> Backtests:
+    actual, forecast, cutoff = columns.actual, columns.forecast, columns.cutoff
+    if columns.later:
+        actual, cutoff = (name if name and table.find(name) else None for name in (actual, cutoff))
+        forecast = [name for name in listed(forecast) if table.find(name)]
+        forecast = forecast or [c for c in table.frame.columns if folded(c) in FORECAST_NAMES][:1]
     by_name = {folded(column): column for column in table.frame.columns}
     actual = actual or next((by_name[name] for name in ACTUAL_NAMES if name in by_name), None)
-    if actual is None:
+    if actual is None and not columns.later:
         raise InputError(
             f"{table.name}: which of {some(table.frame.columns)} holds the actuals? "
             "Name it with --actual."
         )
-    actuals, models = table.columns([actual], "actual"), table.columns(forecast, "forecast")
+    actuals, models = (
+        table.columns([actual] * bool(actual), "actual"),
+        table.columns(forecast, "forecast"),
+    )
     cutoffs = table.columns(cutoff or by_name.get("cutoff"), "cutoff")
     taken = {*actuals, *models, *cutoffs, *table.columns(options.id, "id")}
     time = time_columns(table, options.time, taken)
@@ -156,18 +119,27 @@ def long_backtest(
                 )
             keys = frame.groupby(["ds", "cutoff"]).ngroup()
     ids = id_columns(table, options.id, keys, taken | set(time))
-    frame["unique_id"] = series_ids(table, ids) if ids else file_id or actuals[0]
+    frame["unique_id"] = series_ids(table, ids) if ids else file_id or (*actuals, "y")[0]
     if not time:
         frame["ds"] = frame.groupby("unique_id").cumcount().astype(float)
-    models = models or forecast_columns(table, taken | {*time, *ids})
-    if actuals[0] in models:
+    if not columns.later:
+        models = models or forecast_columns(table, taken | {*time, *ids})
+    elif not models and not actuals:
+        raise InputError(
+            f"{table.name}: has neither actuals nor forecasts among {some(table.frame.columns)}; "
+            "name the columns y and forecast."
+        )
+    if set(actuals) & set(models):
         raise InputError(
             f'{table.name}: "{actuals[0]}" cannot be both --actual and --forecast; '
             "name two columns."
         )
-    for key, column in {"y": actuals[0], **{f"f:{model}": model for model in models}}.items():
+    frame["y"] = np.nan
+    for key, column in [*(("y", name) for name in actuals), *((f"f:{m}", m) for m in models)]:
         frame[key] = parse_numbers(table, column, options.decimal)[0]
-    return frame
+    whole_ids = len(ids) == 1 and table.frame[ids[0]].dtype.kind in "iu"
+    found = Columns(actual, models, cutoffs[0] if cutoffs else None, later=True)
+    return Backtests(table.name, frame, found, whole_ids, bool(ids or file_id), bool(time))
 
 
 def forecast_columns(table: Table, taken: set[str]) -> tuple[str, ...]:
@@ -177,6 +149,7 @@ def forecast_columns(table: Table, taken: set[str]) -> tuple[str, ...]:
     free = [
         c for c in free if kind_of_column(frame[c]) == "number" and not is_row_counter(frame[c])
     ]
+    free = [c for c in free if not (c.endswith("-median") and c.removesuffix("-median") in free)]
     named = [column for column in free if folded(column) in FORECAST_NAMES]
     if not free or (
         len(free) > 1 and not named and not table.find("cutoff") and not table.find("unique_id")

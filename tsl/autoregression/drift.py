@@ -12,7 +12,7 @@ import numpy as np
 ORDER = 3
 FIRST_FIT = 60  # errors before the watch begins
 RECENT = 40
-THRESHOLD = 13.0
+THRESHOLD = 12.0
 ALLOWANCE = 0.5
 KINDS = ("level", "spread", "correlation")
 
@@ -55,7 +55,7 @@ class Watch:
         table, cusums = np.c_[np.ones(len(errors)), lags], self.cusums
         if noise > 0:
             shocks = (errors - table[:, :-1] @ self.model[:-3]) / noise
-            tame, before = shocks.clip(-2, 2), ((lags[:, -2] - mean) / deviation).clip(-2, 2)
+            tame, before = shocks.clip(-2, 2), ((lags[:, -2] - mean) / deviation).clip(-1, 1)
             scores = np.c_[tame, (np.minimum(np.abs(shocks), 2.5) - 0.75) / 0.65, tame * before]
             walks = (np.stack([scores, -scores], axis=1) - ALLOWANCE).cumsum(axis=0)
             paths = walks - np.minimum(np.minimum.accumulate(walks), -cusums)

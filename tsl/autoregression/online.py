@@ -72,15 +72,13 @@ class OnlineHead:
     def advance(
         self, feeds: Sequence[Feed], memories: Sequence[Memory | None]
     ) -> tuple["OnlineHead", list[np.ndarray], list[Memory]]:
-        """Return the head after these rows, what to add to each forecast, and each
-        series' memory.
-        """
+        """Return the new head, each forecast's correction and error scale, and the memories."""
         times = np.unique(np.concatenate([feed.time[1:] for feed in feeds]))
         count = (
             max(sum(len(feed.lead) for feed in feeds) // MOST_FORECASTS, len(times) // MOST_ROWS)
             + 1
         )
-        head, shifts = self, [np.zeros(len(feed.lead)) for feed in feeds]
+        head, shifts = self, [np.zeros((len(feed.lead), 2), np.float64) for feed in feeds]
         after: list[Any] = list(memories)
         edges = [
             NEVER,
@@ -107,7 +105,11 @@ class OnlineHead:
             which = np.flatnonzero((groups == group) & rows.usable)
             if len(which):
                 learners[str(group)], shifts[which] = self.learn(rows, which, int(group), now)
-        return replace(self, learners=learners, now=now), rows.by_series(shifts), rows.memories()
+        return (
+            replace(self, learners=learners, now=now),
+            rows.by_series(np.c_[shifts, rows.scale[rows.origin]]),
+            rows.memories(),
+        )
 
     def learn(
         self, rows: Regressors, which: np.ndarray, group: int, now: int
@@ -139,14 +141,16 @@ class OnlineHead:
         )[rows.series[which]]
         products = block_products(table[scored], place, pools[scored], len(numbers), len(self.own))
         rates = [rate**self.block for _, rate, _ in self.experts]
-        sums, products_after = discounted(state and state.products, products, rates, finished)
+        sums, products_after = discounted(
+            state.products if state else None, products, rates, finished
+        )
         width = int(np.r_[GROUPS, 1001][group + 1] - GROUPS[group])
         advice = rows.advice[which]
         advice[fresh, :-1] = self.advise(sums, table[fresh, :-1], seen[fresh], pools[fresh], width)
 
         squares = np.c_[(error[scored, None] - advice[scored, :-1]) ** 2, np.ones(len(scored))]
         losses, losses_after = discounted(
-            state and state.losses, totals(squares), [LOSS_MEMORY**self.block], finished
+            state.losses if state else None, totals(squares), [LOSS_MEMORY**self.block], finished
         )
         weights = expert_weights(losses[:, 0], width * np.sqrt(GROUPS[group]))
         advice[fresh, -1] = (advice[fresh, :-1] * weights[seen[fresh]]).sum(axis=1)
@@ -154,7 +158,10 @@ class OnlineHead:
 
         gain = totals((error**2 - (error - advice[:, -1]) ** 2)[scored, None])
         gains, gains_after = discounted_gains(
-            state and state.gains, gain, [rate**self.block for rate in GAIN_MEMORIES], finished
+            state.gains if state else None,
+            gain,
+            [rate**self.block for rate in GAIN_MEMORIES],
+            finished,
         )
         overlap = max(1, min(GROUPS[group], 4 * self.block) / self.block)
         shifts = trust(gains, overlap)[seen] * advice[:, -1] * rows.scale[rows.origin[which]]
@@ -215,9 +222,9 @@ def block_products(
         cells[starts].tolist(), starts.tolist(), [*starts[1:], len(cells)], strict=False
     ):
         products[cell] = table[start:stop].T @ table[start:stop]
-    products = products.reshape(blocks, 1 + own, *products.shape[1:])
-    products[:, 0] = products.sum(axis=1)
-    return products
+    by_block = products.reshape(blocks, 1 + own, *products.shape[1:])
+    by_block[:, 0] = by_block.sum(axis=1)
+    return by_block
 
 
 def discounted(

@@ -185,10 +185,12 @@ class Regressors:
             kept = slice(
                 max(start + 1, self.origin[own].min(initial=end) - self.reach - SCALE_ROWS), end
             )
-            rows = (values[kept].copy() for values in (self.time, self.y, self.errors))
+            time, y, errors = (values[kept].copy() for values in (self.time, self.y, self.errors))
             found.append(
                 Memory(
-                    *rows,
+                    time,
+                    y,
+                    errors,
                     self.origin[own] - end,
                     self.lead[own],
                     self.forecast[own],

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from statsmodels.tsa.arima_process import arma2ma, arma_acovf
+from scipy.linalg import companion, solve_discrete_lyapunov
+from scipy.signal import lfilter
 
 SAME_ROOT = 1e-4
 UNIT_ROOT_BAND = 14.0  # n (1 - rho) at the 5% point of the Dickey-Fuller coefficient test
@@ -68,7 +69,7 @@ def green_weights(ar: np.ndarray, ma: np.ndarray, steps: int) -> np.ndarray:
     >>> green_weights(np.array([0.5]), np.array([]), 3)
     array([1.  , 0.5 , 0.25])
     """
-    return arma2ma(np.r_[1, -ar], np.r_[1, ma], lags=steps)
+    return lfilter(np.r_[1, ma], np.r_[1, -ar], np.eye(1, steps)[0])
 
 
 def improvability(alpha: np.ndarray, rows: int) -> Improvability:
@@ -91,5 +92,6 @@ def improvability(alpha: np.ndarray, rows: int) -> Improvability:
         return Improvability("near unit root", roots, radius, half_life, None)
     if radius > 1:
         return Improvability("explosive", roots, radius, half_life, None)
-    gain = 1 - 1 / arma_acovf(np.r_[1, -alpha], np.ones(1), nobs=1)[0]
+    shock = np.diag(np.eye(1, len(alpha))[0])
+    gain = 1 - 1 / solve_discrete_lyapunov(companion(np.r_[1, -alpha]), shock)[0, 0]
     return Improvability("improvable", roots, radius, half_life, float(gain))

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_toeplitz
 from scipy.special import chdtrc
-from statsmodels.tsa.stattools import levinson_durbin
 
 LAGS = 10
 SIGNIFICANCE = 0.05
@@ -56,4 +56,5 @@ def autocorrelations(errors: np.ndarray, lags: int) -> np.ndarray:
 
 def partial_autocorrelations(errors: np.ndarray, lags: int) -> np.ndarray:
     """Return lags 1 to `lags`."""
-    return levinson_durbin(autocorrelations(errors, lags), lags, isacov=True)[2][1:]
+    acf = autocorrelations(errors, lags)
+    return np.array([solve_toeplitz(acf[:lag], acf[1 : lag + 1])[-1] for lag in range(1, lags + 1)])

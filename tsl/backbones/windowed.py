@@ -10,7 +10,7 @@ from datamodules.errors import InputError
 
 @dataclass(frozen=True)
 class Windowed:
-    """`make(features, outputs)` returns a module from (batch, length, features) to (batch, outputs).
+    """`make(features, outputs)` gives a module: (batch, length, features) to (batch, outputs).
 
     Feature 0 is the value, centred on the window's last and free of scale. Feature 1 is 1 where it
     was observed. Covariates and the calendar follow.

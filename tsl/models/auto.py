@@ -34,7 +34,7 @@ def few(job: Job) -> bool:
 
 
 def long(job: Job) -> bool:
-    return np.median(rows_of(job)) >= LONG_SERIES and len(job.panel.series) <= 2 * FEW_SERIES
+    return float(np.median(rows_of(job))) >= LONG_SERIES and len(job.panel.series) <= 2 * FEW_SERIES
 
 
 def has_covariates(job: Job) -> bool:

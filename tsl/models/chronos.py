@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from datamodules.errors import InputError
+from datamodules.errors import InputError, extra
 from datamodules.series.series import Series
 from tsl.models.effects import with_effects
 from tsl.models.interface import Job, Model, Run
@@ -19,16 +19,11 @@ BATCH = 64
 
 @lru_cache(maxsize=2)
 def pipeline_of(name: str) -> Any:
-    try:
-        from chronos import BaseChronosPipeline
-    except ImportError:
-        raise InputError(
-            '--model chronos needs chronos-forecasting; install it with pip install ".[chronos]" in tsl\'s folder.'
-        ) from None
+    pipelines = extra("chronos", "chronos").BaseChronosPipeline
     import torch
 
     try:
-        return BaseChronosPipeline.from_pretrained(
+        return pipelines.from_pretrained(
             name, device_map="cuda" if torch.cuda.is_available() else "cpu"
         )
     except (OSError, ValueError, KeyError, AssertionError) as error:

@@ -12,8 +12,8 @@ def shortfall(model: str, job: Job) -> str:
     entry, horizon = CATALOGUE[model], job.settings.horizon
     rows = [one.train_end for one in job.panel.series]
     needed = entry.least_rows + 2 * horizon * entry.pooled
-    if (sum(rows) if entry.pooled else max(rows)) < needed:
-        return f"{needed} training rows at horizon {horizon}, and there are {sum(rows) if entry.pooled else max(rows)}"
+    if (count := sum(rows) if entry.pooled else max(rows)) < needed:
+        return f"{needed} training rows at horizon {horizon}, and there are {count}"
     if entry.pooled and max(rows) < horizon + 2:
         return f"a series with {horizon + 2} training rows, and the longest has {max(rows)}"
     return ""

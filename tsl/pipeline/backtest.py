@@ -42,7 +42,7 @@ def backtest(fitted: Fitted, panel: Panel) -> tuple[Backtest, dict[str, Stretch]
 
 def outcome_of(series: Series, stretch: Stretch, fitted: Fitted, engine: Engine) -> Outcome:
     start, head = series.validation_end, engine.head
-    history = fitted.errors.get(series.id, np.r_[np.nan, np.diff(series.y[:start])])
+    history = fitted.errors.get(series.id, np.diff(series.y[:start], prepend=np.nan))
     alpha = head.alpha[series.id][0] if series.id in head.alpha else np.zeros(head.order)
     if engine.online:
         alpha = engine.online.autoregression()[0][1:]

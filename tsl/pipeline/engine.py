@@ -212,6 +212,6 @@ def follow_online(
     head, shifts, after = head.advance(feeds, memories)
     return (
         head,
-        [own + shift.reshape(own.shape) for own, shift in zip(paths, shifts, strict=True)],
+        [own + shift[:, 0].reshape(own.shape) for own, shift in zip(paths, shifts, strict=True)],
         after,
     )

@@ -63,14 +63,15 @@ class Limits:
             if not isinstance(bound, str) and (beyond := sign * series.y > sign * bound).any():
                 row = int(beyond.argmax())
                 raise InputError(
-                    f'"{series.id}" is {series.y[row]:g} at {clock.label(series.time[row])}, {side} --{flag} {bound:g}; correct the value or move the bound.'
+                    f'"{series.id}" is {series.y[row]:g} at {clock.label(series.time[row])}, '
+                    f"{side} --{flag} {bound:g}; correct the value or move the bound."
                 )
 
     def clipped(self, values: np.ndarray, lowest: np.ndarray) -> np.ndarray:
         """`lowest` is the series' lowest value so far, in a shape that fits the values."""
         floor = np.where(lowest >= 0, 0, -np.inf) if self.floor == "auto" else self.floor
-        bounds = (None if isinstance(bound, str) else bound for bound in (floor, self.ceiling))
-        return np.clip(values, *bounds)
+        low, high = (None if isinstance(bound, str) else bound for bound in (floor, self.ceiling))
+        return np.clip(values, low, high)
 
     def intervals(self, bounds: np.ndarray, forecast: np.ndarray, extent: np.ndarray) -> np.ndarray:
         """Clip (2, n, horizon, levels). Those of small counts are whole numbers."""

@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tsl.catalogue import CATALOGUE
 
@@ -18,6 +19,7 @@ STORED = {
     "datamodules.batches.normalisation": "Levels Normaliser",
     "datamodules.batches.segments": "Shape Track",
     "datamodules.reading.layout": "Layout",
+    "datamodules.series.backtests": "Columns",
     "datamodules.series.cleaning": "Screen",
     "datamodules.series.clock": "Clock",
     "datamodules.series.covariates": "Encoding",
@@ -37,6 +39,7 @@ STORED = {
     "tsl.models.neural": "Neural",
     "tsl.models.per_series": "MovingAverage PerSeries",
     "tsl.models.wrappers": "Logged WithNeighbours",
+    "tsl.pipeline.book": "Book Folded",
     "tsl.pipeline.engine": "Cursor Engine",
     "tsl.pipeline.intervals": "Calibration Tracker",
     "tsl.pipeline.limits": "Extent Limits",
@@ -69,6 +72,8 @@ def encode(root: Any) -> tuple[str, bytearray]:
             assert stored_class(name) is type(value)
             kept = [item.name for item in fields(value) if item.metadata.get("stored", True)]
             return {name: {key: tree(getattr(value, key)) for key in kept}}
+        if isinstance(value, pd.DataFrame):
+            return {"frame": {name: tree(column.to_numpy()) for name, column in value.items()}}
         if isinstance(value, dict):
             return {"dict": {key: tree(item) for key, item in value.items()}}
         if isinstance(value, list | tuple):
@@ -89,6 +94,8 @@ def decode(text: str, block: np.ndarray) -> Any:
             dtype, shape, start = content
             return np.frombuffer(block, dtype, int(np.prod(shape)), start).reshape(shape)
         parts = {key: value(item) for key, item in content.items()}
+        if kind == "frame":
+            return pd.DataFrame(parts)
         return parts if kind == "dict" else stored_class(kind)(**parts)
 
     return value(json.loads(text))

@@ -1,21 +1,17 @@
 """Write a fitted forecaster as a run folder, and read one back."""
 
 import json
-import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import torch
 
 from datamodules.errors import InputError
 from datamodules.writing import write_csv, write_json, write_text
-from tsl.format import load_checkpoint, save_checkpoint
 from tsl.pipeline.stream import Stream
 from tsl.reporting.results import Results
-from tsl.runs.codec import decode, encode
+from tsl.runs.archive import read_archive, write_archive
 from tsl.runs.folder import config_of, write_config
 from tsl.settings import Settings
 
@@ -33,7 +29,7 @@ class Saved:
 def write_run(saved: Saved, folder: Path) -> None:
     stream, results, levels = saved.stream, saved.results, saved.settings.levels
     write_config(saved.source, saved.settings, folder)
-    save_checkpoint(packed(saved), folder / CHECKPOINT)
+    write_archive(packed(saved), folder / CHECKPOINT)
     write_csv(results.predictions, folder / "predictions.csv")
     if len(stream.lacking_covariates()) < len(stream.edges):
         forecast = stream.forecast(levels)
@@ -56,17 +52,13 @@ def packed(saved: Saved) -> dict[str, Any]:
         name: clock.encode(column) if name in ("ds", "cutoff") else column.to_numpy()
         for name, column in results.predictions.drop(columns="unique_id").items()
     }
-    text, block = encode(
-        {
-            "config": json.dumps(config_of(saved.source, saved.settings)),
-            "stream": saved.stream,
-            "metrics": json.dumps(results.metrics),
-            "outcomes": results.outcomes,
-            "predictions": {"ids": list(ids), "codes": codes, "columns": columns},
-        }
-    )
-    checksum = zlib.crc32(block, zlib.crc32(text.encode()))
-    return {"tree": text, "block": torch.frombuffer(block, dtype=torch.uint8), "crc32": checksum}
+    return {
+        "config": json.dumps(config_of(saved.source, saved.settings)),
+        "stream": saved.stream,
+        "metrics": json.dumps(results.metrics),
+        "outcomes": results.outcomes,
+        "predictions": {"ids": list(ids), "codes": codes, "columns": columns},
+    }
 
 
 def load_run(folder: Path, backbone: Any) -> Saved:
@@ -77,21 +69,15 @@ def load_run(folder: Path, backbone: Any) -> Saved:
             "finish it with tsl train --resume" if stopped else "name a folder that tsl train wrote"
         )
         raise InputError(f"{folder}: holds no finished run; {way_out}.")
-    content = load_checkpoint(path)
-    text, block = content.get("tree", ""), np.asarray(content.get("block", b""))
-    if zlib.crc32(block.data, zlib.crc32(text.encode())) != content.get("crc32"):
-        raise InputError(f"{path} is damaged; copy it again, or train anew.")
-    try:
-        parts = decode(text, block)
-        config = json.loads(parts["config"])
-        source = config.pop("data")
-        # Stored settings must not name classes for a later refit to build.
-        config["trainer"] = {
-            k: v for k, v in config["trainer"].items() if not isinstance(v, dict | list)
-        }
-        settings = Settings(**config)
-    except (KeyError, TypeError):
-        raise InputError(f"{path} holds parts that this tsl does not know; upgrade tsl.") from None
+    parts = read_archive(path)
+    config = json.loads(parts["config"])
+    source = config.pop("data")
+    # Stored settings must not name classes for a later refit to build.
+    config["trainer"] = {
+        k: v for k, v in config["trainer"].items() if not isinstance(v, dict | list)
+    }
+    Settings.check_names(config)
+    settings = Settings(**config)
     stream, table = parts["stream"], parts["predictions"]
     if backbone is not None:
         engine = replace(stream.engine, model=with_own(stream.engine.model, backbone))

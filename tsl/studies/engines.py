@@ -11,8 +11,8 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
-from datamodules.errors import InputError
-from tsl.cluster import extra, start_private_ray
+from datamodules.errors import InputError, extra
+from tsl.cluster import start_private_ray
 from tsl.studies.plan import Plan
 from tsl.studies.task import Task
 

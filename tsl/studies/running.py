@@ -6,8 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from datamodules.errors import InputError, log
-from tsl.cluster import extra
+from datamodules.errors import InputError, extra, log
 from tsl.studies.engines import ENGINES
 from tsl.studies.plan import Plan, located
 from tsl.studies.tables import write_tables

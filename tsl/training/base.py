@@ -19,11 +19,11 @@ from tsl.autoregression.fit import Sums
 from tsl.autoregression.head import ErrorHead, head_of
 from tsl.autoregression.weighting import Recency
 from tsl.backbones.windowed import Windowed
-from tsl.evaluation.metrics import Scorer
 from tsl.evaluation.outcome import Outcome
 from tsl.format import FORMAT_VERSION, check_version
 from tsl.settings import TrainingOptions
 from tsl.training.descent import ManualDescent
+from tsl.training.metrics import Scorer
 from tsl.training.network import Backbone, Network, Sizes, takes_windows
 from tsl.training.passes import Pass
 from tsl.training.record import Weighting, outcomes_of
@@ -92,7 +92,7 @@ class BackboneWithHead(ManualDescent):
                 len(segments.length),
             )
             self.network.match_spread(
-                next(iter(Sweep(segments, *data.edges[:2], most=1_000 * bool(window))))
+                next(iter(Sweep(segments, data.edges[0], data.edges[1], most=1_000 * bool(window))))
             )
         self.errors = np.full(segments.offset[-1], np.nan, np.float32)  # one step ahead, by row
 

@@ -92,7 +92,8 @@ def check_shape(module: nn.Module, sizes: Sizes) -> None:
     """Try a user's module once, which also gives its lazy layers their sizes."""
     wanted = f"map (batch, time, {sizes.features}) to (batch, time, {sizes.horizon})"
     if sizes.window:
-        wanted = f"map (batch, {sizes.window}, {sizes.features // sizes.window}) to (batch, {sizes.horizon})"
+        features = sizes.features // sizes.window
+        wanted = f"map (batch, {sizes.window}, {features}) to (batch, {sizes.horizon})"
     probe = torch.zeros(2, 16, sizes.features).to(next(module.parameters(), torch.empty(0)))
     try:
         shape = getattr(module(probe), "shape", "no tensor")
@@ -121,7 +122,7 @@ def check_causal(module: nn.Module, sizes: Sizes) -> None:
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         trial = deepcopy(module).cpu().float()
         for weight in trial.parameters():
-            weight += 0.1 * torch.randn_like(weight)
+            weight.add_(0.1 * torch.randn_like(weight))
         x = torch.randn(2, 32, sizes.features)
         for training, step in product((False, True), (1, 7, 16, 31)):
             changed, outputs = torch.cat([x[:, :step], 3 - 2 * x[:, step:]], dim=1), []

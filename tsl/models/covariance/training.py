@@ -93,7 +93,7 @@ def train(job: Job) -> Covariance:
         batches = BatchSampler(
             RandomSampler(training, num_samples=max(len(training), 12 * BATCH)), BATCH, False
         )
-        loaders = [DataLoader(training, sampler=batches, batch_size=None)]
+        loaders: list[Any] = [DataLoader(training, sampler=batches, batch_size=None)]
         if job.catching_up:
             network.load_state_dict(job.previous.network.state_dict())
             network.lr *= SLOWDOWN

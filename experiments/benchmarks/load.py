@@ -1,0 +1,38 @@
+"""Correct the French grid operator's own day-ahead load forecast. Needs `$TSL_DATA/load/`."""
+
+import os
+import time
+from pathlib import Path
+
+import pandas as pd
+
+from tsl import audit
+from tsl.studies.tables import markdown
+
+
+def french_load(folder: Path, *years: int) -> pd.DataFrame:
+    """Return the full hours that have both values, each forecast at 09:00 the day before."""
+    frame = pd.concat([pd.read_csv(folder / f"FR-{year}.csv") for year in years])
+    frame.columns = ["ds", "forecast", "y"]
+    frame["ds"] = pd.to_datetime(frame.ds.str[:16], format="%d.%m.%Y %H:%M")
+    frame[["forecast", "y"]] = frame[["forecast", "y"]].apply(pd.to_numeric, errors="coerce")
+    frame = frame[frame.ds.dt.minute == 0].dropna()
+    return frame.assign(cutoff=frame.ds.dt.normalize() - pd.Timedelta(hours=15))
+
+
+def main() -> None:
+    rows = []
+    for year in (2022, 2023):
+        frame, start = (
+            french_load(Path(os.environ["TSL_DATA"], "load"), year - 1, year),
+            time.process_time(),
+        )
+        found = audit(frame).predictions
+        seconds, found = time.process_time() - start, found[found.ds.dt.year == year]
+        before, after = (((found.y - found[name]) ** 2).mean() for name in ("backbone", "forecast"))
+        rows.append({"year": year, "MSE ratio": after / before, "seconds": seconds})
+    print(markdown(pd.DataFrame(rows)))
+
+
+if __name__ == "__main__":
+    main()
