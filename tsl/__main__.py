@@ -1,6 +1,4 @@
-import sys
-
-from tsl.cli import main
+from tsl.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

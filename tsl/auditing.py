@@ -60,9 +60,10 @@ class Audit:
             Section(
                 name,
                 verdict_of(name, found),
-                table_of(name, found),
+                [table_of(name, found)],
                 self._outcomes[name],
                 found["theory"],
+                self.predictions[self.predictions.model == name],
             )
             for name, found in self.metrics["models"].items()
         ]

@@ -1,18 +1,21 @@
 """The `tsl` command. Heavy imports wait until the arguments are parsed, so `--help` is quick."""
 
+import gc
 import logging
 import os
+import signal
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from datamodules.errors import InputError, log
+from datamodules.options import DataOptions
 from tsl.arguments import Parser
+from tsl.ranks import is_helper_process, shares_training
 from tsl.settings import AuditSettings, Settings
-
-OUT_VARIABLE = "TSL_RUN_FOLDER"  # tells further DDP processes the folder that the first one chose
 
 
 def unused_folder(stem: str) -> Path:
@@ -22,11 +25,16 @@ def unused_folder(stem: str) -> Path:
     return folder
 
 
+def check_apart(out: Path | None, data: Path | None) -> None:
+    if out and data and out.resolve() == data.resolve():
+        raise InputError(f"--out would replace your data in {data}; name another file.")
+
+
 def train(arguments: Sequence[str]) -> None:
     """Train a forecaster with its error head, backtest it and forecast."""
     parser = Parser("tsl train", train.__doc__)
     parser.flag(
-        "--data", "co2", "co2, yahoo, berlin, yancheng, macro, a table or a folder of tables"
+        "--data", "co2", "co2, yahoo, berlin, yancheng, macro, etth1, a table or a folder of tables"
     )
     parser.flag("--out", None, "the run folder; a new one under runs/ if not given")
     parser.switch("--resume", "continue the run in --out with its own settings")
@@ -36,23 +44,24 @@ def train(arguments: Sequence[str]) -> None:
     if given["resume"] and given["out"] and (config := Path(given["out"], "config.yaml")).is_file():
         given = parser.parse(["--config", str(config), *arguments])
     settings = {item.name: given[item.name] for item in fields(Settings)}
-    model = Settings(**settings).model
+    checked = Settings(**settings)
     if given["data"] is None:
         raise InputError("That run was fitted on a frame; name its data with --data.")
 
+    if is_helper_process():
+        if not shares_training(checked):
+            return
+        log.setLevel(logging.ERROR)
     from tsl.forecaster import Forecaster
-    from tsl.runs.folder import is_helper_process
 
     out = given["out"]
-    if is_helper_process():
-        log.setLevel(logging.ERROR)
-        out = out or os.environ.get(OUT_VARIABLE)
-    if out is None and not given["resume"]:
-        out = os.environ[OUT_VARIABLE] = str(unused_folder(f"{Path(given['data']).stem}-{model}"))
+    if out is None and not given["resume"]:  # only the first process makes the folder
+        out = str(unused_folder(f"{Path(given['data']).stem}-{checked.model}"))
     forecaster = Forecaster(**settings).fit(
         given["data"], out=out, resume=given["resume"], overwrite=given["overwrite"]
     )
-    print(f"\n{forecaster.summary()}\n\nThe run is in {out}")
+    if not is_helper_process():
+        print(f"\n{forecaster.summary()}\n\nThe run is in {out}")
 
 
 def forecast(arguments: Sequence[str]) -> None:
@@ -65,7 +74,7 @@ def forecast(arguments: Sequence[str]) -> None:
     parser.flag("--save", None, "also write the updated run to this folder, which may be RUN")
     parser.switch("--refit", "train again on --data, the whole history, from the run's weights")
     parser.switch("--overwrite", "replace another run in --save")
-    reading = ("date_order", "decimal", "encoding", "sheet", "duplicates")
+    reading = ("date_order", "decimal", "encoding", "sheet", "duplicates", "missing")
     for item in fields(Settings):
         if item.name in reading:
             parser.flag(f"--{item.name}", None, item.metadata["help"])
@@ -75,8 +84,7 @@ def forecast(arguments: Sequence[str]) -> None:
     )
     if given["refit"] and not data:
         raise InputError("--refit needs the whole history; name it with --data.")
-    if out and data and out.resolve() == data.resolve():
-        raise InputError(f"--out would replace your data in {data}; name another file.")
+    check_apart(out, data)
 
     from datamodules.writing import write_csv
     from tsl.forecaster import Forecaster
@@ -113,6 +121,51 @@ def audit(arguments: Sequence[str]) -> None:
     print(f"\n{result.summary()}\n\nThe audit is in {out}")
 
 
+def correct(arguments: Sequence[str]) -> None:
+    """Correct new forecasts, and learn from new actuals, with an audit's corrector."""
+    parser = Parser("tsl correct", correct.__doc__)
+    parser.positional("audit", "a folder that tsl audit or Corrector.save wrote")
+    parser.flag("--data", None, "new forecasts, new actuals, or both")
+    parser.flag("--out", None, "the CSV file to write; printed if not given")
+    parser.flag(
+        "--save", None, "also write the updated corrector to this folder, which may be AUDIT"
+    )
+    given = parser.parse(arguments)
+    if not given["data"]:
+        raise InputError("There is nothing to correct; name the new rows with --data.")
+    data, out = (given[name] and Path(given[name]).expanduser() for name in ("data", "out"))
+    check_apart(out, data)
+    from datamodules.writing import write_csv
+    from tsl.corrector import Corrector
+
+    corrector = Corrector.load(given["audit"])
+    frame = corrector._take(data, correcting=True)
+    if out and frame is not None:
+        write_csv(frame, out)
+    if given["save"]:
+        corrector.save(given["save"])
+    if frame is None:
+        print("Took in the actuals." + " Without --save they are not kept." * (not given["save"]))
+    else:
+        print(f"Wrote {len(frame):,} forecasts to {out}" if out else frame.to_string(index=False))
+
+
+def inspect(arguments: Sequence[str]) -> None:
+    """Show how a file is read, and the flags that would change it."""
+    parser = Parser("tsl inspect", inspect.__doc__)
+    parser.positional("file", "a table, a folder of tables or a benchmark")
+    parser.settings(DataOptions)
+    given = parser.parse(arguments)
+    from datamodules.inspection import inspection
+
+    print(
+        inspection(
+            given["file"],
+            DataOptions(**{item.name: given[item.name] for item in fields(DataOptions)}),
+        )
+    )
+
+
 def study(arguments: Sequence[str]) -> None:
     """Run a grid or a search of runs, and tabulate it. The same command resumes it."""
     parser = Parser("tsl study", study.__doc__)
@@ -134,6 +187,8 @@ COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
     "train": train,
     "forecast": forecast,
     "audit": audit,
+    "correct": correct,
+    "inspect": inspect,
     "study": study,
 }
 
@@ -142,6 +197,16 @@ class Notes(logging.StreamHandler):
     def handleError(self, record: logging.LogRecord) -> None:
         if not isinstance(sys.exception(), BrokenPipeError):  # the run goes on unheard
             super().handleError(record)
+
+
+def terminate_with_143() -> Any:
+    """Have SIGTERM unwind the stack, so that no half-written file stays. Return the old handler."""
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+    ):
+        return None
+    return signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -158,6 +223,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
+    earlier = terminate_with_143()
     try:
         if name not in COMMANDS:
             raise InputError(f'There is no command "{name}"; use {", ".join(COMMANDS)}.')
@@ -175,7 +241,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         return 130
     finally:
+        if earlier is not None:
+            signal.signal(signal.SIGTERM, earlier)
         log.removeHandler(handler)
         log.setLevel(level)
         log.propagate = True
     return 0
+
+
+def run(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run as a process of its own. Its millions of imported objects need no garbage collection."""
+    gc.set_threshold(100_000, 50, 100)
+    code = main(arguments)
+    gc.freeze()
+    sys.exit(code)

@@ -98,19 +98,14 @@ class Corrector:
 
         The forecasts are remembered, to be learnt from when their actuals come.
         """
-        frames = self._take(forecasts, correcting=True)
-        if len(self._fitted.books) == 1:
-            return next(iter(frames.values()))
-        return pd.concat(
-            [frame.assign(model=model) for model, frame in frames.items()], ignore_index=True
-        )
-
-    def _take(self, source: Source, correcting: bool) -> dict[str, pd.DataFrame]:
-        state, given = self._fitted, self._read(source)
-        if correcting and not set(given.models) & set(state.books):
+        if (frame := self._take(forecasts, correcting=True)) is None:
             raise InputError(
-                f"{given.name}: has no forecasts to correct; add a column {some(state.books)}."
+                f"There are no forecasts to correct; add a column {some(self._fitted.books)}."
             )
+        return frame
+
+    def _take(self, source: Source, correcting: bool) -> pd.DataFrame | None:
+        state, given = self._fitted, self._read(source)
         books, latest, frames = {}, {}, {}
         for model, book in state.books.items():
             rows = rows_of(given.frame, model, state.clock)
@@ -120,7 +115,9 @@ class Corrector:
                 frames[model] = self._answer(rows[rows.forecast.notna()], done, latest[model])
             books[model] = book.settled()[0]
         self._keep(books, latest)
-        return frames
+        if len(books) > 1:
+            frames = {model: frame.assign(model=model) for model, frame in frames.items()}
+        return pd.concat(frames.values(), ignore_index=True) if frames else None
 
     def _read(self, source: Source) -> Backtests:
         state = self._fitted

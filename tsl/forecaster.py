@@ -1,12 +1,14 @@
 """The front door: fit, predict, update, save, load."""
 
 from dataclasses import replace
+from html import escape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError, log
+from datamodules.errors import InputError, log, some
 from datamodules.notes import collected_notes
 from datamodules.options import Numbers
 from datamodules.reading.files import Source
@@ -15,6 +17,7 @@ from datamodules.series.panel import panel_of
 from datamodules.sources import load
 from tsl.models.interface import Job, Model
 from tsl.pipeline.procedure import fit_twice
+from tsl.ranks import asks_for_several, helped_to_train, is_helper_process, shares_training
 from tsl.reporting.results import Results, results_of
 from tsl.runs import folder as run_folder
 from tsl.runs.saved import Saved, load_run, write_run
@@ -66,6 +69,10 @@ class Forecaster:
     ) -> "Forecaster":
         source = str(data) if isinstance(data, str | Path) else None
         with collected_notes() as notes:
+            if asks_for_several(self._settings.trainer) and not shares_training(self._settings):
+                log.warning(
+                    f"--model {self._settings.model} runs on one device; --jobs shares its work."
+                )
             loaded = load(data, self._settings, layout)
             panel = panel_of(loaded, self._settings)
             log.info(description := panel.describe())
@@ -77,7 +84,9 @@ class Forecaster:
                 saved = Saved(
                     source, self._settings, stream, results_of(scores, stream, description, notes)
                 )
-                if folder:
+                if helped_to_train():
+                    raise SystemExit(0)  # one process goes on with the result
+                if folder and not is_helper_process():
                     write_run(saved, folder)
         self._saved = saved
         return self
@@ -112,6 +121,37 @@ class Forecaster:
     def summary(self) -> str:
         """Return the test scores beside seasonal Naive's, and whether the errors are white."""
         return self._results.summary
+
+    def plot(self, series: Any = None) -> Any:
+        """Return a Plotly figure of one series or a list of them; by default, of the 20 worst."""
+        from tsl.reporting.charts import ratio_of
+        from tsl.reporting.notebook import figure_of
+
+        known = self._results.by_id
+        if series is None:
+            series = sorted(known, key=lambda name: -np.nan_to_num(ratio_of(known[name])))[:20]
+        names = [str(name) for name in (series if isinstance(series, list | tuple) else [series])]
+        if not names or set(names) - set(known):
+            raise InputError(
+                f"The fit had no series {some(sorted(set(names) - set(known)))}; it had "
+                f"{some(known)}."
+            )
+        return figure_of(
+            [known[name] for name in names],
+            self._fitted.stream.schema.clock,
+            self._fitted.forecast_if_any(),
+        )
+
+    def _repr_html_(self) -> str | None:
+        """Show the report in a notebook."""
+        if self._saved is None:
+            return None
+        from tsl.reporting.report import Section, run_report
+
+        section = Section.of_run(self._results, self._saved.forecast_if_any())
+        page = escape(run_report(section, self.metrics, self._saved.stream.schema.clock))
+        style = "width:100%;height:900px;border:0"
+        return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{page}"></iframe>'
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a run folder."""

@@ -52,7 +52,7 @@ def measure_ours(data: str, horizon: int, model: str, seed: int, out: Path) -> d
     frame = CASES[data].load()
     start = time.process_time()
     backtest = (
-        Forecaster("auto", horizon=horizon, seed=seed, calendar=model == "auto")
+        Forecaster("auto", horizon=horizon, seed=seed, calendar=model == "auto", jobs=1)
         .fit(frame)
         .predictions
     )

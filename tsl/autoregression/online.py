@@ -2,7 +2,7 @@
 
 Several regressions on recent and seasonal errors run side by side, each forgetting at its own rate.
 They are weighted by their recent losses, and their mixture is trusted against "no correction" only
-as far as its own record is clear. Steps ahead learn in groups, and series learn together.
+as far as its own record is clear. Series learn together.
 
 Sums of products are carried forward, and solved when a block of rows on a fixed grid is complete.
 So rows give the same corrections however they are cut into calls.
@@ -17,7 +17,7 @@ from scipy.signal import lfilter
 
 from tsl.autoregression.regressors import FEW, Feed, Memory, Regressors
 
-GROUPS = np.array([1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 37, 49, 73, 97, 145, 193, 289, 385, 577])
+GROUPS = np.r_[1:49, 49:97:8, 97:193:24, 193:1000:96]  # each step learns alone, until they are many
 # Each expert: its regressors, what it keeps of a row's weight per step, and its ridge in rows.
 EXPERTS = (
     ("ar", 1.0, 8.0),

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtr, ndtri
 
-from datamodules.series.clock import Clock
 from tsl.autoregression.bounds import FEWEST_ERRORS, recent_steps
 from tsl.autoregression.discrepancy import error_rows, step_discrepancies
 from tsl.autoregression.roots import characteristic_roots
@@ -123,37 +121,22 @@ def normality_figure(errors: Sequence[np.ndarray]) -> Figure:
     return figure
 
 
-def forecast_figure(
-    outcome: Outcome, clock: Clock | None = None, ahead: pd.DataFrame | None = None
-) -> Figure:
-    """Show the last held-out rows one step ahead, and the forecast past the end if there is one."""
+def forecast_figure(outcome: Outcome) -> Figure:
+    """Show the last held-out rows, one step ahead."""
     figure, (axis,) = canvas(height=3)
     rows = np.arange(len(outcome.y))[-SHOWN_ROWS:]
-    x: Any = rows
-    if clock and outcome.time is not None:
-        x = clock.decode(outcome.time[rows])
-        if clock.dated:
-            locator = AutoDateLocator()
-            axis.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
-    held = rows >= outcome.start
-    forecast = (outcome.y - outcome.corrected)[rows[held]]
+    held = rows[rows >= outcome.start]
     if outcome.bounds is not None:
-        low, high = outcome.bounds[:, rows[held] - outcome.start]
-        axis.fill_between(
-            x[held],
-            low,
-            high,
-            color=BLUE,
-            alpha=0.18,
-            linewidth=0,
-            label="interval",
-        )
-    axis.plot(x, outcome.y[rows], ".-", color=INK, linewidth=0.8, markersize=3, label="actual")
-    axis.plot(x[held], forecast, color=BLUE, linewidth=1.2, label="one step ahead")
-    if ahead is not None and len(ahead):
-        low, high = ahead.iloc[:, 3], ahead.iloc[:, 4]
-        axis.vlines(ahead.ds, low, high, color=ORANGE, alpha=0.35, linewidth=3)
-        axis.plot(ahead.ds, ahead.forecast, ".-", color=ORANGE, label="forecast")
+        low, high = outcome.bounds[:, held - outcome.start]
+        axis.fill_between(held, low, high, color=BLUE, alpha=0.18, linewidth=0, label="interval")
+    axis.plot(rows, outcome.y[rows], ".-", color=INK, linewidth=0.8, markersize=3, label="actual")
+    axis.plot(
+        held,
+        (outcome.y - outcome.corrected)[held],
+        color=BLUE,
+        linewidth=1.2,
+        label="one step ahead",
+    )
     axis.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=4, frameon=False)
     return figure
 

@@ -3,7 +3,9 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,8 @@ from tsl.models.interface import Job, Model, fit_model
 from tsl.models.stack import Stack
 from tsl.models.support import shortfall
 from tsl.models.wrappers import Logged, in_logs
-from tsl.parallel import each
+from tsl.parallel import each, one_thread
+from tsl.ranks import alone
 
 FIRST_FIT = 0.4  # of the budget; the rest is for catching up, the head and the intervals
 FEW_SERIES = 30
@@ -67,18 +70,21 @@ class Candidate:
         if CATALOGUE[self.model].network:
             number = [candidate.name for candidate in candidates()].index(self.name)
             changes["seed"] = (job.settings.seed + 1000 * number) % 2**32
-            changes["trainer"] = {
-                "max_time": {"seconds": max(1, int(seconds))}
-            } | job.settings.trainer
+            changes["trainer"] = {"max_time": timedelta(seconds=max(0.2, seconds))} | alone(
+                job.settings.trainer
+            )
             if job.settings.loss == "auto" and intermittent(job):
                 changes["loss"] = "squared"  # the median of mostly-zero demand is zero
         member = replace(job.member(previous, model=self.model, **changes), spans=self.spans)
         fit = (
             fit_model if CATALOGUE[self.model].covariates else partial(with_effects, fit=fit_model)
         )
-        if not self.logs:
-            return fit(member)
-        return Logged(fit(member.on(in_logs(job.panel.series), previous and previous.model)))
+        if CATALOGUE[self.model].network:
+            import_module("torch")  # so that its threads can be limited
+        with one_thread():
+            if not self.logs:
+                return fit(member)
+            return Logged(fit(member.on(in_logs(job.panel.series), previous and previous.model)))
 
 
 def candidates() -> list[Candidate]:
@@ -91,8 +97,8 @@ def candidates() -> list[Candidate]:
             "regression", "regression", lambda job: few(job) or long(job) or has_covariates(job)
         ),
         Candidate("regression on logs", "regression", few, logs=True),
-        Candidate("short N-BEATS", "nbeats", wide, spans=2),
-        Candidate("long N-BEATS", "nbeats", wide, spans=5),
+        Candidate("short N-BEATS", "nbeats", wide, spans=2.5),
+        Candidate("very short N-BEATS", "nbeats", wide, spans=1.5),
         Candidate("LSTM", "lstm", lambda job: long(job) or (few(job) and has_covariates(job))),
         Candidate("ARIMA", "arima", few),
         Candidate("ARIMA on logs", "arima", few, logs=True),

@@ -10,7 +10,7 @@ from datamodules.series.series import Series, mean_change
 from tsl.models.interface import Model, from_start
 
 STIFFNESS = 10.0  # the log-likelihood that a move from equal weights to one member costs
-MOST_EVIDENCE = 400.0  # series share their shocks, and the future differs from any past
+MOST_EVIDENCE = 300.0  # series share their shocks, and the future differs from any past
 SMALLEST_WEIGHT = 0.02
 
 

@@ -101,7 +101,9 @@ def catch_up(
     start_from(module, data, previous, previous.weights)
     module.attach(data)
     if head:
-        module.alpha.copy_(torch.tensor(np.stack([head.alpha[one.id] for one in job.panel.series])))
+        module.alpha.copy_(
+            torch.tensor(np.stack([head.alpha[one.id] for one in job.panel.series])).float()
+        )
         module.weighting.recency, module.weighting.recency_chosen = head.recency, True
     epochs = max(1, round(CATCH_UP_SHARE[window] * previous.epochs))
     limits: dict[str, Any] = {"max_epochs": epochs}

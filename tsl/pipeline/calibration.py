@@ -6,13 +6,15 @@ import numpy as np
 from scipy.special import stdtrit
 
 from datamodules.series.series import Series, best_lag, mean_change
-from tsl.pipeline.intervals import COVERAGES, Calibration, Tracker
+from tsl.pipeline.intervals import COVERAGES, SCALE_MEMORY, Calibration, Tracker
 
-POWERS = (0.0, 0.5, 1.0)
+POWERS = (0.0, 0.5, 0.75)
+SHORT_ROWS, SHORT_MEMORY = 400, 0.1  # few rows span much time, so their scale must move faster
 RECENT_ROWS = 48  # that give a series its first spread
 PRIOR_SCORES = 15  # a Student's t counts as this many independent scores
 SYMMETRY_SCORES = 50
-OWN_GROWTH = 0.5  # how far a series' own history sets the growth of its spread
+MOST_LEAN = 0.75  # part of the held-out errors' bias belongs to their period alone
+OWN_GROWTH = 0.7  # how far a series' own history sets the growth of its spread
 MOST_SERIES = 2_000
 
 
@@ -34,6 +36,7 @@ def first_tracker(
         scale,
         size * (np.nanmin(y) >= 0),
         OWN_GROWTH * float(np.clip(growth, 0, 1)),
+        SHORT_MEMORY if len(y) < SHORT_ROWS else SCALE_MEMORY,
         horizon,
         levels,
     )
@@ -124,7 +127,7 @@ def quantile_tables(scores: np.ndarray, growth: float) -> np.ndarray:
         if len(own):
             places = np.arange(1, len(own) + 1) / (len(own) + 1)
             found = np.array([-np.interp(tails, places, own), np.interp(1 - tails, places, own)])
-            lean = count / (count + SYMMETRY_SCORES)
+            lean = MOST_LEAN * count / (count + SYMMETRY_SCORES)
             found = lean * found + (1 - lean) * np.interp(
                 1 - 2 * tails, places, np.sort(np.abs(own))
             )

@@ -21,10 +21,10 @@ COVERAGES = np.linspace(0, 1.5, 1501)
 MOST_NUMBERS = 4_000_000  # followed at once
 
 
-def running(start: float, values: np.ndarray) -> np.ndarray:
+def running(start: float, values: np.ndarray, memory: float) -> np.ndarray:
     """Return the running mean before each value and after the last, skipping missing ones."""
     seen = ~np.isnan(values)
-    return np.r_[start, smoothed(values[seen], SCALE_MEMORY, start)][np.r_[0, seen.cumsum()]]
+    return np.r_[start, smoothed(values[seen], memory, start)][np.r_[0, seen.cumsum()]]
 
 
 @dataclass(frozen=True)
@@ -39,24 +39,39 @@ class Tracker:
     below: np.ndarray | None = None  # the same as `widths` in format 1
     size: float = 0.0  # the running size of a series that is never negative
     growth: float = 0.0  # its spread grows by step ** growth more than the pool's
+    memory: float = SCALE_MEMORY
 
     @classmethod
     def start(
-        cls, scale: float, size: float, growth: float, horizon: int, levels: Sequence[float]
+        cls,
+        scale: float,
+        size: float,
+        growth: float,
+        memory: float,
+        horizon: int,
+        levels: Sequence[float],
     ) -> "Tracker":
         asked = np.tile(np.array(levels) / 100, (horizon, 1))
         pending = np.full((horizon - 1, *asked.shape), np.nan)
         return cls(
-            scale, SCALE_FLOOR * scale, asked, pending[..., 0], pending, pending, size, growth
+            scale,
+            SCALE_FLOOR * scale,
+            asked,
+            pending[..., 0],
+            pending,
+            pending,
+            size,
+            growth,
+            memory,
         )
 
     def spreads(
         self, paths: np.ndarray, y: np.ndarray, power: float
     ) -> tuple[np.ndarray, "Tracker"]:
         """Return the spread (n + 1, horizon) of each forecast, and the tracker after the rows."""
-        scales = running(self.scale, np.maximum(np.abs(y - paths[:-1, 0]), self.floor))
+        scales = running(self.scale, np.maximum(np.abs(y - paths[:-1, 0]), self.floor), self.memory)
         spreads = scales[:, None] * np.arange(1, paths.shape[1] + 1) ** self.growth
-        sizes = running(self.size, np.abs(y)) if self.size else np.zeros(1)
+        sizes = running(self.size, np.abs(y), self.memory) if self.size else np.zeros(1)
         if power and self.size:
             spreads = spreads * np.clip(paths / (sizes[:, None] + 1e-300), 0.3, 4) ** power
         return spreads, replace(self, scale=float(scales[-1]), size=float(sizes[-1]))

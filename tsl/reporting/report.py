@@ -1,27 +1,25 @@
-"""report.html: one file with no scripts and no links out, the verdict first."""
+"""report.html: one file that works offline, the verdict first. Plotly draws its charts."""
 
 import base64
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.resources import files
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from jinja2 import Environment
-from matplotlib.figure import Figure
 
 from datamodules.series.clock import Clock
-from tsl.autoregression.whiteness import ljung_box
 from tsl.evaluation import plots
+from tsl.evaluation.diagnostics import FIGURES
 from tsl.evaluation.findings import number
-from tsl.evaluation.outcome import Outcome, mean_square
-from tsl.pipeline.stream import Stream
+from tsl.evaluation.outcome import Outcome
+from tsl.reporting.charts import gains, series_data
 from tsl.reporting.results import Results
 
-SHOWN_SERIES = 20
-LISTED_SERIES = 2_000
+DATA_BYTES = 4_200_000  # which keeps the page, with Plotly, under 10 MB
 
 
 @dataclass(frozen=True)
@@ -30,85 +28,63 @@ class Section:
 
     name: str
     verdict: list[str]
-    table: list[list[str]]
+    tables: list[list[list[str]]]
     outcomes: Sequence[Outcome]
     theory: dict[str, Any]
+    predictions: pd.DataFrame
     forecast: pd.DataFrame | None = None
 
-
-def picture(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def against_naive(outcome: Outcome) -> float:
-    naive = mean_square(np.where(np.isnan(outcome.after), np.nan, outcome.naive_errors))
-    return mean_square(outcome.after) / naive if naive > 0 else np.nan
-
-
-def series_row(outcome: Outcome) -> list[str]:
-    test = ljung_box(outcome.after)
-    figures = (against_naive(outcome), mean_square(outcome.after), mean_square(outcome.before))
-    p_values = ("-" if np.isnan(p) else f"{p:.3f}" for p in (test.p_value, test.robust_p_value))
-    return [outcome.id, *map(number, figures), *p_values]
-
-
-def view_of(section: Section, clock: Clock) -> dict[str, Any]:
-    ranked = sorted(section.outcomes, key=lambda outcome: -np.nan_to_num(against_naive(outcome)))
-    typical = next(outcome for outcome in ranked if outcome.id == section.theory["series"])
-    shown = {"worst": ranked[0], "median": ranked[len(ranked) // 2], "best": ranked[-1]}
-    if len(ranked) < 3:
-        shown = dict(zip(("", " "), ranked, strict=False))
-    ahead = section.forecast
-    forecasts = [
-        (
-            rank.strip(),
-            o.id,
-            picture(
-                plots.forecast_figure(
-                    o, clock, None if ahead is None else ahead[ahead.unique_id == o.id]
-                )
-            ),
+    @classmethod
+    def of_run(cls, results: Results, forecast: pd.DataFrame) -> "Section":
+        return cls(
+            "",
+            results.verdict,
+            results.tables,
+            results.outcomes,
+            results.metrics["theory"],
+            results.predictions,
+            forecast,
         )
-        for rank, o in shown.items()
-    ]
-    rows = [series_row(outcome) for outcome in ranked[:LISTED_SERIES]]
-    return {
-        "section": section,
-        "forecasts": forecasts,
-        "pacf": picture(plots.pacf_figure(section.outcomes)),
-        "roots": picture(plots.roots_figure(section.outcomes)),
-        "normality": picture(
-            plots.normality_figure([o.after for o in plots.sampled(section.outcomes)])
-        ),
-        "drift": picture(plots.drift_figure(typical)),
-        "worst": rows[:SHOWN_SERIES],
-        "rest": rows[SHOWN_SERIES:],
-        "unlisted": len(ranked) - len(rows),
-    }
+
+    @cached_property
+    def pictures(self) -> dict[str, bytes]:
+        """Return the diagnostic figures as PNG, which TensorBoard shows too."""
+        if not len(self.predictions):
+            return {}
+        figures = {tag: draw(self.outcomes) for tag, draw in FIGURES.items()}
+        figures["normality"] = plots.normality_figure(
+            [o.after for o in plots.sampled(self.outcomes)]
+        )
+        buffers = {tag: io.BytesIO() for tag in figures}
+        for tag, figure in figures.items():
+            figure.savefig(buffers[tag], format="png", pil_kwargs={"compress_level": 3})
+        return {tag: buffer.getvalue() for tag, buffer in buffers.items()}
 
 
 def page(title: str, facts: list[str], sections: list[Section], clock: Clock) -> str:
     environment = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"number": number, "term": lambda name, bound: bound[name]}
-    template = environment.from_string(
-        files("tsl.reporting").joinpath("report.html.jinja").read_text("utf-8")
-    )
-    return template.render(
-        title=title, facts=facts, views=[view_of(section, clock) for section in sections]
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    environment.filters |= {
+        "number": number,
+        "term": lambda name, bound: bound[name],
+        "png": lambda picture: "data:image/png;base64," + base64.b64encode(picture).decode(),
+    }
+    own = files("tsl.reporting")
+    scripts = [files("plotly") / "package_data" / "plotly.min.js", own / "report.js"]
+    data = [
+        series_data(s.outcomes, clock, s.forecast, DATA_BYTES / len(sections))
+        | {"gains": gains(s.predictions, clock)}
+        for s in sections
+    ]
+    return environment.from_string((own / "report.html.jinja").read_text("utf-8")).render(
+        title=title,
+        facts=facts,
+        sections=sections,
+        data=data,
+        scripts=[script.read_text("utf-8") for script in scripts],
     )
 
 
-def run_report(results: Results, stream: Stream, forecast: pd.DataFrame) -> str:
-    metrics = results.metrics
-    section = Section(
-        "",
-        results.verdict,
-        (results.tables or [[[]]])[-1],
-        results.outcomes,
-        metrics["theory"],
-        forecast,
-    )
+def run_report(section: Section, metrics: dict[str, Any], clock: Clock) -> str:
     facts = [metrics["data"], f"Model: {metrics['model']}.", *metrics["notes"]]
-    return page("Forecast report", facts, [section], stream.schema.clock)
+    return page("Forecast report", facts, [section], clock)

@@ -1,7 +1,6 @@
 """Claim a folder for a run without losing what is in it. `metrics.json` marks a finished run."""
 
 import hashlib
-import os
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -16,23 +15,18 @@ from datamodules.benchmarks import BENCHMARKS
 from datamodules.errors import InputError
 from datamodules.series.panel import Panel
 from datamodules.writing import write_text
+from tsl.ranks import is_helper_process
 from tsl.settings import Settings
 
 OURS = (
     "metrics.json config.yaml predictions.csv forecast.csv report.html hparams.yaml checkpoints "
     "events.out.tfevents.*"
 ).split()
-MAY_CHANGE_ON_RESUME = ("trainer", "report", "data")
+MAY_CHANGE_ON_RESUME = ("trainer", "report", "data", "jobs")
 
 
 def run_files(folder: Path) -> list[Path]:
     return [path for pattern in OURS for path in folder.glob(pattern)]
-
-
-def is_helper_process() -> bool:
-    """Say whether this is a further DDP process, which leaves the folder to the first."""
-    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-    return any(os.environ.get(name, "0") != "0" for name in names)
 
 
 def remove(path: Path) -> None:

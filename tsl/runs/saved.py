@@ -25,23 +25,31 @@ class Saved:
     stream: Stream
     results: Results
 
+    def forecast_if_any(self) -> pd.DataFrame:
+        """Return the forecast, or just its columns while future covariates are lacking."""
+        if len(self.stream.lacking_covariates()) < len(self.stream.edges):
+            return self.stream.forecast(self.settings.levels)
+        return self.results.predictions.drop(columns=["cutoff", "y", "backbone"]).iloc[:0]
+
 
 def write_run(saved: Saved, folder: Path) -> None:
-    stream, results, levels = saved.stream, saved.results, saved.settings.levels
+    stream, results = saved.stream, saved.results
     write_config(saved.source, saved.settings, folder)
     write_archive(packed(saved), folder / CHECKPOINT)
     write_csv(results.predictions, folder / "predictions.csv")
-    if len(stream.lacking_covariates()) < len(stream.edges):
-        forecast = stream.forecast(levels)
-    else:
-        forecast = results.predictions.drop(columns=["cutoff", "y", "backbone"]).iloc[:0]
+    forecast = saved.forecast_if_any()
     write_csv(forecast, folder / "forecast.csv")
     if saved.settings.report:
         from tsl.reporting.events import write_closing_events
-        from tsl.reporting.report import run_report
+        from tsl.reporting.report import Section, run_report
 
-        write_closing_events(folder, config_of(saved.source, saved.settings), results)
-        write_text(run_report(results, stream, forecast), folder / "report.html")
+        section = Section.of_run(results, forecast)
+        write_closing_events(
+            folder, config_of(saved.source, saved.settings), results, section.pictures
+        )
+        write_text(
+            run_report(section, results.metrics, stream.schema.clock), folder / "report.html"
+        )
     write_json(results.metrics, folder / "metrics.json")
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from datamodules.errors import InputError, extra
-from tsl.cluster import start_private_ray
+from tsl.cluster import running_ray
 from tsl.studies.plan import Plan
 from tsl.studies.task import Task
 
@@ -21,8 +21,20 @@ Engine = Callable[[list[Task]], Ended]
 LARGEST_ARRAY = 1000  # SLURM's default MaxArraySize
 
 
-def end_with_parent() -> None:
-    """A worker must not outlive a study that was killed."""
+def gpu_of(worker: int) -> str | None:
+    """Return the GPU of a local worker; they take the visible ones in turn."""
+    import torch
+
+    if not (count := torch.cuda.device_count()):
+        return None
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return visible.split(",")[worker % count].strip() if visible else str(worker % count)
+
+
+def start_worker(gpu: str | None) -> None:
+    """Keep to one GPU, and do not outlive a study that was killed."""
+    if gpu is not None:
+        os.environ["CUDA_VISIBLE_DEVICES"] = gpu
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():
@@ -36,10 +48,12 @@ def end_with_parent() -> None:
 def local(plan: Plan, out: Path) -> Iterator[Engine]:
     """One pool for each worker, so that a process that dies takes only its own run with it."""
 
-    def new_pool() -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), end_with_parent)
+    def new_pool(worker: int) -> ProcessPoolExecutor:
+        return ProcessPoolExecutor(
+            1, multiprocessing.get_context("spawn"), start_worker, (gpu_of(worker),)
+        )
 
-    pools = [new_pool() for _ in range(plan.parallel)]
+    pools = [new_pool(worker) for worker in range(plan.parallel)]
 
     def run(tasks: list[Task]) -> Ended:
         waiting, idle = tasks[::-1], list(range(len(pools)))
@@ -51,7 +65,7 @@ def local(plan: Plan, out: Path) -> Iterator[Engine]:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 task, worker = running.pop(future)
                 if isinstance(error := future.exception(), BrokenProcessPool):
-                    pools[worker] = new_pool()
+                    pools[worker] = new_pool(worker)
                 idle.append(worker)
                 yield task, repr(error) if error else None
 
@@ -64,35 +78,22 @@ def local(plan: Plan, out: Path) -> Iterator[Engine]:
 
 @contextmanager
 def on_ray(plan: Plan, out: Path) -> Iterator[Engine]:
-    ray = extra("ray", "ray")
-    cluster = {"logging_level": "ERROR", "log_to_driver": False} | plan.cluster
-    gpus, started = cluster.pop("gpus", 0), not ray.is_initialized()
-    try:
-        if started and ("address" in cluster or "RAY_ADDRESS" in os.environ):
-            ray.init(**cluster)
-        elif started:
-            start_private_ray(plan.parallel, cluster)
-    except (ConnectionError, RuntimeError, ValueError) as error:
-        raise InputError(
-            f"Ray did not start ({error}); check `cluster`, or use --engine local."
-        ) from None
-    remote = ray.remote(num_cpus=1, num_gpus=gpus)(Task.__call__)
+    cluster = dict(plan.cluster)
+    gpus = cluster.pop("gpus", 0)
+    with running_ray(plan.parallel, cluster) as ray:
+        remote = ray.remote(num_cpus=1, num_gpus=gpus)(Task.__call__)
 
-    def run(tasks: list[Task]) -> Ended:
-        running = {remote.remote(task): task for task in tasks}
-        while running:
-            (finished,), _ = ray.wait(list(running))
-            try:
-                ray.get(finished)
-                yield running.pop(finished), None
-            except ray.exceptions.RayError as error:
-                yield running.pop(finished), repr(error)
+        def run(tasks: list[Task]) -> Ended:
+            running = {remote.remote(task): task for task in tasks}
+            while running:
+                (finished,), _ = ray.wait(list(running))
+                try:
+                    ray.get(finished)
+                    yield running.pop(finished), None
+                except ray.exceptions.RayError as error:
+                    yield running.pop(finished), repr(error)
 
-    try:
         yield run
-    finally:
-        if started:
-            ray.shutdown()
 
 
 def submitit_executor(plan: Plan, out: Path) -> Any:

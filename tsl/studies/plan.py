@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from dataclasses import dataclass, field, fields
 from itertools import product
 from pathlib import Path
@@ -13,6 +12,8 @@ import yaml
 from datamodules.benchmarks import BENCHMARKS
 from datamodules.errors import InputError
 from datamodules.options import Options, option
+from datamodules.reading.files import files_in
+from tsl.parallel import granted_cores
 from tsl.settings import Settings
 
 MOST_RUNS = 100_000
@@ -63,13 +64,7 @@ class Plan(Options):
 
     @property
     def parallel(self) -> int:
-        if self.workers != "auto":
-            return int(self.workers)
-        return (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        return granted_cores() if self.workers == "auto" else int(self.workers)
 
     def cells(self) -> list[dict[str, Any]]:
         return [
@@ -120,3 +115,14 @@ def read_plan(path: Path, overrides: dict[str, Any]) -> Plan:
         return Plan(**content | overrides)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def digest_of(data: str) -> str:
+    """Return a hash of a file or a folder of tables, or "" for a benchmark, which is pinned."""
+    path, digest = Path(data), hashlib.sha256()
+    if data in BENCHMARKS or not path.exists():
+        return ""
+    for file in files_in(path) if path.is_dir() else [path]:
+        with file.open("rb") as content:
+            digest.update(file.name.encode() + hashlib.file_digest(content, "sha256").digest())
+    return digest.hexdigest()

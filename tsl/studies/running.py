@@ -1,6 +1,7 @@
 """Carry out a plan: skip what is done, run the rest, and write the tables."""
 
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from tqdm import tqdm
 
 from datamodules.errors import InputError, extra, log
 from tsl.studies.engines import ENGINES
-from tsl.studies.plan import Plan, located
+from tsl.studies.plan import Plan, digest_of, located
 from tsl.studies.tables import write_tables
 from tsl.studies.task import Task
 
@@ -21,11 +22,14 @@ def run_study(plan: Plan, out: Path) -> str:
     if (out / "results.csv").exists() and not (out / "results").is_dir():
         raise InputError(f"{out} holds a results.csv that is not a study's; name another --out.")
 
+    digest = cache(digest_of)
+
     def task_of(cell: dict[str, Any]) -> Task:
         settings = plan.settings(cell)
         # A job that is requeued needs its checkpoints.
-        keep = plan.keep_runs or plan.engine == "slurm"
-        return Task(cell, settings, located(str(settings["data"])), out, keep)
+        keep = plan.keep_runs or plan.engine in ("slurm", "submitit-local")
+        data = located(str(settings["data"]))
+        return Task(cell, settings, data, out, keep, digest(data))
 
     total = len(plan.cells()) * (plan.trials if plan.search else 1)
     with (
@@ -71,8 +75,8 @@ def search(plan: Plan, run: Callable[[list[dict[str, Any]]], list[Task]]) -> lis
             ]
         )
         for (_, study, trial), task in zip(asked, tasks, strict=True):
-            if metrics := (task.result() or {}).get("metrics"):
-                study.tell(trial, metrics["validation_mse"])
+            if (loss := (task.result() or {}).get("metrics", {}).get("validation_mse")) is not None:
+                study.tell(trial, loss)
             else:
                 study.tell(trial, state=optuna.trial.TrialState.FAIL)
         done += tasks

@@ -9,6 +9,7 @@ from typing import Any
 from datamodules.errors import InputError
 from datamodules.writing import write_json
 from tsl.format import FORMAT_VERSION, check_version
+from tsl.parallel import one_thread
 from tsl.studies.plan import key_of
 
 
@@ -19,6 +20,7 @@ class Task:
     data: str
     study: Path
     keep_run: bool
+    digest: str = ""  # of the data
 
     @property
     def result_path(self) -> Path:
@@ -30,7 +32,7 @@ class Task:
         except (OSError, ValueError):
             return None
         check_version(result, str(self.result_path))
-        return result
+        return result if result.get("digest", self.digest) == self.digest else None
 
     @property
     def done(self) -> bool:
@@ -38,24 +40,25 @@ class Task:
 
     def record(self, **content: Any) -> None:
         about = {"format_version": FORMAT_VERSION, "cell": self.cell, "settings": self.settings}
-        write_json(about | content, self.result_path)
+        write_json(about | {"digest": self.digest} | content, self.result_path)
 
     def __call__(self) -> None:
         """Run on one thread, so that every engine gives the same figures. Failures are recorded."""
-        import torch
-        from threadpoolctl import threadpool_limits
+        import torch  # noqa: F401  (so that one_thread finds it)
 
         from datamodules.notes import collected_notes
         from tsl.forecaster import Forecaster
 
         if self.done:
             return
-        torch.set_num_threads(1)
-        flags = {name: value for name, value in self.settings.items() if name != "data"}
-        out = self.study / "runs" / key_of(self.settings) if self.keep_run else None
+        flags = {"jobs": 1} | {
+            name: value for name, value in self.settings.items() if name != "data"
+        }
+        name = "-".join(filter(None, (key_of(self.settings), self.digest[:8])))
+        out = self.study / "runs" / name if self.keep_run else None
         began, cpu = time.perf_counter(), time.process_time()
         try:
-            with threadpool_limits(1), collected_notes(silent=True):
+            with one_thread(), collected_notes(silent=True):
                 metrics = (
                     Forecaster(**flags).fit(self.data, out=out, resume=out is not None).metrics
                 )

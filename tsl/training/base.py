@@ -25,6 +25,7 @@ from tsl.settings import TrainingOptions
 from tsl.training.descent import ManualDescent
 from tsl.training.metrics import Scorer
 from tsl.training.network import Backbone, Network, Sizes, takes_windows
+from tsl.training.optimisers import unfused
 from tsl.training.passes import Pass
 from tsl.training.record import Weighting, outcomes_of
 from tsl.training.view import View, plain, restored
@@ -97,8 +98,11 @@ class BackboneWithHead(ManualDescent):
         self.errors = np.full(segments.offset[-1], np.nan, np.float32)  # one step ahead, by row
 
     def forward(self, batch: Batch) -> Tensor:
-        """Return the backbone's forecasts, (B, T, horizon)."""
-        return self.network(batch)
+        """Return the backbone's forecasts, (B, T, horizon), in alpha's precision."""
+        if self.device.type == "cpu" and torch.is_autocast_enabled("cpu"):
+            with unfused():  # oneDNN's recurrent kernels lack bf16 on most processors
+                return self.network(batch).to(self.alpha.dtype)
+        return self.network(batch).to(self.alpha.dtype)
 
     def head(self) -> ErrorHead:
         names = [one.id for one in self.data.panel.series]
@@ -117,7 +121,10 @@ class BackboneWithHead(ManualDescent):
         self.tested.write_errors(self.errors)
         mine = range(self.global_rank, len(self.alpha), self.trainer.world_size)
         for name, naive in (("test", False), ("naive", True)):
-            scorer = Scorer(across_processes=True).to(self.device)
+            # The sums need 64 bits, which MPS lacks.
+            scorer = Scorer(across_processes=True).to(
+                self.device if self.device.type == "cuda" else "cpu"
+            )
             for outcome in self.outcomes(mine, "test"):
                 scorer.add(outcome.naive_errors if naive else outcome.after, outcome)
             scores = {f"{name}/{key}": value for key, value in asdict(scorer.scores()).items()}

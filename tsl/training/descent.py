@@ -12,7 +12,7 @@ from torch.optim.lr_scheduler import OneCycleLR, ReduceLROnPlateau
 from datamodules.base import SeriesDataModule
 from datamodules.errors import InputError
 from tsl.settings import TrainingOptions
-from tsl.training.optimisers import OPTIMISERS, SCHEDULES, precondition, twice_differentiable
+from tsl.training.optimisers import OPTIMISERS, SCHEDULES, precondition, unfused
 
 PRIOR_PRECISION = 5.0  # of the weights, for `--weight_decay auto`
 
@@ -34,7 +34,7 @@ class ManualDescent(LightningModule):
             self.clip_algorithm = self.trainer.gradient_clip_algorithm or "norm"
 
     def differentiable_enough(self) -> AbstractContextManager[None]:
-        return twice_differentiable() if self.options.optimizer == "natural" else nullcontext()
+        return unfused() if self.options.optimizer == "natural" else nullcontext()
 
     def descend(self, loss: Tensor, forecast: Tensor, weights: Tensor) -> None:
         """Take one step. The natural gradient needs the forecasts and their weights in the loss."""
@@ -96,8 +96,11 @@ class ManualDescent(LightningModule):
 
     def configure_optimizers(self) -> Any:
         options = self.options
+        # Fused Adam unscales gradients itself, which is too late for clipping.
+        scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
+        fused = {"fused": True} if options.optimizer == "adam" and not scaled else {}
         optimiser = OPTIMISERS[options.optimizer](
-            self.parameters(), lr=options.lr, weight_decay=self.decay(1.0)
+            self.parameters(), lr=options.lr, weight_decay=self.decay(1.0), **fused
         )
         if options.schedule == "constant":
             return optimiser

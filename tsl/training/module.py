@@ -38,7 +38,8 @@ class ErrorCorrected(BackboneWithHead):
         if not (order := int(self.order)):
             return forecast
         lags = lagged_errors(batch.target[..., 0] - forecast[..., 0], batch.known, order)
-        return forecast + lags @ self.alpha[batch.series, :, :order].mT
+        with torch.autocast(self.device.type, enabled=False):  # alpha near 1 needs its digits
+            return forecast + lags @ self.alpha[batch.series, :, :order].mT
 
     def losses(self, batch: Batch, forecast: Tensor) -> Tensor:
         return LOSSES[self.options.loss](forecast - batch.previous, batch.target - batch.previous)
@@ -68,13 +69,13 @@ class ErrorCorrected(BackboneWithHead):
         else:
             order, alpha = choose_order(training, validation, options.orders, options)
         self.order.fill_(order)
-        self.alpha.copy_(torch.from_numpy(alpha))
+        self.alpha.copy_(torch.from_numpy(alpha).to(self.alpha.dtype))
 
     @torch.no_grad()
     def training_sums(self) -> Sums:
         found = self.new_pass()
         for batch in self.data.sweep(*self.data.edges[:2]):
-            batch = to_device(batch, self.device)
+            batch = to_device(batch, self.alpha)
             found.add(batch, self(batch), self.weighting.of(batch))
         if self.keeps_training_errors:
             found.write_errors(self.errors)
@@ -89,9 +90,7 @@ class ErrorCorrected(BackboneWithHead):
         self.seen: list[tuple[Batch, Tensor]] = []
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        self.seen.append(
-            (batch._replace(inputs=batch.gain, future=batch.gain), self(batch).float())
-        )
+        self.seen.append((batch._replace(inputs=batch.gain, future=batch.gain), self(batch)))
 
     def on_validation_epoch_end(self) -> None:
         self.finish_validation(self.trainer.state.fn == "fit" and not self.trainer.sanity_checking)
@@ -126,7 +125,7 @@ class ErrorCorrected(BackboneWithHead):
         self.eval()
         self.seen = []
         for index, batch in enumerate(self.data.val_dataloader()):
-            self.validation_step(to_device(batch, self.device), index)
+            self.validation_step(to_device(batch, self.alpha), index)
         self.finish_validation(solving=True)
         self.train()
 

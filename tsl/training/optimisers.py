@@ -10,7 +10,7 @@ from torch.nn.utils import parameters_to_vector
 from torch.optim import lr_scheduler
 
 OPTIMISERS: dict[str, Callable[..., optim.Optimizer]] = {
-    "adam": partial(optim.Adam, fused=True),
+    "adam": optim.Adam,
     "sgd": optim.SGD,
     "momentum": partial(optim.SGD, momentum=0.9),
     "adagrad": optim.Adagrad,
@@ -27,7 +27,7 @@ CONJUGATE_STEPS = 30
 
 
 @contextmanager
-def twice_differentiable() -> Iterator[None]:
+def unfused() -> Iterator[None]:
     """Turn off the fused recurrent kernels, which have no second derivative."""
     backends = torch.backends.mkldnn, torch.backends.cudnn
     before = [backend.enabled for backend in backends]

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -31,7 +30,7 @@ class Pass:
     errors: list[np.ndarray] = field(default_factory=list)
 
     def add(self, batch: Batch, forecast: Tensor, weights: Tensor) -> None:
-        errors = batch.target - forecast.float()
+        errors = batch.target - forecast
         lags = lagged_errors(errors[..., 0], batch.known, self.sums.cross.shape[2])
         self.sums.add(*(part.cpu().numpy() for part in (batch.series, lags, errors, weights)))
         scored = batch.scored[..., 0]
@@ -50,5 +49,7 @@ class Pass:
         np.copyto(into, errors, where=seen > 0)
 
 
-def to_device(batch: Batch, device: torch.device) -> Batch:
-    return Batch(*(part.to(device, non_blocking=True) for part in batch))
+def to_device(batch: Batch, like: Tensor) -> Batch:
+    """Only CUDA orders a copy that does not block before the reads that follow it."""
+    moved = (part.to(like.device, non_blocking=like.device.type == "cuda") for part in batch)
+    return Batch(*(part.to(like.dtype) if part.is_floating_point() else part for part in moved))

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,18 @@ import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ModelCheckpoint
 from pytorch_lightning.loggers import TensorBoardLogger
-from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.plugins import ClusterEnvironment, Precision
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
 from datamodules.errors import InputError, log
 from tsl.format import load_checkpoint, save_checkpoint
+from tsl.ranks import spread
+from tsl.training.devices import OwnTermination, check_workable, default_precision, environment_for
 
 MAX_EPOCHS = 100
+COUNTS = ("max_epochs", "max_steps", "limit_val_batches", "devices", "num_nodes")
 FIRST_FIT_ONLY = (
     "callbacks logger enable_checkpointing min_epochs min_steps val_check_interval profiler".split()
 )
@@ -88,10 +92,10 @@ def quiet_and_seeded(seed: int) -> Iterator[None]:
 
 def trainer_arguments(given: dict[str, Any]) -> dict[str, Any]:
     """Check `--trainer.*` against Trainer's signature and build the classes that it names."""
+    if all(name in COUNTS and type(value) is int for name, value in given.items()):
+        return dict(given)  # reading Trainer's signature takes longer than a short fit
     from jsonargparse import ArgumentError, ArgumentParser
 
-    if not given:
-        return {}
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Trainer, "trainer", instantiate=False)
     try:
@@ -108,7 +112,11 @@ def build_trainer(
     given: dict[str, Any], callbacks: Sequence[Callback], folder: Path | None, events: bool
 ) -> Trainer:
     """Return a Trainer that keeps `checkpoints/last.ckpt` and its events in `folder`, if any."""
-    arguments = trainer_arguments(given)
+    given = dict(spread(given))
+    limit = (
+        {"max_time": given.pop("max_time")} if isinstance(given.get("max_time"), timedelta) else {}
+    )
+    arguments = trainer_arguments(given) | limit
     extra = {name: arguments.pop(name, None) or [] for name in ("callbacks", "plugins")}
     extra = {name: value if isinstance(value, list) else [value] for name, value in extra.items()}
     callbacks = [*callbacks, *extra["callbacks"]]
@@ -117,13 +125,20 @@ def build_trainer(
         callbacks.append(EpochBar())
     if folder and arguments.get("enable_checkpointing") is not False:
         callbacks.append(LastEpoch(folder))
-    if arguments.get("devices", 1) == 1 and arguments.get("num_nodes", 1) == 1:
-        plugins.append(LightningEnvironment())  # a lone process, even inside a SLURM job
-    on_gpu = torch.cuda.is_available() and arguments.get("accelerator") != "cpu"
+    callbacks.append(OwnTermination())
+    if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+        plugins += environment_for(arguments)
+    on_gpu = torch.cuda.is_available() and arguments.get("accelerator", "auto") in (
+        "auto",
+        "gpu",
+        "cuda",
+    )
+    own_precision = any(isinstance(plugin, Precision) for plugin in plugins)
+    check_workable(arguments)
     defaults: dict[str, Any] = {
         "accelerator": "cuda" if on_gpu else "cpu",
         "devices": 1,
-        "precision": "bf16-mixed" if on_gpu and torch.cuda.is_bf16_supported() else "32-true",
+        "precision": None if own_precision else default_precision(on_gpu),
         "max_epochs": MAX_EPOCHS,
         "logger": TensorBoardLogger(folder, "", "", default_hp_metric=False)
         if folder and events
@@ -136,7 +151,7 @@ def build_trainer(
     }
     try:
         return Trainer(callbacks=callbacks, plugins=plugins, **defaults | arguments)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError, ImportError) as error:
         raise InputError(f"--trainer: {error}") from None
 
 

@@ -51,5 +51,6 @@ class MatrixForecaster(nn.Module):
         self.register_buffer("output_scale", torch.ones(entries))
 
     def forward(self, past: Tensor) -> Tensor:
-        _, (last, _) = self.lstm(torch.asinh(past / self.input_scale))
-        return self.readout(last.transpose(0, 1).flatten(1)) * self.output_scale
+        with torch.autocast(past.device.type, enabled=False):  # the eigenvectors need the digits
+            _, (last, _) = self.lstm(torch.asinh(past / self.input_scale))
+            return self.readout(last.transpose(0, 1).flatten(1)) * self.output_scale

@@ -33,7 +33,7 @@ class Learning(MatrixForecaster, LightningModule):
         self.val_loss = float(self.training_step(batch, index))
         if not np.isfinite(self.val_loss):
             raise InputError(f"The loss stopped being a number; lower --lr (now {self.lr:g}).")
-        self.log("val_loss", self.val_loss)
+        self.log("val_loss", self.val_loss, sync_dist=self.trainer.world_size > 1)
 
     def configure_optimizers(self) -> Any:
         return torch.optim.Adam(self.parameters(), self.lr)

@@ -1,0 +1,76 @@
+"""A forecast as a Plotly figure, for notebooks."""
+
+from collections.abc import Sequence
+from html import escape
+
+import numpy as np
+import pandas as pd
+from plotly.graph_objects import Figure, Scatter
+
+from datamodules.series.clock import Clock
+from tsl.evaluation.outcome import Outcome
+from tsl.reporting.charts import MOST_ROWS
+
+BLUE, ORANGE, INK, RED = "31,111,178", "217,115,13", "34,39,46", "198,40,40"
+
+
+def traces_of(outcome: Outcome, clock: Clock, ahead: pd.DataFrame) -> list[Scatter]:
+    def line(x: pd.Index, y: np.ndarray, name: str, colour: str) -> Scatter:
+        return Scatter(
+            x=x[-MOST_ROWS:],
+            y=y[-MOST_ROWS:],
+            name=name,
+            line_color=f"rgb({colour})",
+            line_width=1.2,
+        )
+
+    def band(x: pd.Index, ends: np.ndarray, colour: str) -> list[Scatter]:
+        edges = [
+            line(x, end, name, colour)
+            for end, name in zip(ends, ("lower bound", "upper bound"), strict=True)
+        ]
+        edges[1].update(fill="tonexty", fillcolor=f"rgba({colour},0.2)")
+        return [edge.update(mode="lines", line_width=0, showlegend=False) for edge in edges]
+
+    assert outcome.time is not None
+    x, start, coming = clock.decode(outcome.time), outcome.start, pd.Index(ahead.ds)
+    traces = [
+        line(x, outcome.y, "actual", INK),
+        line(x[start:], (outcome.y - outcome.corrected)[start:], "backtest", BLUE),
+    ]
+    traces += [] if outcome.bounds is None else band(x[start:], outcome.bounds, BLUE)
+    traces += [
+        *band(coming, ahead.iloc[:, 3:5].to_numpy().T, ORANGE),
+        line(coming, ahead.forecast.to_numpy(), "forecast", ORANGE),
+    ]
+    for kind in sorted({kind for _, kind in outcome.events}):
+        rows = np.searchsorted(
+            outcome.time, [time for time, what in outcome.events if what == kind]
+        )
+        traces.append(
+            line(x[rows], outcome.y[rows], kind, RED).update(mode="markers", marker_size=10)
+        )
+    return traces
+
+
+def figure_of(outcomes: Sequence[Outcome], clock: Clock, forecast: pd.DataFrame) -> Figure:
+    """Draw the first series, with a menu for the others."""
+    groups = [
+        traces_of(o, clock, forecast[forecast.unique_id.astype(str) == o.id]) for o in outcomes
+    ]
+    owners = [index for index, group in enumerate(groups) for _ in group]
+    figure = Figure(
+        [trace.update(visible=index == 0) for index, group in enumerate(groups) for trace in group]
+    )
+    buttons = [
+        {
+            "label": escape(outcome.id),
+            "method": "restyle",
+            "args": [{"visible": [owner == index for owner in owners]}],
+        }
+        for index, outcome in enumerate(outcomes)
+    ]
+    menu = {"buttons": buttons, "x": 0, "xanchor": "left", "y": 1.15}
+    return figure.update_layout(
+        template="plotly_white", hovermode="x unified", height=420, updatemenus=[menu]
+    )

@@ -1,0 +1,117 @@
+// Draws the report's charts. Names go into the page as text nodes only, and never to Plotly.
+const [BLUE, ORANGE, INK, RED] = ["#1f6fb2", "#d9730d", "#22272e", "#c62828"];
+const SHOWN = 200;
+const CONFIG = {
+  displaylogo: false,
+  responsive: true,
+  modeBarButtons: [["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d", "resetScale2d"]],
+};
+
+function unpacked(text, Kind) {
+  return Array.from(new Kind(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer));
+}
+
+function layout(xaxis, yaxis = {}) {
+  return {
+    margin: { t: 30, r: 10, b: 40, l: 60 },
+    hovermode: "x unified",
+    legend: { orientation: "h", y: 1.12 },
+    xaxis,
+    yaxis: { hoverformat: ",.6~g", ...yaxis },
+  };
+}
+
+function band(x, low, high, colour) {
+  const edge = { x, mode: "lines", line: { width: 0 }, showlegend: false };
+  return [
+    { ...edge, y: low, name: "lower bound" },
+    { ...edge, y: high, name: "upper bound", fill: "tonexty", fillcolor: colour + "30" },
+  ];
+}
+
+function tracesOf(data, entry) {
+  const [axis, packed, held, parts, steps, marks] = entry.slice(5);
+  const times = unpacked(data.axes[axis], Float64Array);
+  const values = unpacked(packed, Float32Array);
+  const take = (count) => values.splice(0, count);
+  const past = times.slice(0, times.length - steps);
+  const [y, tested, traces] = [take(past.length), past.slice(past.length - held), []];
+  const fitted = take(held);
+  if (parts > 1) traces.push(...band(tested, take(held), take(held), BLUE));
+  traces.push({ x: past, y, name: "actual", line: { color: INK, width: 1 } });
+  if (held) traces.push({ x: tested, y: fitted, name: "backtest", line: { color: BLUE, width: 1.3 } });
+  if (steps) {
+    const [x, ahead, low, high] = [times.slice(past.length), take(steps), take(steps), take(steps)];
+    const [array, arrayminus] = [high, low].map((end) => end.map((v, i) => Math.abs(v - ahead[i])));
+    const bars = { array, arrayminus, symmetric: false, visible: steps < 3 };
+    traces.push(...band(x, low, high, ORANGE));
+    traces.push({ x, y: ahead, name: "forecast", line: { color: ORANGE }, error_y: bars });
+  }
+  for (const kind of new Set(marks.map((mark) => mark[1]))) {
+    const x = marks.filter((mark) => mark[1] === kind).map((mark) => mark[0]);
+    const symbol = { outlier: "x", shift: "square-open" }[kind];
+    traces.push({
+      x,
+      y: x.map((time) => y[past.indexOf(time)]),
+      name: symbol ? kind : `alarm: ${kind}`,
+      mode: "markers",
+      marker: { color: RED, size: 11, symbol: symbol || "triangle-up" },
+    });
+  }
+  return traces;
+}
+
+function explore(section, data) {
+  const find = (selector) => section.querySelector(selector);
+  const timeAxis = () => ({ type: data.dated ? "date" : "linear" });
+  let [column, direction, chosen] = [1, -1, null];
+
+  function show(entry) {
+    chosen = entry;
+    find(".chosen").textContent = entry[0];
+    find(".absent").hidden = entry.length > 5;
+    Plotly.react(find(".chart"), entry.length > 5 ? tracesOf(data, entry) : [], layout(timeAxis()), CONFIG);
+  }
+
+  function list(pickFirst) {
+    const wanted = find("input").value.trim().toLowerCase();
+    const key = (entry) => entry[column] ?? -Infinity;
+    const found = data.series.filter((entry) => entry[0].toLowerCase().includes(wanted));
+    found.sort((a, b) => direction * ((key(a) > key(b)) - (key(a) < key(b))));
+    const exact = found.find((entry) => entry[0].toLowerCase() === wanted);
+    if (pickFirst && found.length) show(exact || found[0]);
+    const rows = found.slice(0, SHOWN).map((entry) => {
+      const row = document.createElement("tr");
+      for (const cell of entry.slice(0, 5)) row.insertCell().textContent = cell ?? "-";
+      row.className = entry === chosen ? "picked" : "";
+      row.tabIndex = 0;
+      row.onclick = () => (show(entry), list(false));
+      row.onkeydown = (event) => event.key === "Enter" && row.click();
+      return row;
+    });
+    find(".series tbody").replaceChildren(...rows);
+    find(".count").textContent = `${rows.length} of ${found.length} shown`;
+  }
+
+  find("input").oninput = () => list(true);
+  section.querySelectorAll(".series th").forEach((header, index) => {
+    header.onclick = () => {
+      [column, direction] = [index, index === column ? -direction : index ? -1 : 1];
+      list(false);
+    };
+  });
+  list(true);
+  if (data.gains) {
+    const { times, byTime, steps, byStep } = data.gains;
+    const percent = () => ({ ticksuffix: "%", rangemode: "tozero" });
+    const line = { x: times, y: byTime, name: "so far", line: { color: BLUE } };
+    const bars = { x: steps, y: byStep, type: "bar", name: "gain", marker: { color: BLUE } };
+    const stepAxis = { title: { text: "step ahead" }, dtick: Math.ceil(steps.length / 10) };
+    Plotly.newPlot(find(".by-time"), [line], layout(timeAxis(), percent()), CONFIG);
+    Plotly.newPlot(find(".by-step"), [bars], layout(stepAxis, percent()), CONFIG);
+  }
+}
+
+JSON.parse(document.getElementById("data").textContent).forEach((data, index) =>
+  explore(document.querySelectorAll("section")[index], data),
+);

@@ -1,0 +1,84 @@
+"""Decisions that depend on the machine and the scheduler, made before any training."""
+
+import os
+import signal
+import threading
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
+
+from datamodules.errors import InputError
+from tsl.ranks import asks_for_several, slurm_tasks
+
+PRECISIONS = "32-true 32 64-true 64 16-mixed 16 bf16-mixed bf16".split()
+SHARDING = ("fsdp", "deepspeed", "model_parallel", "xla")
+PARTIAL_RUNS = ("fast_dev_run", "overfit_batches", "barebones")
+
+
+def default_precision(on_gpu: bool) -> str:
+    """Older GPUs only emulate bf16, which is slower than 32 bits."""
+    native = on_gpu and torch.cuda.is_bf16_supported(including_emulation=False)
+    return "bf16-mixed" if native else "32-true"
+
+
+def check_workable(arguments: dict[str, Any]) -> None:
+    precision = str(arguments.get("precision") or "32-true")
+    if precision not in PRECISIONS:
+        raise InputError(
+            f"--trainer.precision {precision} would round the targets and alpha too coarsely; use "
+            "bf16-mixed, 16-mixed, 32-true or 64-true."
+        )
+    if precision.startswith("64") and arguments.get("accelerator") == "mps":
+        raise InputError("Apple's MPS has no 64-bit numbers; leave --trainer.precision out.")
+    if str(strategy := arguments.get("strategy", "")).startswith(SHARDING):
+        raise InputError(
+            f"--trainer.strategy {strategy} is for models too large for one device; use ddp."
+        )
+    for name in PARTIAL_RUNS:
+        if arguments.get(name):
+            raise InputError(
+                f"--trainer.{name} leaves no model to forecast with; use --trainer.max_epochs 1."
+            )
+
+
+def environment_for(arguments: dict[str, Any]) -> list[Any]:
+    """Return who starts the processes. Lightning would take any SLURM job to have started them."""
+    if not asks_for_several(arguments):
+        return [LightningEnvironment()]
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        return []
+    tasks, devices = slurm_tasks(), arguments.get("devices", 1)
+    if tasks == 1:
+        return [LightningEnvironment()]
+    if isinstance(devices, int) and 0 < devices * arguments.get("num_nodes", 1) != tasks:
+        raise InputError(
+            f"--trainer.devices {devices} does not fit this job's {tasks} tasks; give SLURM one "
+            "task for each device, or one task in all."
+        )
+    return [SLURMEnvironment(auto_requeue=False)]  # a run resumes from its own checkpoint
+
+
+class OwnTermination(Callback):
+    """Lightning turns SIGTERM into exit code 0, even where submitit means to ignore the signal."""
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if threading.current_thread() is threading.main_thread():
+            self.before = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        def terminate(number: int, frame: Any) -> None:
+            try:
+                if callable(self.before):
+                    return self.before(number, frame)
+                raise SystemExit(128 + number)
+            except SystemExit:
+                if trainer.strategy.launcher is not None:
+                    trainer.strategy.launcher.kill(number)
+                raise
+
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, terminate)
+            if trainer.received_sigterm:  # it came while Lightning's handler was in place
+                raise SystemExit(128 + signal.SIGTERM)
