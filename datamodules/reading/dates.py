@@ -3,16 +3,18 @@
 import re
 import warnings
 from dataclasses import dataclass
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError
-from datamodules.reading.cells import as_text, kind_of, plain
+from datamodules.errors import InputError, log
+from datamodules.reading.cells import INTERVAL, as_text, kind_of, plain
 from datamodules.reading.zones import zone_of_offsets
 
 STEP_NAMES = ("ds", "t", "step", "index", "cutoff")  # under these, 2024 and 45000 are just numbers
 DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})(?:[ T,]+(.*))?")
+ISO = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?"
 OFFSET = re.compile(r".*\d:\d\d.*(Z|UTC|[-+]\d\d(:?\d\d)?)")
 PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 RESPELLINGS = (
@@ -25,6 +27,8 @@ RESPELLINGS = (
         r"(\d{4})[年년] ?(\d+)[月월] ?(?:(\d+)[日일])?(.*)",
         lambda m: f"{m[1]}-{m[2]}-{m[3] or 1} {m[4]}",
     ),
+    (r"(\d{4})[-/ ]([a-z]{3,9})", lambda m: f"1 {m[2]} {m[1]}"),
+    (r"(\d{8}):(\d{4})", lambda m: f"{m[1]}T{m[2]}"),
     (r"([a-z]{3,9})[-/ ](\d\d)", lambda m: f"1 {m[1]} {full_year(m[2])}"),
     (r"([a-z]{3,9})[-/., ]*(\d{4})", lambda m: f"1 {m[1]} {m[2]}"),
     (r"(\d{1,2})[-/ ]([a-z]{3,9})[-/ ](\d\d)", lambda m: f"{m[1]} {m[2]} {full_year(m[3])}"),
@@ -42,6 +46,33 @@ class Spelling:
 
 def iso_week(year: int, week: int) -> pd.Timestamp:
     return pd.to_datetime(f"{year}-{week}-1", format="%G-%V-%u", errors="coerce")
+
+
+def week_starts(years: pd.Series, weeks: pd.Series) -> pd.Series:
+    """Return ISO weeks' Mondays, or epidemiological weeks' Sundays if only those fit the
+    week 53s.
+    """
+
+    def starts(sunday: bool, year: pd.Series) -> pd.Series:
+        fourth = pd.to_datetime(
+            year.where(year.between(1678, 2260)).astype("Int64").astype(str) + "-01-04",
+            format="%Y-%m-%d",
+            errors="coerce",
+        )
+        return fourth - pd.to_timedelta((fourth.dt.dayofweek + sunday) % 7, "D")
+
+    readings = []
+    for sunday in (False, True):
+        dates = starts(sunday, years) + pd.to_timedelta(
+            7 * (weeks.where(weeks.between(1, 53)) - 1), "D"
+        )
+        dates = dates.where(dates < starts(sunday, years + 1))
+        steps = dates.dropna().drop_duplicates().sort_values().diff().dt.days
+        readings.append((dates.isna().sum(), (steps > 7).sum(), sunday, dates))
+    *_, sunday, dates = min(readings, key=lambda reading: reading[:3])
+    if sunday:
+        log.warning("The weeks are read as epidemiological ones, which begin on Sunday.")
+    return dates
 
 
 def full_year(text: str) -> int:
@@ -68,7 +99,8 @@ def parse_times(column: pd.Series, where: str, spelling: Spelling) -> tuple[pd.S
         times = parsed.take(codes).set_axis(column.index)
     bad = times.isna()
     if pd.api.types.is_datetime64_any_dtype(times):
-        bad |= ~times.dt.year.between(1678, 2261)
+        if not bad.all() and not 1678 <= times.min().year <= times.max().year <= 2261:
+            bad |= ~times.dt.year.between(1678, 2261)
     if bad.any():
         line = bad.idxmax()
         raise InputError(
@@ -80,6 +112,8 @@ def parse_times(column: pd.Series, where: str, spelling: Spelling) -> tuple[pd.S
 
 def from_numbers(values: pd.Series, texts: pd.Series, name: str, dated: bool | None) -> pd.Series:
     values = values.where(values.abs() < 1e19)
+    if values.isna().all():
+        return values
     low, high, whole = values.min(), values.max(), bool((values.dropna() % 1 == 0).all())
     digits = len(str(int(values.median())))
     if dated is False:
@@ -90,10 +124,12 @@ def from_numbers(values: pd.Series, texts: pd.Series, name: str, dated: bool | N
         if dates.notna().mean() > 0.9:
             return dates
         if digits == 6 and (values % 100).between(1, 53).all():
-            return pd.to_datetime(values.map(lambda v: iso_week(*divmod(int(v), 100))))
+            return week_starts(values // 100, values % 100)
     if low >= 1e8 and digits <= 19:
+        # Each value shows its own unit by its size; some files change it midway.
+        thousands = np.maximum((np.floor(np.log10(values)) - 8) // 3, 0)
         return pd.to_datetime(
-            values, unit=("s", "ms", "us", "ns")[max(0, (digits - 9) // 3)], errors="coerce"
+            (values * 1000.0 ** (2 - thousands)).round(), unit="us", errors="coerce"
         )
     if dated or name.lower() not in STEP_NAMES:
         if low >= 1678 and high <= 2261:
@@ -110,7 +146,11 @@ def from_numbers(values: pd.Series, texts: pd.Series, name: str, dated: bool | N
 
 
 def from_text(texts: pd.Series, where: str, spelling: Spelling) -> tuple[pd.Series, str]:
-    texts = texts.map(lambda text: respelled(text) if kind_of(text) == "date" else None)
+    if texts.str.fullmatch(ISO).all():  # the common case, quickly
+        return pd.to_datetime(texts, format="ISO8601", errors="coerce"), "auto"
+    texts = texts.map(lambda text: respelled(text) if kind_of(text) == "date" else None).astype(
+        object
+    )
     matches = [DAY_AND_MONTH.fullmatch(text) if isinstance(text, str) else None for text in texts]
     if not any(matches):
         return to_datetimes(texts), "auto"
@@ -157,6 +197,10 @@ def is_even(dates: pd.Series) -> bool:
 
 
 def respelled(text: str) -> str:
+    if span := INTERVAL.fullmatch(text):  # a row's time is its start
+        text = span[1]
+    text = re.sub(r"(?<=[ T])(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text)
+    text = re.sub(r"(?<=:\d\d) \([A-Z/]{3,9}\)$", "", text)
     for pattern, spell in RESPELLINGS:
         if match := re.fullmatch(pattern, text, re.IGNORECASE):
             return spell(match).strip()
@@ -177,5 +221,7 @@ def to_datetimes(texts: pd.Series) -> pd.Series:
         return dates.dt.tz_localize(None)
     dates = dates.where(zoned)  # a time without an offset among such times is no instant
     known = dates.notna()
-    offsets = [pd.Timestamp(text).utcoffset() for text in texts[known]]
+    if not known.any():
+        return dates
+    offsets = [pd.Timestamp(text).utcoffset() or timedelta(0) for text in texts[known]]
     return dates.dt.tz_convert(zone_of_offsets(pd.DatetimeIndex(dates[known]), offsets))

@@ -1,11 +1,8 @@
 """A file or a frame as a `Table`: named columns whose cells are not yet interpreted."""
 
-import csv
 import io
 import re
 import warnings
-import zipfile
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,12 +14,12 @@ from datamodules import limits
 from datamodules.errors import InputError, log, some
 from datamodules.options import FileOptions, Names, listed
 from datamodules.reading.cells import as_text, cell_text, plain
+from datamodules.reading.clean_csv import clean_frame
 from datamodules.reading.decoding import decoded
 from datamodules.reading.header import under_header, unique_names, without_footer
-from datamodules.writing import unescaped
-
-SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".parquet")
-SEPARATORS = ("\t", ";", ",", "|")
+from datamodules.reading.records import is_json, json_frame
+from datamodules.reading.text import text_grid
+from datamodules.reading.unpacking import SUFFIXES, is_table, unpacked
 
 
 @dataclass(frozen=True)
@@ -30,6 +27,7 @@ class Table:
     name: str
     frame: pd.DataFrame  # indexed by line number
     separator: str = ""
+    shape: str = "columns"  # or how it was turned; see `shapes`
 
     def find(self, wanted: str) -> str | None:
         """Return the column of that name, in any letter case."""
@@ -56,13 +54,7 @@ def folded(name: str) -> str:
 
 
 def files_in(folder: Path) -> list[Path]:
-    files = sorted(
-        path
-        for path in folder.iterdir()
-        if path.is_file()
-        and path.suffix.lower() in SUFFIXES
-        and not path.name.lower().startswith((".", "~$", "readme", "license", "licence"))
-    )
+    files = sorted(path for path in folder.iterdir() if path.is_file() and is_table(path.name))
     if not files:
         raise InputError(f"{folder}: holds no table; tsl reads {', '.join(SUFFIXES)} files.")
     limits.check_size(len(files), limits.SERIES, "files", str(folder))
@@ -79,8 +71,12 @@ def table_of_frame(frame: pd.DataFrame | pd.Series, name: str = "the frame") -> 
     dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
     if dated or any(frame.index.names):
         frame = frame.reset_index(drop=any(n in frame.columns for n in frame.index.names))
-    names = unique_names([cell_text(column) for column in frame.columns])
-    return checked(Table(name, frame.set_axis(names, axis=1).set_axis(range(1, len(frame) + 1))))
+    names = unique_names(
+        [cell_text(next(filter(None, c), "") if isinstance(c, tuple) else c) for c in frame.columns]
+    )
+    return checked(
+        Table(name, frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1)))
+    )
 
 
 def table_of_file(path: Path, options: FileOptions, expected: Sequence[str] = ()) -> Table:
@@ -90,15 +86,25 @@ def table_of_file(path: Path, options: FileOptions, expected: Sequence[str] = ()
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path.") from None
+    name = path.name
+    raw, sheet = unpacked(raw, options.sheet, name)
     if raw.startswith(b"PAR1"):
-        return table_of_frame(parquet_frame(path), path.name)
+        return table_of_frame(parquet_frame(raw, name), name)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        grid, separator = sheet_grid(raw, options.sheet, expected, path.name), ""
+        grid, separator = sheet_grid(raw, sheet, expected, name), ""
+    elif (
+        not options.encoding
+        and options.decimal != "comma"
+        and (frame := clean_frame(raw)) is not None
+    ):
+        return checked(Table(name, frame, ","))
+    elif is_json(text := decoded(raw, options.encoding, expected, name)):
+        return table_of_frame(json_frame(text, sheet, name), name)
     else:
-        grid, separator = text_grid(decoded(raw, options.encoding, expected, path.name), path.name)
-    grid.index += 1
-    frame = without_footer(under_header(grid, expected), path.name)
-    return checked(Table(path.name, frame, separator))
+        grid, separator = text_grid(text, name)
+    grid.index = pd.RangeIndex(1, len(grid) + 1)
+    frame = without_footer(under_header(grid, expected, name), name)
+    return checked(Table(name, frame, separator))
 
 
 def checked(table: Table) -> Table:
@@ -109,29 +115,23 @@ def checked(table: Table) -> Table:
     return table
 
 
-def parquet_frame(path: Path) -> pd.DataFrame:
+def parquet_frame(raw: bytes, name: str) -> pd.DataFrame:
     import pyarrow
     import pyarrow.parquet
 
     try:
-        limits.check_size(
-            pyarrow.parquet.read_metadata(path).num_rows, limits.ROWS, "rows", path.name
-        )
-        return pd.read_parquet(path)
+        rows = pyarrow.parquet.read_metadata(io.BytesIO(raw)).num_rows
+        limits.check_size(rows, limits.ROWS, "rows", name)
+        return pd.read_parquet(io.BytesIO(raw))
     except (pyarrow.ArrowException, OSError):
-        raise InputError(f"{path.name}: the Parquet file is damaged; export it again.") from None
+        raise InputError(f"{name}: the Parquet file is damaged; export it again.") from None
 
 
 def sheet_grid(raw: bytes, sheet: str | None, expected: Sequence[str], name: str) -> pd.DataFrame:
     try:
-        if raw.startswith(b"PK"):
-            unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-            limits.check_size(unpacked, limits.FILE_BYTES, "bytes unpacked", name)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles, which we do not read
             book = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, na_filter=False)
-    except InputError:
-        raise
     except Exception:  # each engine fails in its own ways
         raise InputError(
             f"{name}: is damaged, locked or not a workbook; save it again as xlsx or CSV."
@@ -153,58 +153,6 @@ def sheet_grid(raw: bytes, sheet: str | None, expected: Sequence[str], name: str
     return book[sheet].fillna("").apply(as_text)
 
 
-def text_grid(text: str, name: str) -> tuple[pd.DataFrame, str]:
-    if re.search(r"[\x01-\x08]", text[:2000]):
-        raise InputError(f"{name}: is not a table; tsl reads {', '.join(SUFFIXES)} files.")
-    text = text.replace("\x00", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    limits.check_size(text.count("\n") - 100, limits.ROWS, "rows", name)
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    text = re.sub(r'\A"?sep=."?$|^```.*$', "", text, flags=re.MULTILINE)
-    if not text.strip():
-        return pd.DataFrame(), ""
-    lines = [line for line in text[:1_000_000].split("\n")[:200] if line.strip()]
-    try:
-        separator = declared[1] if declared else likeliest_separator(lines)
-        width = max(map(len, csv.reader(lines, delimiter=separator, skipinitialspace=True)))
-        limits.check_size(width, limits.COLUMNS, "columns", name)
-        grid = pd.read_csv(
-            io.StringIO(text),
-            sep=separator,
-            names=range(width),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except (pd.errors.ParserError, csv.Error) as error:
-        cause = str(error).split("C error:")[-1].strip()
-        raise InputError(f"{name}: {cause}; mend the separators or quotes there.") from None
-    grid = grid.fillna("")
-    return (grid.map(unescaped) if "'" in text else grid), separator
-
-
-def likeliest_separator(lines: list[str]) -> str:
-    """Return the separator that gives most lines the same number of cells, two or more."""
-    shares = {}
-    for separator in SEPARATORS:
-        widths = [len(row) for row in csv.reader(lines, delimiter=separator)]
-        width, count = Counter(widths).most_common(1)[0]
-        split = sum(w > 1 for w in widths) / len(widths)
-        shares[separator] = split * (width > 1 or count <= len(widths) / 2)
-    # Tabs and semicolons come first, because commas are also decimal marks.
-    best = next(s for s in SEPARATORS if shares[s] >= 0.8 * max(shares.values()))
-    if (
-        best == ","
-        and "," not in lines[0]
-        and all(re.fullmatch(r"\s*-?[\d. ]+(,\d+)*(\.\d+)?\s*", line) for line in lines[2:])
-    ):
-        return "\t"  # one column, whose commas belong to its numbers
-    if shares[best] < 0.4:
-        spaced = {len(line.split()) for line in lines}
-        return " " if len(spaced) == 1 and spaced != {1} and len(lines) > 2 else ","
-    return best
-
-
 Source: TypeAlias = str | Path | pd.DataFrame | pd.Series
 
 
@@ -216,6 +164,10 @@ def tables_of(source: Source, options: FileOptions, expected: Sequence[str]) -> 
     """Return the source's tables by series name; a lone table has the name ""."""
     if isinstance(source, pd.DataFrame | pd.Series):
         return {"": table_of_frame(source)}
+    if hasattr(source, "__arrow_c_stream__"):  # Polars, Arrow, DuckDB and others
+        import pyarrow
+
+        return {"": table_of_frame(pyarrow.table(source).to_pandas(date_as_object=False))}
     if not isinstance(source, str | Path):
         raise InputError(f"Cannot read a {type(source).__name__}; pass a DataFrame or a path.")
     path = Path(source).expanduser()

@@ -1,7 +1,7 @@
 """What a table's columns turned out to mean."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,9 @@ class Layout:
     dated: bool
     folder: bool
     whole_ids: bool = False  # the ids came as whole numbers, and go back as such
-    codes: tuple[float, ...] = ()  # numbers that meant "missing"
-    shape: str = "columns"  # or how the table was turned: "rows", "dates" or "grid"
+    codes: dict[str, tuple[float, ...]] = field(default_factory=dict)  # for "missing", by column
+    shape: str = "columns"  # or how the table was turned: "steps", "dates" or "grid"
+    unused: tuple[str, ...] = ()
 
     def labels(self, ids: Any) -> np.ndarray:
         return labels_of(ids, self.whole_ids)

@@ -14,6 +14,8 @@ def in_time_order(
 ) -> pd.DataFrame:
     """Return the frame sorted by series and time, with repeated times refused or merged."""
     by = ["unique_id", *keys]
+    if len(keys) == 1 and is_sorted(frame):
+        return frame
     frame = frame.sort_values(by, kind="stable", ignore_index=True)
     repeated = np.ones(len(frame) - 1, bool)
     for column in by:
@@ -32,8 +34,8 @@ def in_time_order(
             "repeats in all); name the column that tells series apart with --id, or merge them "
             "with --duplicates sum, mean, first or last."
         )
-    log.info(f"{where}: merged {repeated.sum():,} repeated times ({how}).")
-    groups = frame.groupby(by, sort=False)
+    log.warning(f"{where}: merged {repeated.sum():,} repeated times ({how}).")
+    groups = frame.groupby(by, sort=False, observed=True)
     merged = groups.first() if how == "first" else groups.last()
     if how in ("sum", "mean"):
         numeric = [c for c in merged if merged[c].dtype.kind == "f"]
@@ -45,5 +47,14 @@ def in_time_order(
 
 
 def same_as_next(column: pd.Series) -> np.ndarray:
-    values = column.array
+    values = column.cat.codes.to_numpy() if column.dtype == "category" else column.array
     return np.asarray(values[1:] == values[:-1], bool)
+
+
+def is_sorted(frame: pd.DataFrame) -> bool:
+    if frame.unique_id.dtype != "category":
+        return False
+    codes, times = frame.unique_id.cat.codes.to_numpy(), frame.ds.array
+    return bool(
+        ((codes[1:] > codes[:-1]) | (codes[1:] == codes[:-1]) & (times[1:] > times[:-1])).all()
+    )

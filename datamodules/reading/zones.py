@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log
+from datamodules.reading.order import is_sorted
 
 # Zones with the same rules are alike to us, so the best-known ones are tried first.
 USUAL_ZONES = (
@@ -35,19 +36,24 @@ def localised(frame: pd.DataFrame, zone: str | None, where: str) -> pd.DataFrame
     if zone:
         try:
             placed = times.dt.tz_convert(zone) if times.dt.tz else in_zone(frame, zone)
-        except (KeyError, ValueError):
+        except (KeyError, ValueError, OSError, TypeError):
             raise InputError(f'No time zone "{zone}"; use a name like Europe/Berlin.') from None
+        if (
+            placed.isna().any() and frame.y[placed.isna()].isna().all()
+        ):  # an empty row for that hour
+            return frame.assign(ds=placed)[placed.notna()].reset_index(drop=True)
         if placed.isna().any():
             raise InputError(
                 f"{where}: {times[placed.isna()].iloc[0]} does not exist in {zone}, whose clocks "
                 "skip that hour; check --timezone."
             )
         return frame.assign(ds=placed)
-    if times.dt.tz is not None or not (times.dt.hour > 0).any():
+    if times.dt.tz is not None or is_sorted(frame) or not (times.dt.hour > 0).any():
         return frame
     repeated = frame.duplicated(["unique_id", "ds"], keep=False)
     for guess in USUAL_ZONES if 0 < repeated.mean() < 0.1 else ():
         placed = frame.assign(ds=in_zone(frame, guess))
+        placed = placed[placed.ds.notna() | placed.y.notna()].reset_index(drop=True)
         if placed.ds.notna().all() and not placed.duplicated(["unique_id", "ds"]).any():
             log.warning(f"{where}: an hour repeats as in {guess}; --timezone names another zone.")
             return placed

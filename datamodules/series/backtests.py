@@ -8,14 +8,15 @@ import pandas as pd
 
 from datamodules.errors import InputError, some
 from datamodules.options import FileOptions, Names, listed
+from datamodules.reading.codes import stated, without_codes
 from datamodules.reading.dates import Spelling, parse_times
 from datamodules.reading.files import Source, Table, folded, name_of, tables_of
 from datamodules.reading.numbers import kind_of_column, parse_numbers
 from datamodules.reading.order import in_time_order, same_as_next
+from datamodules.reading.parts import joined_times
 from datamodules.reading.roles import (
     id_columns,
     is_row_counter,
-    joined_times,
     series_ids,
     time_columns,
 )
@@ -119,7 +120,9 @@ def long_backtest(
                 )
             keys = frame.groupby(["ds", "cutoff"]).ngroup()
     ids = id_columns(table, options.id, keys, taken | set(time))
-    frame["unique_id"] = series_ids(table, ids) if ids else file_id or (*actuals, "y")[0]
+    frame["unique_id"] = (
+        series_ids(table, ids).astype(object) if ids else file_id or (*actuals, "y")[0]
+    )
     if not time:
         frame["ds"] = frame.groupby("unique_id").cumcount().astype(float)
     if not columns.later:
@@ -136,7 +139,8 @@ def long_backtest(
         )
     frame["y"] = np.nan
     for key, column in [*(("y", name) for name in actuals), *((f"f:{m}", m) for m in models)]:
-        frame[key] = parse_numbers(table, column, options.decimal)[0]
+        values = parse_numbers(table, column, options.decimal, words=stated(options.missing)[1])[0]
+        frame[key] = without_codes(values, options.missing, (), f'{table.name}, "{column}"')[0]
     whole_ids = len(ids) == 1 and table.frame[ids[0]].dtype.kind in "iu"
     found = Columns(actual, models, cutoffs[0] if cutoffs else None, later=True)
     return Backtests(table.name, frame, found, whole_ids, bool(ids or file_id), bool(time))

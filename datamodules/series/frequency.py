@@ -47,6 +47,12 @@ def infer_clock(times: pd.Series, same_series: np.ndarray, ignore_gaps: bool) ->
     clock = replace(clock, step=usual_step(steps[steps > 0], dated))
     if dated and clock.step >= 27 * DAY and (monthly := monthly_clock(clock, ticks, steps)):
         return replace(monthly, irregular=ignore_gaps)
+    if (
+        (steps == clock.step).all()
+        and not clock.zone
+        and len(steps) * clock.step > WEEK * (1 + (~same_series).sum())
+    ):
+        return replace(clock, irregular=ignore_gaps)  # nothing is ever skipped
     if dated and clock.step > 4 * DAY and (days := days_of_each_month(np.unique(ticks))):
         return replace(clock, step=MONTH // len(days), month_days=days, irregular=ignore_gaps)
     if dated:
@@ -72,6 +78,8 @@ def zone_name(times: pd.Series) -> str:
 
 
 def usual_step(steps: np.ndarray, dated: bool) -> int:
+    if steps.min() == steps.max():
+        return int(steps[0])
     values, counts = np.unique(steps, return_counts=True)
     smallest = values[counts >= 0.2 * counts.max()][0]
     if (steps % smallest == 0).mean() > 0.9 and np.median(steps) <= 4 * smallest:
@@ -128,6 +136,8 @@ def check_gaps(
     clock: Clock, ticks: np.ndarray, same_series: np.ndarray, where: str, allowed: int = 30
 ) -> int:
     """Return the number of gap rows; refuse a jump that dwarfs the data before it is filled."""
+    if ((np.diff(ticks) == clock.step) | ~same_series).all():
+        return 0
     skipped = clock.skipped(ticks) * same_series
     if skipped.size and skipped.max() > allowed and skipped.max() > len(np.unique(ticks)):
         at = int(skipped.argmax())

@@ -8,7 +8,7 @@ import pandas as pd
 from datamodules import limits
 from datamodules.errors import InputError, log, some
 from datamodules.options import DataOptions
-from datamodules.reading.layout import Layout
+from datamodules.reading.layout import Layout, covariate_key
 from datamodules.reading.order import in_time_order, same_as_next
 from datamodules.series.clock import Clock
 from datamodules.series.frequency import check_gaps, infer_clock
@@ -81,6 +81,38 @@ class Loaded:
         check_gaps(clock, clock.encode(frame.ds), same_series, name)
         return cls(name, frame, layout, clock)
 
+    def on_the_clock(self) -> pd.DataFrame:
+        """Return the rows with gaps filled in, up to each series' last value or future
+        covariate.
+        """
+        frame, clock = self.frame, self.clock
+        if frame.y.isna().any():
+            given = frame[["y", *map(covariate_key, self.layout.future)]].notna().any(axis=1)
+            frame = frame[given[::-1].groupby(frame.unique_id, observed=True).cummax()[::-1]]
+        times, same = clock.encode(frame.ds), same_as_next(frame.unique_id)
+        if check_gaps(clock, times, same, self.name):
+            skipped = np.r_[clock.skipped(times) * same, 0]
+            rows = np.repeat(np.arange(len(times)), skipped + 1)
+            steps = np.arange(len(rows)) - np.searchsorted(rows, rows)
+            frame, times = (
+                frame.iloc[rows].reset_index(drop=True),
+                np.where(steps, clock.shifted(times[rows], steps), times[rows]),
+            )
+            frame.loc[steps > 0, frame.columns.difference(["unique_id", "ds"])] = np.nan
+        ids = self.layout.labels(frame.unique_id.cat.categories)
+        columns = {
+            "unique_id": pd.Index(ids).take(frame.unique_id.cat.codes),
+            "ds": clock.decode(times),
+            "y": frame.y.to_numpy(),
+        }
+        covariates = {
+            name: frame[covariate_key(name)].to_numpy() for name in self.layout.covariates
+        }
+        return pd.DataFrame(
+            columns | {f"{k} (covariate)" if k in columns else k: v for k, v in covariates.items()},
+            copy=False,
+        )
+
 
 def panel_of(data: Loaded, options: DataOptions, tested: bool = True) -> Panel:
     """Return the series, split by time. If they are to be `tested`, test rows decide nothing."""
@@ -125,8 +157,8 @@ def without_leading_gaps(frame: pd.DataFrame, name: str) -> pd.DataFrame:
         return frame
     if not observed.any():
         raise InputError(f"{name}: the target has no values; name another column with --target.")
-    started = observed.groupby(frame.unique_id).cummax()
-    if empty := set(frame.unique_id[~started]) - set(frame.unique_id[started]):
+    started = observed.groupby(frame.unique_id, observed=True).cummax()
+    if empty := set(frame.unique_id[~started].unique()) - set(frame.unique_id[started].unique()):
         log.warning(f"{name}: left out series with no values: {some(sorted(empty), 5)}.")
     return frame[started].reset_index(drop=True)
 

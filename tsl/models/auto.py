@@ -24,7 +24,7 @@ from tsl.ranks import alone
 
 FIRST_FIT = 0.4  # of the budget; the rest is for catching up, the head and the intervals
 FEW_SERIES = 30
-LONG_SERIES = 150
+LONG_SERIES = 120
 MANY_ROWS = 5_000  # from here on, the candidates are worth sharing among processes
 
 

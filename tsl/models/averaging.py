@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from datamodules.series.series import Series, mean_change
 from tsl.models.interface import Model, from_start
 
-STIFFNESS = 10.0  # the log-likelihood that a move from equal weights to one member costs
-MOST_EVIDENCE = 300.0  # series share their shocks, and the future differs from any past
+STIFFNESS = 5.0  # the log-likelihood that a move from equal weights to one member costs
+MOST_EVIDENCE = 150.0  # that further series can add, since they share their shocks
 SMALLEST_WEIGHT = 0.02
 
 
@@ -61,7 +61,7 @@ class Evidence:
         members = self.products.shape[1]
         equal, count = (
             np.full(members, 1 / members),
-            1 / (1 / (self.counts.sum() + 1e-9) + 1 / MOST_EVIDENCE),
+            1 / (1 / (self.counts.sum() + 1e-9) + 1 / (MOST_EVIDENCE + self.counts.max())),
         )
         alone = np.array([self.error(one) for one in np.eye(members)])
         start = (alone.min() / alone) ** 4

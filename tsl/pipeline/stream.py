@@ -98,6 +98,7 @@ class Stream:
     def _read(self, source: Source, options: DataOptions) -> pd.DataFrame:
         layout, clock, where = self.schema.layout, self.schema.clock, name_of(source)
         frame, found = read_source(source, options, layout)
+        frame["unique_id"] = frame.unique_id.astype(object)
         if found.dated != clock.dated:
             kind = "dates" if clock.dated else "numbered steps"
             raise InputError(f"{where}: the run was fitted on {kind}; give the new rows the same.")
