@@ -46,7 +46,6 @@ CATALOGUE = {
         pooled=True,
         covariates=True,
         memorises=True,
-        candidate=True,
     ),
     "naive": classical("the last value", "smoothing:fit_naive"),
     "seasonal-naive": classical(

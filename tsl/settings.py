@@ -103,7 +103,7 @@ class TrainingOptions(HeadOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(TrainingOptions, DataOptions, CorrectionOptions):
-    model: str = option("lstm", "the forecaster", words=" ".join(CATALOGUE))
+    model: str = field(default="lstm", metadata={"help": "the forecaster", "words": CATALOGUE})
     floor: float | str = option(
         "auto",
         "lowest forecast; `auto` is 0 for a series with no negative value",

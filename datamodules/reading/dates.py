@@ -98,9 +98,9 @@ def parse_times(column: pd.Series, where: str, spelling: Spelling) -> tuple[pd.S
             parsed, order = from_text(texts, where, spelling)
         times = parsed.take(codes).set_axis(column.index)
     bad = times.isna()
-    if pd.api.types.is_datetime64_any_dtype(times):
-        if not bad.all() and not 1678 <= times.min().year <= times.max().year <= 2261:
-            bad |= ~times.dt.year.between(1678, 2261)
+    dated = pd.api.types.is_datetime64_any_dtype(times)
+    if dated and not 1678 <= times.min().year <= times.max().year <= 2261:
+        bad |= ~times.dt.year.between(1678, 2261)
     if bad.any():
         line = bad.idxmax()
         raise InputError(

@@ -91,6 +91,9 @@ def candidates() -> list[Candidate]:
     """The most useful for their cost come first, since the budget may end the list early."""
     return [
         *(Candidate(name, name) for name, entry in reversed(CATALOGUE.items()) if entry.candidate),
+        Candidate(
+            "linear", "linear", lambda job: not wide(job) or min(rows_of(job)) > 3 * LONG_SERIES
+        ),
         Candidate("Croston", "croston", intermittent),
         Candidate("N-BEATS", "nbeats", lambda job: sum(rows_of(job)) >= 1_000),
         Candidate(

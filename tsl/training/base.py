@@ -23,6 +23,7 @@ from tsl.evaluation.outcome import Outcome
 from tsl.format import FORMAT_VERSION, check_version
 from tsl.settings import TrainingOptions
 from tsl.training.descent import ManualDescent
+from tsl.training.devices import float64_device
 from tsl.training.metrics import Scorer
 from tsl.training.network import Backbone, Network, Sizes, takes_windows
 from tsl.training.optimisers import unfused
@@ -121,10 +122,7 @@ class BackboneWithHead(ManualDescent):
         self.tested.write_errors(self.errors)
         mine = range(self.global_rank, len(self.alpha), self.trainer.world_size)
         for name, naive in (("test", False), ("naive", True)):
-            # The sums need 64 bits, which MPS lacks.
-            scorer = Scorer(across_processes=True).to(
-                self.device if self.device.type == "cuda" else "cpu"
-            )
+            scorer = Scorer(across_processes=True).to(float64_device(self.device))
             for outcome in self.outcomes(mine, "test"):
                 scorer.add(outcome.naive_errors if naive else outcome.after, outcome)
             scores = {f"{name}/{key}": value for key, value in asdict(scorer.scores()).items()}

@@ -82,3 +82,8 @@ class OwnTermination(Callback):
             signal.signal(signal.SIGTERM, terminate)
             if trainer.received_sigterm:  # it came while Lightning's handler was in place
                 raise SystemExit(128 + signal.SIGTERM)
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Return where to keep sums that need 64 bits, which Apple's MPS lacks."""
+    return torch.device("cpu") if device.type == "mps" else device

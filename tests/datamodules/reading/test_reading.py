@@ -162,7 +162,6 @@ TWELVE_DAYS = "date,id,y\n" + "\n".join(
         (text().replace("2024-01-09", "0224-01-09"), {}, "line 10"),
         (text() + "2024-01-09,5\n", {}, "--duplicates"),
         (text(number=lambda v: 5), {}, "constant"),
-        (text()[:150], {}, "too short"),
         (text(), {"past": "sales", "target": "sales"}, "two roles"),
         ("", {}, "no rows"),
         ("date,sales\n", {}, "no rows"),

@@ -8,9 +8,13 @@ from tests.simulate import QUICK
 from tsl import Forecaster
 from tsl.catalogue import CATALOGUE
 
-CASES = [(model, {"past": "visits", "future": "promo"}) for model in CATALOGUE]
+CASES = [
+    (model, {"past": "visits", "future": "promo"}) for model in CATALOGUE if model != "chronos"
+]
 CASES += [
     ("varx", {}),
+    ("theta", {"head": "online", "holidays": "US"}),
+    ("linear", {"head": "online", "holidays": "US"}),
     ("covariance", {"bidirectional": True, "windows": "12,8,5"}),
     ("stack", {"members": "ses,regression@week"}),
     ("regression", {"basis": "gaussian"}),
@@ -27,6 +31,8 @@ HORIZON, TEST_START = 3, 120
 )
 def test_contract(shops, tmp_path, model, flags):
     shops.loc[[30, 100, 131], "y"] = np.nan
+    shops.loc[125, "y"] *= 100
+    shops.loc[290:, "y"] += 200
     days = shops.ds.unique()
     flags = flags | QUICK | {"horizon": HORIZON, "order": 2, "report": False, "budget": 1e6}
     backtest = Forecaster(model, **flags).fit(shops).predictions

@@ -45,7 +45,8 @@ class Peeking(nn.Linear):
         return super().forward(x.roll(-1, dims=1))
 
 
-def test_a_backbone_that_peeks_is_caught(shops):
+def test_a_backbone_that_peeks_is_caught(shops, monkeypatch):
+    monkeypatch.setattr("tsl.training.network.check_causal", lambda *_: None)
     assert leaks(shops, Peeking, "diff", 1)
 
 

@@ -1,15 +1,14 @@
-import os
 import re
 import shutil
-import subprocess
 
 import numpy as np
 import pandas as pd
 import pytest
+from playwright.sync_api import sync_playwright
 
 from tsl import Forecaster
 
-HOSTILE = "<script>document.title='ran'</script>$\\frac$"
+HOSTILE = "</script><b><script>document.title='ran'</script>$\\frac$"
 
 
 @pytest.fixture(scope="module")
@@ -30,30 +29,46 @@ def report(tmp_path_factory):
     return folder / "report.html"
 
 
-def test_the_report_is_small_and_needs_nothing_else(report):
-    html = report.read_text("utf-8")
-    assert len(html) < 1_500_000
-    assert html.index("test MSE") < html.index("<img")
+def test_the_report_needs_nothing_else(report):
+    page = report.read_text("utf-8")
+    html = page.split("<script")[0]
+    assert len(page) < 10_000_000
+    assert html.index("seasonal Naive") < html.index("<img")
     assert {source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', html)} == {"data:"}
 
 
-def test_in_a_browser_names_stay_text_and_the_worst_series_comes_first(report, tmp_path):
+def test_in_a_notebook(shops):
+    model = Forecaster("theta", horizon=3).fit(shops)
+    traces = {trace.name: trace for trace in model.plot("b").data}
+    assert list(traces["forecast"].y) == model.predict().forecast[3:].tolist()
+    assert model._repr_html_().startswith("<iframe sandbox")
+
+
+def test_search_zoom_and_hover_in_a_browser_with_no_network(report):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("no Chromium on PATH")
-    flags = (
-        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    ).split()
-    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path}"]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    dom = subprocess.run(
-        [browser, *flags, "--dump-dom", report.as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-    ).stdout
-    assert "<title>Forecast report</title>" in dom
-    assert "<script" not in dom
-    assert "&lt;b&gt;y&lt;/b&gt;" in dom
-    shown, folded = dom.split("worst first")[1].split("<details>")
-    assert re.search("<td>(.*?)</td>", shown)[1].startswith("&lt;script&gt;")
-    assert (shown.count("<tr><td>"), folded.count("<tr><td>")) == (20, 980)
+    with sync_playwright() as playwright:
+        page = (
+            playwright.chromium.launch(executable_path=browser).new_context(offline=True).new_page()
+        )
+        errors = []
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+        page.goto(report.as_uri())
+        assert page.inner_text(".series td") == page.inner_text(".chosen") == HOSTILE
+        assert (page.title(), page.locator(".series b").count()) == ("Forecast report", 0)
+        page.fill("input", "998")
+        assert (page.inner_text(".chosen"), page.locator(".series tbody tr").count()) == ("998", 1)
+        page.locator(".chart").scroll_into_view_if_needed()
+        box = page.locator(".chart .nsewdrag").bounding_box()
+        x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+        page.mouse.move(x, y)
+        assert "actual" in page.locator(".chart .hoverlayer .legend").text_content()
+        span = "(([a, b]) => b - a)(document.querySelector('.chart').layout.xaxis.range)"
+        before = page.evaluate(span)
+        page.mouse.down()
+        page.mouse.move(x + 100, y, steps=5)
+        page.mouse.up()
+        page.wait_for_timeout(500)
+        assert page.evaluate(span) < before / 3
+        assert errors == []

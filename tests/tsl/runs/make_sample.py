@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from tests.simulate import autoregressive, frame_of
-from tsl import Forecaster
+from tsl import Forecaster, audit
 from tsl.cli import main
 from tsl.format import FORMAT_VERSION
 
@@ -15,10 +15,12 @@ RUNS = {
     "stack": {
         "model": "stack",
         "members": "rnn,lstm,ftnet,tcn,dsanet,cwrnn,mlp,moving-average,holt-winters,regression,"
-        "trend-arma,arima,varx,covariance,ses@week",
+        "trend-arma,arima,varx,covariance,ses@week,nbeats,patchtst,linear,theta,ets,croston,"
+        "seasonal-naive",
+        "head": "online",
         "windows": "6,4",
     },
-    "auto": {"model": "auto"},
+    "auto": {"model": "auto", "holidays": "DE"},
 }
 
 
@@ -41,5 +43,8 @@ if __name__ == "__main__":
         forecaster = Forecaster(**SMALL | flags).fit(history, out=sample / name)
         updated = forecaster.update(sample / "new-rows.csv").predict()
         updated.to_csv(sample / f"{name}-updated.csv", index=False)
+    errors = autoregressive([0.8], 300)
+    audit(frame_of((50 + errors).round(2), forecast=50.0), out=sample / "audit")
+    (sample / "audit" / "report.html").unlink()  # large, and never read again
     (sample / "study.yaml").write_text("base: {data: macro}\ngrid: {model: [naive, ses]}\n")
     main(["study", str(sample / "study.yaml"), "--out", str(sample / "study"), "--workers", "1"])

@@ -1,0 +1,131 @@
+import gzip
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import polars
+import pyarrow
+import pytest
+
+import tsl
+from datamodules import limits
+from datamodules.reading import clean_csv
+from tests.datamodules.reading.fuzz import is_read
+from tests.datamodules.reading.published import FORMS, MONTHS, PLAIN, Y, table, zipped
+
+
+@pytest.fixture
+def read(tmp_path):
+    def reader(content, **flags):
+        (tmp_path / "file").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tsl.read(tmp_path / "file", **flags)
+
+    return reader
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_layout_gives_the_same_series(read, form):
+    frame = read(FORMS[form])
+    assert (list(frame.ds), list(frame.y)) == (list(MONTHS), list(Y))
+
+
+@pytest.mark.parametrize("code", ["-999", "-99.99", "-200", "9999.9", "***", ":"])
+def test_codes_are_missing(read, code):
+    content = table("date,v", lambda d, y: f"{d:%Y-%m},{code if d.month == 5 else y}")
+    assert read(content).y.isna().tolist() == list(MONTHS.month == 5)
+
+
+def test_codes_can_be_named_or_kept(read):
+    content = table("date,v", lambda d, y: f"{d:%Y-%m},{ {5: -999, 6: 0, 7: 'M'}.get(d.month, y) }")
+    assert read(content, missing="0,M").y.isna().tolist() == list(MONTHS.month.isin([6, 7]))
+    assert read(content.replace("M", "1"), missing="none").y.min() == -999
+    among_its_like = table("date,v", lambda d, y: f"{d:%Y-%m},{-999 if d.month == 5 else -15 * y}")
+    assert read(among_its_like).y.notna().all()
+
+
+def test_new_rows_have_the_runs_codes(tmp_path):
+    (tmp_path / "old.csv").write_text(PLAIN.replace(f",{Y[9]}", ",-999"))
+    (tmp_path / "new.csv").write_text("date,value\n2019-01-01,-999\n2019-02-01,51\n2019-03-01,-999")
+    model = tsl.Forecaster("naive", order=0).fit(tmp_path / "old.csv")
+    assert "-999 is read as missing" in model.metrics["notes"][0]
+    assert model.update(tmp_path / "new.csv").predict().forecast.tolist() == [51]
+
+
+def test_suffixes_and_bounds(read):
+    assert read("n\n<1\n1.5K\n2.25M\n7\n").y.tolist() == [0.5, 1500, 2_250_000, 7]
+    assert read("n\n280.5K\n281K\n279K\n").y.tolist() == [280.5, 281, 279]  # kelvins
+
+
+@pytest.mark.parametrize(("year", "first"), [(2014, "2013-12-29"), (2015, "2014-12-29")])
+def test_week_53_tells_epidemiological_from_iso_weeks(read, year, first):
+    rows = [(year, week) for week in range(1, 54)] + [(year + 1, 1), (year + 1, 2)]
+    frame = read("YEAR,WEEK,n\n" + "".join(f"{y},{w},{w % 9}\n" for y, w in rows))
+    assert list(frame.ds) == list(pd.date_range(first, periods=55, freq="7D"))
+
+
+def test_series_in_rows_are_read_or_asked_about(read):
+    wide = pd.DataFrame(np.arange(36).reshape(3, 12) ** 2).add_prefix("d_")
+    named = wide.set_axis(pd.Index(list("abc"), name="item")).to_csv()
+    assert read(named).query("unique_id == 'b'").y.tolist() == wide.iloc[1].tolist()
+    with pytest.raises(tsl.InputError, match="--layout rows or --layout columns"):
+        read(wide.to_csv(index=False), target="all")
+    for layout, count in (("rows", 3), ("columns", 12)):
+        assert (
+            read(wide.to_csv(index=False), target="all", layout=layout).unique_id.nunique() == count
+        )
+
+
+def test_polars_and_arrow_frames():
+    frame = pd.DataFrame({"unique_id": 7, "ds": MONTHS, "y": Y})
+    for other in (polars.from_pandas(frame), pyarrow.table(frame)):
+        pd.testing.assert_frame_equal(tsl.read(other), frame, check_dtype=False)
+
+
+def test_the_quick_path_reads_as_the_long_one(read, shops, monkeypatch):
+    shops.loc[[5, 9], "y"] = np.nan, -9999
+    content, flags = shops.drop(20).to_csv(index=False), {"past": "visits", "future": "promo"}
+    slowly = read(content, **flags)
+    monkeypatch.setattr(clean_csv, "SMALLEST", 2_000)
+    assert clean_csv.clean_frame(content.encode()) is not None
+    assert clean_csv.clean_frame(f"{content}Total,,1,,\n".encode()) is None
+    pd.testing.assert_frame_equal(read(content, **flags), slowly)
+    assert (slowly.unique_id[0], slowly.y.isna().sum()) == ("007", 3)
+
+
+def test_an_archive_with_several_tables_is_asked_about(read):
+    content = zipped(a=PLAIN, b=PLAIN.replace(f",{Y[0]}", ",1", 1))
+    with pytest.raises(tsl.InputError, match=r"2 tables \(a.csv, b.csv\); pick one with --sheet"):
+        read(content)
+    assert read(content, sheet="b.csv").y[0] == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps memory with setrlimit")
+@pytest.mark.parametrize("kind", ["gzip", "zip", "json"])
+def test_bombs_are_refused_within_a_gigabyte(tmp_path, kind):
+    megabytes = limits.UNPACKED_BYTES // 10**6 + 1
+    content = {
+        "gzip": lambda: gzip.compress(bytes(10**6)) * 3 * megabytes,
+        "zip": lambda: zipped(**{f"t{k}": bytes(10**7) for k in range(megabytes // 10 + 1)}),
+        "json": lambda: b"[" * 10**7,
+    }[kind]()
+    (tmp_path / "file").write_bytes(content)
+    code = "import resource, tsl.cli\nresource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))\n"
+    code += "tsl.cli.run(['inspect', 'file'])"
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert ("nested" if kind == "json" else "over the limit") in done.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_mutated_files_give_a_table_or_one_line(tmp_path):
+    assert 0.2 < np.mean([is_read(seed, tmp_path / "file") for seed in range(400)]) < 0.9
+
+
+def test_inspect(tmp_path, command):
+    (tmp_path / "a.json").write_text(json.dumps([{"t": k, "v": k % 3} for k in (1, 2, 3, 4, 6, 7)]))
+    code, out, _ = command("inspect", tmp_path / "a.json")
+    assert (code, "1 series, 7 rows, 1 of them gaps" in out, "--target" in out) == (0, True, True)

@@ -1,0 +1,116 @@
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from statsmodels.tsa.exponential_smoothing.ets import ETSModel
+from statsmodels.tsa.forecasting.theta import ThetaModel
+
+from datamodules.series.series import Series
+from tests.simulate import autoregressive, frame_of
+from tsl import Forecaster, InputError, catalogue
+from tsl.models.averaging import Evidence
+from tsl.models.classical.croston import Croston
+from tsl.models.classical.state_space import Smoothers
+
+T = np.arange(126)
+Y = (100 + T + 2 * autoregressive([0.7], 126)) * (1 + 0.2 * np.sin(T * np.pi / 6))
+
+
+def series_of(y, horizon=1):
+    none = np.zeros((len(y) + horizon, 0))
+    return Series("a", np.array(y, float), none[: len(y)], np.arange(len(none)), none, none)
+
+
+def test_the_filter_is_statsmodels_ets():
+    season = np.array([3.0, -1, 2, -4])
+    form = np.r_[0.4, 0.1, 0.2, 0.9, 0, 100, 1, season]
+    ((paths, _),) = Smoothers("ets", 4, {"a": form}).run([series_of(Y, 3)], [None])
+    start = {"initial_level": 100, "initial_trend": 1, "initial_seasonal": season}
+    peer = ETSModel(pd.Series(Y), "add", "add", True, "add", 4, "known", **start).smooth(
+        [0.4, 0.1, 0.2, 0.9]
+    )
+    np.testing.assert_allclose(
+        np.r_[paths[:-1, 0], paths[-1]], np.r_[peer.fittedvalues, peer.forecast(3)]
+    )
+
+
+def test_theta_and_ets_agree_with_statsmodels():
+    peers = {
+        "theta": ThetaModel(Y, period=12).fit(use_mle=True).forecast(6),
+        "ets": ETSModel(pd.Series(Y), "mul", "add", False, "mul", 12).fit(disp=False).forecast(6),
+    }
+    for model, expected in peers.items():
+        ahead = Forecaster(model, horizon=6, order=0).fit(frame_of(Y, "MS")).predict()
+        np.testing.assert_allclose(ahead.forecast, expected, rtol=0.02)
+
+
+def test_croston_by_hand():
+    y = series_of([0, 0, 6, 0])
+    assert Croston("SBA", 0.5, 2, 1.0).run(y, None)[0][-1, 0] == 0.75 * 4 / 2
+    assert Croston("TSB", 0.5, 2, 1.0).run(y, None)[0][-1, 0] == 4 * 0.3125
+
+
+def test_seasonal_naive():
+    ahead = Forecaster("seasonal-naive", horizon=14, order=0).fit(frame_of(Y, "MS")).predict()
+    assert ahead.forecast.tolist() == np.resize(Y[-12:], 14).tolist()
+
+
+def test_weights_leave_equal_as_the_evidence_grows():
+    few, many = (Evidence(np.diag([1.0, 4])[None], np.array([n])).weights() for n in (1, 1e5))
+    assert (few[0], many[0]) == (pytest.approx(0.52, abs=0.03), pytest.approx(0.8, abs=0.01))
+
+
+def test_auto_repeats_itself_and_names_what_the_budget_left_out(shops):
+    first, again = (Forecaster("auto", seed=3).fit(shops).predict() for _ in range(2))
+    assert first.equals(again)
+    assert "no time for" in Forecaster("auto", budget=0).fit(shops).metrics["model"]
+
+
+def test_the_manuals_new_model(tmp_path, monkeypatch, shops):
+    page = (Path(__file__).parents[3] / "docs" / "architecture.md").read_text("utf-8")
+    source, entry = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
+    module = type(sys)("tsl.models.drift")
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    exec(source, vars(module))
+    monkeypatch.setitem(catalogue.CATALOGUE, *eval(f"{{{entry}}}", vars(catalogue)).popitem())
+    Forecaster("drift", horizon=2, order=0).fit(frame_of(2.0 * np.arange(50)), out=tmp_path)
+    assert Forecaster.load(tmp_path).predict().forecast.tolist() == pytest.approx([100, 102])
+
+
+def test_chronos_without_a_head_is_the_librarys_median(tmp_path):
+    bolt = pytest.importorskip("chronos.chronos_bolt")
+    from transformers import T5Config
+
+    config = T5Config(
+        d_model=16,
+        d_ff=16,
+        d_kv=8,
+        num_layers=1,
+        num_heads=2,
+        vocab_size=2,
+        decoder_start_token_id=0,
+    )
+    config.chronos_pipeline_class = "ChronosBoltPipeline"
+    config.chronos_config = {
+        "context_length": 64,
+        "prediction_length": 8,
+        "input_patch_size": 8,
+        "input_patch_stride": 8,
+        "quantiles": [0.1, 0.5, 0.9],
+        "use_reg_token": True,
+    }
+    torch.manual_seed(0)
+    bolt.ChronosBoltModelForForecasting(config).save_pretrained(tmp_path / "tiny")
+    pipeline = bolt.ChronosBoltPipeline.from_pretrained(tmp_path / "tiny")
+    expected = pipeline.predict_quantiles([torch.tensor(Y).float()], 4, [0.5])[0].flatten()
+    flags = {"pretrained": str(tmp_path / "tiny"), "horizon": 4, "floor": "none"}
+    Forecaster("chronos", order=0, **flags).fit(frame_of(Y, "MS")).save(tmp_path / "run")
+    np.testing.assert_allclose(
+        Forecaster.load(tmp_path / "run").predict().forecast, expected, rtol=1e-5
+    )
+    with pytest.raises(InputError, match="--pretrained"):
+        Forecaster("chronos", pretrained=str(tmp_path / "run")).fit(frame_of(Y, "MS"))
