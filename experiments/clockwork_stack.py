@@ -23,6 +23,7 @@ PAPER: dict[str, Any] = {
     "order": 0,
     "lr": 0.001,
     "catch_up": False,
+    "outliers": "keep",
 }
 
 

@@ -46,7 +46,10 @@ def sines() -> pd.DataFrame:
 
 
 def mse(data: Any, **flags: Any) -> float:
-    fits = (Forecaster(order=0, seed=seed, **flags).fit(data) for seed in range(3))
+    fits = (
+        Forecaster(order=0, seed=seed, catch_up=False, outliers="keep", **flags).fit(data)
+        for seed in range(3)
+    )
     return float(np.mean([fit.metrics["test"]["mse"] for fit in fits]))
 
 

@@ -1,6 +1,9 @@
 # Table 2 of Zhang et al. 2022: 6 backbones x 3 normalisations x head on or off x 3 data sets x 10 seeds.
 base:
   # As in the paper, the networks see the target alone.
+  catch_up: false
+  outliers: keep
+  floor: none
   past: none
   future: none
   calendar: false
