@@ -97,7 +97,7 @@ class TrainingOptions(HeadOptions):
         """Return these options with `auto` replaced, for a window or a sequence backbone."""
         usual: dict[str, Any] = {"loss": "squared", "lr": 0.004, "schedule": "constant"}
         if window:
-            usual = {"loss": "absolute", "lr": 0.003, "schedule": "one-cycle"}
+            usual = {"loss": "absolute", "lr": 0.002, "schedule": "one-cycle"}
         return replace(self, **{k: v for k, v in usual.items() if getattr(self, k) == "auto"})
 
 

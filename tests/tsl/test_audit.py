@@ -41,12 +41,12 @@ def test_bias_is_removed():
 
 
 def cross_validation(errors, horizon=3, step=1):
-    """A frame as statsforecast writes it: `lazy` has the given errors, `sharp` white ones."""
+    """A frame as statsforecast writes it: `lazy` has the given errors, `sharp` the least."""
     days, parts = pd.date_range("2020", periods=len(errors)), []
     for lead in range(1, horizon + 1):
         cutoffs = np.arange(0, len(errors) - horizon, step)
         y = 10 + errors[cutoffs + lead]
-        sharp = y + np.random.default_rng(lead).normal(size=len(y))
+        sharp = 10 + 0.8**lead * errors[cutoffs]
         columns = {
             "ds": days[cutoffs + lead],
             "cutoff": days[cutoffs],

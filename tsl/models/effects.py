@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from datamodules.series.covariates import FEW_CODES
 from datamodules.series.series import Series, ahead
 from tsl.models.interface import Job, Model, Run, adopted
 
@@ -88,12 +89,21 @@ def own_effects(series: Series, sums: np.ndarray, pooled: np.ndarray) -> np.ndar
     return series.step_size() * np.linalg.solve(gram, sums[:-1, -1] + POOLED_ROWS * pooled)
 
 
-def with_effects(job: Job, fit: Callable[[Job], Model]) -> Model:
-    """Fit a model to what the future covariates leave, if there are any."""
+def with_effects(job: Job, fit: Callable[[Job], Model], flexible: bool = False) -> Model:
+    """Fit a model to what the future covariates leave, if there are any.
+
+    A `flexible` model keeps those that have long varied freely, whose effect may be curved.
+    """
     series, schema = job.panel.series, job.panel.schema
     if not series[0].future.shape[1]:
         return fit(job)
     sums = [normal_equations(one, job.panel.period) for one in series]
+    early = np.concatenate([one.future[: len(one) // 2] for one in series[:50]])
+    for column in np.flatnonzero(
+        [flexible and len(np.unique(values)) > FEW_CODES for values in early.T]
+    ):
+        for own in sums:
+            own[column] = own[:, column] = 0
     total = np.sum(sums, axis=0)
     pooled = np.linalg.solve(total[:-1, :-1] + RIDGE * np.eye(len(total) - 1), total[:-1, -1])
     effects = {

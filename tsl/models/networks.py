@@ -22,7 +22,8 @@ CATCH_UP_STEPS = 60  # are enough for a sequence backbone, whose every step scor
 
 
 def fit_network(job: Job) -> Model:
-    return with_effects(job, train)
+    backbone = job.settings.model if job.backbone is None else job.backbone
+    return with_effects(job, train, flexible=not takes_windows(backbone))
 
 
 def train(job: Job) -> Neural:

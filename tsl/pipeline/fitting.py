@@ -20,7 +20,15 @@ from tsl.models.per_series import PerSeries
 from tsl.models.support import supported
 from tsl.pipeline.calibration import calibrate
 from tsl.pipeline.engine import Cursor, Engine, extent_of
-from tsl.pipeline.heads import Choice, choose_head, errors_of, memorises, no_head, own_head
+from tsl.pipeline.heads import (
+    Choice,
+    choose_head,
+    errors_of,
+    memorises,
+    no_head,
+    online_choice,
+    own_head,
+)
 from tsl.pipeline.limits import Limits
 
 WATCHED_ROWS = 2_000
@@ -93,6 +101,11 @@ def fit(job: Job, record: Record | None = None) -> Fitted:
         source = paths if memorises(job) else [own for own, _ in runs]
         head = own_head(model) or refit_head(
             head, errors_of(series, source, [len(one) for one in series]), settings
+        )
+    if settings.catch_up and choice.online and not memorises(job):
+        # Its errors may have changed in kind, as when a trend is no longer extrapolated.
+        choice = online_choice(
+            job, series, [own[at:] for (own, _), at in zip(runs, record.starts, strict=True)]
         )
     limits = Limits(settings.floor, settings.ceiling)
     engine = Engine(model, head, calibration, choice.online, limits, given.period, peaks)

@@ -90,19 +90,10 @@ def choose_head(
     if not may_learn or settings.order == 0:
         return Choice(fixed, corrected)
 
-    def learnt(which: slice, rows: int | None = None) -> Choice:
-        chosen, names = series[which], [one.id for one in series[which]]
-        head = OnlineHead.start(
-            names, job.panel.schema.clock.step, job.panel.period, max(settings.orders)
-        )
-        latest = [own[-rows:] if rows else own for own in held[which]]
-        head, found, memories = follow_online(head, chosen, latest, [None] * len(chosen))
-        return Choice(no_head(series), found, head, memories)
-
     if settings.head == "online":
-        return learnt(slice(None))
+        return online_choice(job, series, held)
     some = slice(None, None, 1 + sum(own[-MOST_ROWS:].size for own in held) // MOST_FORECASTS)
-    trial = learnt(some, MOST_ROWS)
+    trial = online_choice(job, series[some], [own[-MOST_ROWS:] for own in held[some]])
     ratios = []
     for one, online, other in zip(series[some], trial.corrected, corrected[some], strict=True):
         targets = one.targets()[-len(online) :]
@@ -110,4 +101,16 @@ def choose_head(
         ratios += [np.sqrt(losses[0] / losses[1])] if losses[1] > 0 else []
     if not np.mean(ratios or [1]) < 1 - CLEAR_GAIN:
         return Choice(fixed, corrected)
-    return trial if some.step == 1 and max(map(len, held)) <= MOST_ROWS else learnt(slice(None))
+    return (
+        trial
+        if some.step == 1 and max(map(len, held)) <= MOST_ROWS
+        else online_choice(job, series, held)
+    )
+
+
+def online_choice(job: Job, series: Sequence[Series], paths: Sequence[np.ndarray]) -> Choice:
+    """Return the online head after it has followed these paths from nothing."""
+    step, order = job.panel.schema.clock.step, max(job.settings.orders)
+    head = OnlineHead.start([one.id for one in series], step, job.panel.period, order)
+    head, corrected, memories = follow_online(head, series, paths, [None] * len(series))
+    return Choice(no_head(series), corrected, head, memories)

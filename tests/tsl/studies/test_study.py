@@ -49,7 +49,7 @@ def test_a_ray_of_our_own_stays_on_loopback(tmp_path):
 
 
 def test_a_killed_study_resumes_and_a_failed_run_does_not_end_it(plan, tmp_path, command):
-    path = plan(grid={"seed": [0, 1, 2], "order": [0, 2], "horizon": [1, 500]}, workers=1)
+    path = plan(grid={"seed": [0, 1, 2], "order": [0, 2], "floor": ["auto", 1e9]}, workers=1)
     out = tmp_path / "study"
     study = subprocess.Popen([sys.executable, "-m", "tsl", "study", path, "--out", out])
     while study.poll() is None and not list(out.glob("results/*.json")):
@@ -65,7 +65,7 @@ def test_a_killed_study_resumes_and_a_failed_run_does_not_end_it(plan, tmp_path,
     assert (code, "6 of 12 runs failed" in printed) == (0, True)
     assert 0 < len(early) < 6
     assert all(p.read_text() == text for p, text in early.items())
-    good = results(out).query("horizon == 1")
+    good = results(out).query("floor == 'auto'")
     p_value = ttest_rel(good.query("order == 2").mse, good.query("order == 0").mse).pvalue
     assert f"(p={p_value:.2g})" in (out / "table.md").read_text("utf-8")
     assert r"$\pm$" in (out / "table.tex").read_text()
