@@ -8,6 +8,7 @@ from jsonargparse import ArgumentError, ArgumentParser
 
 from datamodules.errors import InputError
 from datamodules.options import Options
+from tsl.catalogue import CATALOGUE
 
 FIRST = (
     "model target time id past future horizon transform order weighting seed actual forecast"
@@ -41,8 +42,12 @@ class Parser:
             fields(group), key=lambda f: FIRST.index(f.name) if f.name in FIRST else len(FIRST)
         ):
             help = item.metadata["help"]
-            if words := item.metadata.get("words"):
-                help += f" [{' '.join(words)}{' or a number' * bool(item.metadata['between'])}]"
+            if item.name == "model":
+                help += ". " + "; ".join(
+                    f"{name}: {entry.help}" for name, entry in CATALOGUE.items()
+                )
+            elif words := item.metadata.get("words"):
+                help += f" [{' '.join(words)}{' or a number' * bool(item.metadata.get('between'))}]"
             if item.default is MISSING:
                 self.parser.add_argument(
                     f"--{item.name}", type=dict[str, Any], default={}, help=help
