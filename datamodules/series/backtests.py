@@ -95,7 +95,7 @@ def long_backtest(
             "Name it with --actual."
         )
     actuals, models = (
-        table.columns([actual] * bool(actual), "actual"),
+        table.columns([actual] if actual else [], "actual"),
         table.columns(forecast, "forecast"),
     )
     cutoffs = table.columns(cutoff or by_name.get("cutoff"), "cutoff")

@@ -86,7 +86,7 @@ def cleaned_with_hindsight(series: Series, period: int, periods: tuple[int, ...]
     screen = Screen(
         JUMP * float(usual),
         bool(ranked[len(ranked) // 10] > 0.3 * ranked[len(ranked) // 2] > 0),
-        best_lag(tame, period if period < size else 1),
+        best_lag(tame, period if period + 1 < size else 1),
         periods,
         np.full(size, np.nan),
         np.zeros(size, bool),
@@ -233,7 +233,7 @@ class Scan:
         lag = self.screen.lag
         rows = np.arange(start, stop if lag > 1 else min(stop, start + 3))
         earlier = filled_forward(
-            np.where(self.wild, np.nan, self.seen)[start - self.size : start], np.nan
+            np.where(self.wild, np.nan, self.seen)[start + 1 - self.size : start], np.nan
         )
         pairs = np.c_[self.seen[rows], earlier[(rows - start) % lag - lag]]
         new, old = pairs[~np.isnan(pairs).any(axis=1)].T

@@ -113,6 +113,7 @@ def gains(rows: pd.DataFrame, clock: Clock) -> dict[str, Any] | None:
     by_step = squares.groupby(
         np.maximum(clock.steps_between(clock.encode(rows.cutoff), times), 1)
     ).sum()
+    by_time = by_time.iloc[len(by_time) // 10 :]  # a share of the first few errors is just noise
     by_time = by_time.iloc[:: -(1 + len(by_time) // MOST_POINTS)].iloc[::-1]
 
     def share(sums: pd.DataFrame) -> list[float]:
