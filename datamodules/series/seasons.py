@@ -57,15 +57,21 @@ def tamed(y: np.ndarray) -> np.ndarray:
 
 
 def p_value(y: np.ndarray, period: int) -> float:
-    """Test whether the moves have a mean for each phase, by a one-way F test."""
+    """Test whether the moves have a mean for each phase, by a one-way F test.
+
+    Their ranks are tested too, since a shift or a few offers can swamp the variance.
+    """
     moves = np.diff(y)
     cycles = len(moves) // period
     if cycles < 2:
         return 1.0
-    table = moves[-cycles * period :].reshape(cycles, period)
-    between = cycles * table.mean(axis=0).var(ddof=1)
-    within = table.var(axis=0, ddof=1).mean() + 1e-20 * np.mean(moves**2) + 1e-300
-    return float(fdtrc(period - 1, period * (cycles - 1), between / within))
+    moves = moves[-cycles * period :]
+    sizes = np.round(moves / (np.abs(moves).max() + 1e-300), 9)  # so that ties stay ties
+    ranks = np.searchsorted(np.sort(sizes), sizes) / len(sizes)
+    tables = np.array([sizes, ranks]).reshape(2, cycles, period)
+    between = cycles * tables.mean(axis=1).var(axis=1, ddof=1)
+    within = tables.var(axis=1, ddof=1).mean(axis=1) + 1e-20
+    return float(fdtrc(period - 1, period * (cycles - 1), (between / within).max()))
 
 
 def strongest_period(y: np.ndarray) -> list[int]:

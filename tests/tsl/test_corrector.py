@@ -137,7 +137,7 @@ def test_a_crash_while_saving_loses_nothing(tmp_path, monkeypatch):
 
 
 def test_the_command(tmp_path, command):
-    rows = backtest(autoregressive([0.8], 300)).rename(columns={"forecast": "Plan"})
+    rows = backtest(autoregressive([0.8], 3000)).rename(columns={"forecast": "Plan"})
     audit(rows[:-2], out=tmp_path / "audit")
     rows[-2:].assign(y=[55, None]).to_csv(tmp_path / "new.csv", index=False)
     flags = [

@@ -14,8 +14,8 @@ from datamodules.series.covariates import FEW_CODES
 from datamodules.series.series import Series, ahead
 from tsl.models.interface import Job, Model, Run, adopted
 
-RIDGE = 0.3  # rows of no effect
-POOLED_ROWS = 4.0  # each series is solved as if it also had this many rows of the pool
+RIDGE = 0.2  # prior precision of an effect, in usual moves
+PULL = 4.0  # and of a series' departure from the pooled effect
 MOST_ROWS = 20_000
 
 
@@ -57,7 +57,7 @@ class WithEffects:
 
 
 def normal_equations(series: Series, period: int) -> np.ndarray:
-    """Return [X y]'[X y] of the whitened moves, in usual moves."""
+    """Return [X y]'[X y] of the whitened moves, over the variance that is left."""
     levels = np.c_[series.future[: series.train_end], series.training / series.step_size()]
     moves = np.diff(levels[-MOST_ROWS:], axis=0)
     moves[:, -1] -= np.nan_to_num(moves[:, -1]).mean()
@@ -74,19 +74,20 @@ def normal_equations(series: Series, period: int) -> np.ndarray:
     white, moves = moves[~np.isnan(moves[:, -1])], np.where(np.isnan(moves[:, -1:]), 0, moves)
     for _ in range(3):
         sums = white.T @ white
-        effects = np.linalg.solve(sums[:-1, :-1] + RIDGE * np.eye(width), sums[:-1, -1])
+        effects = np.linalg.solve(sums[:-1, :-1] + 0.05 * RIDGE * np.eye(width), sums[:-1, -1])
         left = moves[:, -1] - moves[:, :-1] @ effects
         earlier = left[rows[:, None] - lags]
         ar = np.linalg.solve(earlier.T @ earlier + 1e-6 * np.eye(len(lags)), earlier.T @ left[rows])
         white = moves[rows] - sum(
             (a * moves[rows - lag] for a, lag in zip(ar, lags, strict=True)), 0 * moves[rows]
         )
-    return white.T @ white
+    left = white[:, -1] - white[:, :-1] @ effects
+    return white.T @ white / (left @ left / max(len(left), 1) + 1e-4)
 
 
 def own_effects(series: Series, sums: np.ndarray, pooled: np.ndarray) -> np.ndarray:
-    gram = sums[:-1, :-1] + POOLED_ROWS * np.eye(len(pooled))
-    return series.step_size() * np.linalg.solve(gram, sums[:-1, -1] + POOLED_ROWS * pooled)
+    gram = sums[:-1, :-1] + PULL * np.eye(len(pooled))
+    return series.step_size() * np.linalg.solve(gram, sums[:-1, -1] + PULL * pooled)
 
 
 def with_effects(job: Job, fit: Callable[[Job], Model], flexible: bool = False) -> Model:

@@ -65,7 +65,10 @@ def calibrate(
         for e, t in zip(errors, trackers(sample, 1), strict=True)
         if (~np.isnan(e[:, 0])).any()
     ]
-    skill = float(max(np.median(ratios or [1]), 1e-6))
+    count = sum(
+        len(own) for own in errors
+    )  # one more, of no skill, keeps a few lucky ones in check
+    skill = float((count * np.median(ratios or [1]) + 1 / (1 + count)) / (count + 1 / (1 + count)))
     first = trackers(sample, skill)
 
     def spreads(power: float) -> np.ndarray:
@@ -102,7 +105,7 @@ def step_sizes(scores: np.ndarray, growth: float) -> np.ndarray:
     the step.
     """
     steps, counts = np.arange(1, scores.shape[1] + 1), np.count_nonzero(~np.isnan(scores), axis=0)
-    sizes = np.log(np.nansum(np.abs(scores).clip(max=50), axis=0) / np.maximum(counts, 1) + 1e-9)
+    sizes = np.log((np.nansum(np.abs(scores).clip(max=50), axis=0) + 1) / (counts + 1))
     weights, logs = counts / np.sqrt(steps), np.log(steps)
     # The line starts at 1, the scale of a one-step error, and leans to the series' own growth.
     slope = ((weights * logs) @ sizes + 3 * growth) / ((weights * logs) @ logs + 3)
