@@ -10,7 +10,7 @@ import numpy as np
 
 from datamodules.series.clock import DAY, Clock
 from datamodules.series.seasons import natural_periods
-from datamodules.series.series import Series, best_lag, filled_forward
+from datamodules.series.series import Series, filled_forward
 
 CONTEXT = 32  # rows that a value is compared with, or two seasons if that is more
 LONGEST_PERIOD = 400
@@ -75,6 +75,13 @@ def peak_periods(clock: Clock, seasons: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(sorted(period for period in periods if period <= LONGEST_PERIOD))
 
 
+def usual_change(y: np.ndarray, lag: int) -> float:
+    """Return a quantile of the changes, which unlike their mean no shift or typo moves."""
+    changes = np.abs(y[lag:] - y[:-lag])
+    changes = np.sort(changes[~np.isnan(changes)])
+    return float(changes[int(0.7 * (len(changes) - 1))]) if len(changes) > 2 else np.inf
+
+
 def cleaned_with_hindsight(series: Series, period: int, periods: tuple[int, ...]) -> Cleaned:
     """Clean a whole history. Earlier levels are moved to the latest one."""
     values = series.y[~np.isnan(series.y)]
@@ -82,11 +89,12 @@ def cleaned_with_hindsight(series: Series, period: int, periods: tuple[int, ...]
     moves = moves[moves > 0]
     usual = moves[int(0.75 * (len(moves) - 1))] if len(moves) > 2 else 0.0
     ranked, size = np.sort(values), max(CONTEXT, *(p + 1 for p in periods), 2 * min(period, 60) + 2)
-    tame = series.y.clip(*ranked[[len(ranked) // 20, -1 - len(ranked) // 20]])
     screen = Screen(
         JUMP * float(usual),
         bool(ranked[len(ranked) // 10] > 0.3 * ranked[len(ranked) // 2] > 0),
-        best_lag(tame, period if period + 1 < size else 1),
+        period
+        if period + 1 < size and usual_change(series.y, period) < usual_change(series.y, 1)
+        else 1,
         periods,
         np.full(size, np.nan),
         np.zeros(size, bool),

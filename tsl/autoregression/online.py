@@ -24,7 +24,7 @@ EXPERTS = (
     ("few", 1.0, 4.0),
     ("few", 0.98, 2.0),
     ("all", 0.9998, 16.0),
-    ("all", 0.998, 16.0),
+    ("all", 0.999, 16.0),
 )
 LOSS_MEMORY, GAIN_MEMORIES = 0.996, (0.999, 0.985)
 MOST_OWN = 12  # up to this many series also have experts of their own
@@ -40,7 +40,7 @@ class Learner:
 
     products: Tally  # (experts, pools, regressors + 1, regressors + 1)
     losses: Tally  # (1, advisers + 1), the last being the count
-    gains: Tally  # (memories, 2): the mixture's gain in each block, and its square
+    gains: Tally  # (memories, 3): the mixture's gain in each block, its square, and the blocks
 
 
 @dataclass(frozen=True)
@@ -161,9 +161,12 @@ class OnlineHead:
             state.gains if state else None,
             gain,
             [rate**self.block for rate in GAIN_MEMORIES],
+            LOSS_MEMORY**self.block,
             finished,
         )
-        overlap = max(1, min(GROUPS[group], 4 * self.block) / self.block)
+        # Long forecasts overlap the next block's, unless cutoffs are sparse.
+        density = np.minimum(losses[:, 0, -1] / (gains[:, 0, 2] + 1e-9) / self.block, 1)
+        overlap = np.clip(density * GROUPS[group] / self.block, 1, 4)[:, None]
         shifts = trust(gains, overlap)[seen] * advice[:, -1] * rows.scale[rows.origin[which]]
         return Learner(products_after, losses_after, gains_after), shifts
 
@@ -250,13 +253,15 @@ def discounted(
 
 
 def discounted_gains(
-    before: Tally | None, gain: np.ndarray, rates: Sequence[float], finished: int
+    before: Tally | None, gain: np.ndarray, rates: Sequence[float], loss_rate: float, finished: int
 ) -> tuple[np.ndarray, Tally]:
-    """As `discounted`, with the squares of whole blocks' gains beside the gains."""
+    """As `discounted`, with the squares of whole blocks' gains and their count beside."""
     sums, after = discounted(before and (before[0][:, :1], before[1]), gain, rates, finished)
-    earlier = before and (before[0][:, 1:], np.zeros(1))
+    earlier = before and (before[0][:, 1:2], np.zeros(1))
     squares = discounted(earlier, gain**2, np.square(rates).tolist(), finished)[0]
-    both = np.concatenate([sums, squares], axis=2)
+    earlier = before and (before[0][:1, 2:], np.zeros(1))
+    blocks = discounted(earlier, np.ones_like(gain), [loss_rate], finished)[0]
+    both = np.concatenate([sums, squares, np.broadcast_to(blocks, sums.shape)], axis=2)
     return both, (both[-1].copy(), after[1])
 
 
@@ -276,7 +281,7 @@ def expert_weights(losses: np.ndarray, overlap: float) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def trust(gains: np.ndarray, overlap: float) -> np.ndarray:
+def trust(gains: np.ndarray, overlap: np.ndarray | float) -> np.ndarray:
     """Return 0 to 1 by the t statistic of the long record. A bad recent record takes it away."""
     long, short = (gains[..., 0] / np.sqrt(overlap * gains[..., 1] + 1e-12)).T
     return np.clip((np.maximum(long, short - 1) - 0.5) / 1.2, 0, 1) * np.clip(short + 2, 0, 1)
