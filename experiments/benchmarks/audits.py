@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from statistics import geometric_mean
 
 import pandas as pd
 
@@ -18,7 +19,7 @@ def main() -> None:
     )
     out = parser.parse_args().out
     out.mkdir(parents=True, exist_ok=True)
-    rows = []
+    rows, ratios = [], []
     for data in CORE:
         for model in ("AutoETS", "AutoARIMA", "LSTM", "NHITS"):
             if not (path := backtest_path(out, data, 1, model)).exists():
@@ -26,15 +27,17 @@ def main() -> None:
             found = audit(pd.read_parquet(path)).metrics
             tried = found["tried"]
             gain = f"{1 - tried['mse_after'] / tried['mse_before']:.1%}"
-            verdict = "corrected" if found["corrected"] else "left alone"
+            verdict = "proven" if found["corrected"] else "not proven"
             figures = {
                 "MSE": tried["mse_before"],
                 "order": tried["order"],
                 "gain": gain,
                 "p": f"{tried['p_value']:.2g}",
             }
+            ratios.append(tried["mse_after"] / tried["mse_before"])
             rows.append({"data": data, "model": model} | figures | {"verdict": verdict})
     print(markdown(pd.DataFrame(rows)))
+    print(f"MSE ratio: geometric mean {geometric_mean(ratios):.4f}, worst {max(ratios):.4f}")
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from tsl.training.trainer import build_trainer, catching_up, quiet_and_seeded
 
 WINDOW_EPOCHS = 6  # a one-cycle schedule needs its length in advance
 CATCH_UP_SHARE = {False: 0.25, True: 0.5}  # of the first fit's epochs; window backbones get more
-CATCH_UP_STEPS = 60  # are enough for a sequence backbone, whose every step scores many rows
+CATCH_UP_STEPS = 32  # are enough for a sequence backbone, whose every step scores many rows
 
 
 def fit_network(job: Job) -> Model:

@@ -22,16 +22,17 @@ from tsl.pipeline.calibration import calibrate
 from tsl.pipeline.engine import Cursor, Engine, extent_of
 from tsl.pipeline.heads import (
     Choice,
+    after_catching_up,
     choose_head,
     errors_of,
     memorises,
     no_head,
-    online_choice,
     own_head,
 )
 from tsl.pipeline.limits import Limits
 
 WATCHED_ROWS = 2_000
+ONLINE_ROWS = 500  # that the online head looks back
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,9 @@ def fit(job: Job, record: Record | None = None) -> Fitted:
     if settings.catch_up and series:
         series = tuple(one.trained_to(len(one)) for one in series)
         model = fit_model(replace(job.on(series, model), tested=record.tested))
+    recent = ONLINE_ROWS if choice.online else head.order
     latest = [
-        replace(one, wanted_from=max(0, len(one) - head.order) * memorises(job)) for one in series
+        replace(one, wanted_from=max(0, len(one) - recent) * memorises(job)) for one in series
     ]
     runs = from_start(model, latest) if series else []
     if settings.catch_up and head.order:
@@ -102,10 +104,10 @@ def fit(job: Job, record: Record | None = None) -> Fitted:
         head = own_head(model) or refit_head(
             head, errors_of(series, source, [len(one) for one in series]), settings
         )
-    if settings.catch_up and choice.online and not memorises(job):
-        # Its errors may have changed in kind, as when a trend is no longer extrapolated.
-        choice = online_choice(
-            job, series, [own[at:] for (own, _), at in zip(runs, record.starts, strict=True)]
+    if settings.catch_up and choice.online:
+        starts = (max(at, one.wanted_from) for at, one in zip(record.starts, latest, strict=True))
+        choice = after_catching_up(
+            job, choice, [own[at:] for (own, _), at in zip(runs, starts, strict=True)]
         )
     limits = Limits(settings.floor, settings.ceiling)
     engine = Engine(model, head, calibration, choice.online, limits, given.period, peaks)
@@ -129,7 +131,7 @@ def fit(job: Job, record: Record | None = None) -> Fitted:
             choice.memories[i] if choice.online else None,
         )
         cursors[one.id] = Cursor(
-            state, recent, trackers[i], extent_of(raw, found), found.screen, memory, watch
+            state, lags, trackers[i], extent_of(raw, found), found.screen, memory, watch
         )
     others = given.set_aside
     cursors |= zip(

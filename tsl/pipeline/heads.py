@@ -1,7 +1,7 @@
 """Choose the head on held-out errors: the paper's, the one that keeps learning, or none."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -114,3 +114,17 @@ def online_choice(job: Job, series: Sequence[Series], paths: Sequence[np.ndarray
     head = OnlineHead.start([one.id for one in series], step, job.panel.period, order)
     head, corrected, memories = follow_online(head, series, paths, [None] * len(series))
     return Choice(no_head(series), corrected, head, memories)
+
+
+def after_catching_up(job: Job, choice: Choice, paths: Sequence[np.ndarray]) -> Choice:
+    """Give the online head the new model's latest errors: the old one's may be mended by now.
+
+    It also learns afresh from them, unless the model can hide its errors on training rows.
+    """
+    series = job.panel.series
+    if not memorises(job):
+        return online_choice(job, series, paths)
+    assert choice.online is not None
+    return replace(
+        choice, memories=follow_online(choice.online, series, paths, [None] * len(series))[2]
+    )

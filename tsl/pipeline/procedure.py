@@ -67,7 +67,11 @@ def continued(
         return of.schema.form, of.seasons, [(one.id, len(one)) for one in of.series]
 
     outgrown = first.model_name != job.settings.model and not shortfall(job.settings.model, job)
-    if form(panel) != form(whole) or outgrown or sum(map(len, whole.series)) < SMALL:
+    # A shift is sized from two rows in the test, and far better with hindsight.
+    shifted = (
+        np.mean([any(kind == "shift" for _, kind in s.events) for s in stretches.values()]) > 0.25
+    )
+    if form(panel) != form(whole) or outgrown or shifted or sum(map(len, whole.series)) < SMALL:
         return None
     paths = [
         np.r_[own[:-1], stretches[one.id].backbone]

@@ -38,7 +38,7 @@ def test_a_short_series_among_many_is_forecast_by_the_pooled_model():
 
 @pytest.mark.parametrize("rows", [1, 2, 3, 5, 9])
 def test_a_lone_series_of_a_few_rows_is_forecast(rows, tmp_path):
-    ahead = Forecaster(horizon=4).fit(frame_of(10.0 + np.arange(rows)), out=tmp_path).predict()
+    ahead = Forecaster(horizon=4).fit(frame_of(10.5 + np.arange(rows)), out=tmp_path).predict()
     assert ahead.forecast.between(9 + rows - 1, 9 + rows + 5).all()
     assert (ahead["lo-90"] < ahead["hi-90"]).all()
 
