@@ -126,7 +126,7 @@ def fit(job: Job, record: Record | None = None) -> Fitted:
             *found.events,
             *((int(one.time[first + row]), kind) for row, kind in alarms),
         )
-        recent, memory = (
+        lags, memory = (
             head.correct(one.id, own, one.y, None)[1],
             choice.memories[i] if choice.online else None,
         )
