@@ -6,7 +6,7 @@ from typing import Any
 from datamodules.errors import InputError
 from datamodules.writing import atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check_version(content: Any, what: str) -> None:

@@ -38,9 +38,17 @@ def test_a_stored_run_opens_whole_and_updates(sample, name):
 def test_a_stored_lightning_checkpoint_opens(sample):
     path = sample / "gru" / "checkpoints" / "best.ckpt"
     module = ErrorCorrected.load_from_checkpoint(path, weights_only=True)
-    stored = Forecaster.load(sample / "gru")._fitted.stream.engine.head.alpha["007"]
+    stored = Forecaster.load(sample / "gru")._fitted.results.by_id["007"].alpha
     assert stored.any()
-    assert module.alpha[0].numpy() == pytest.approx(stored)
+    assert module.alpha[0, 0].numpy() == pytest.approx(stored)
+
+
+@every_sample
+def test_a_stored_config_still_trains(sample, shops, tmp_path, command):
+    shops.to_csv(tmp_path / "shops.csv", index=False)
+    flags = ["--data", tmp_path / "shops.csv", "--out", tmp_path / "run"]
+    assert command("train", "--config", sample / "gru" / "config.yaml", *flags)[0] == 0
+    assert len(Forecaster.load(sample / "gru").refit(shops).predictions)
 
 
 @every_sample
