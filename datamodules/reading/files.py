@@ -17,7 +17,7 @@ from datamodules.reading.cells import as_text, cell_text, plain
 from datamodules.reading.clean_csv import clean_frame
 from datamodules.reading.decoding import decoded
 from datamodules.reading.header import under_header, unique_names, without_footer
-from datamodules.reading.records import is_json, json_frame
+from datamodules.reading.records import json_frame, json_in
 from datamodules.reading.text import text_grid
 from datamodules.reading.unpacking import SUFFIXES, is_table, unpacked
 
@@ -98,8 +98,8 @@ def table_of_file(path: Path, options: FileOptions, expected: Sequence[str] = ()
         and (frame := clean_frame(raw)) is not None
     ):
         return checked(Table(name, frame, ","))
-    elif is_json(text := decoded(raw, options.encoding, expected, name)):
-        return table_of_frame(json_frame(text, sheet, name), name)
+    elif content := json_in(text := decoded(raw, options.encoding, expected, name)):
+        return table_of_frame(json_frame(content, sheet, name), name)
     else:
         grid, separator = text_grid(text, name)
     grid.index = pd.RangeIndex(1, len(grid) + 1)

@@ -15,8 +15,11 @@ START = re.compile(
 )
 
 
-def is_json(text: str) -> bool:
-    return bool(START.match(text))
+def json_in(text: str) -> str:
+    """Return the text without opening comments or a code fence if it is JSON, or else ""."""
+    opening = re.match(r"(\s*+(//|#|```).*\n)*+", text)
+    start = opening.end() if opening else 0
+    return text[start:].rstrip().removesuffix("```") if START.match(text, start) else ""
 
 
 def check_depth(text: str, name: str) -> None:

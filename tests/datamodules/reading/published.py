@@ -33,6 +33,7 @@ FORMS = {
     "zip": zipped(sales=PLAIN, readme="About these data"),
     "records": json.dumps(RECORDS),
     "records in an envelope": json.dumps({"meta": {"page": 1}, "data": RECORDS}),
+    "records in a fence": f"```json\n{json.dumps(RECORDS)}\n```\n",
     "json lines": "\n".join(map(json.dumps, RECORDS)),
     "json columns": json.dumps({"m": {"time": [r["date"] for r in RECORDS], "t2": list(Y)}}),
     "parts": table("Title\nAnnée;Mois;Prix;", lambda d, y: f"{d.year};{d.month:02}; {y};"),
