@@ -14,8 +14,12 @@ def in_time_order(
 ) -> pd.DataFrame:
     """Return the frame sorted by series and time, with repeated times refused or merged."""
     by = ["unique_id", *keys]
-    if len(keys) == 1 and is_sorted(frame):
-        return frame
+    if len(keys) == 1 and frame.unique_id.dtype == "category":
+        codes = frame.unique_id.cat.codes.to_numpy()
+        if (codes[1:] < codes[:-1]).any():  # most often only the series are out of order
+            frame = frame.take(codes.argsort(kind="stable")).reset_index(drop=True)
+        if is_sorted(frame):
+            return frame
     frame = frame.sort_values(by, kind="stable", ignore_index=True)
     repeated = np.ones(len(frame) - 1, bool)
     for column in by:
