@@ -26,7 +26,7 @@ class Curve(Callback):
         self.on_train_epoch_end(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        sums = pl_module.training_pass()
+        sums = pl_module.training_sums()
         self.losses[trainer.global_step] = sums.loss(pl_module.alpha.numpy())
 
 

@@ -59,7 +59,7 @@ def week_starts(years: pd.Series, weeks: pd.Series) -> pd.Series:
             format="%Y-%m-%d",
             errors="coerce",
         )
-        return fourth - pd.to_timedelta((fourth.dt.dayofweek + sunday) % 7, "D")
+        return fourth - pd.to_timedelta((fourth.dt.day_of_week + sunday) % 7, "D")
 
     readings = []
     for sunday in (False, True):

@@ -120,7 +120,8 @@ def spaced_grid(lines: list[str], name: str) -> pd.DataFrame:
             rows[index] = [lines[index].strip()] if prose else cells
     if remarks:
         log.warning(f"{name}: left out the remarks at the end of {remarks} lines.")
-    return pd.DataFrame(rows, dtype=object).fillna("")
+    widest = max(map(len, rows))
+    return pd.DataFrame([row + [""] * (widest - len(row)) for row in rows], dtype=object)
 
 
 def is_spaced(lines: list[str]) -> bool:

@@ -38,7 +38,7 @@ FORMS = {
     "json columns": json.dumps({"m": {"time": [r["date"] for r in RECORDS], "t2": list(Y)}}),
     "parts": table("Title\nAnnée;Mois;Prix;", lambda d, y: f"{d.year};{d.month:02}; {y};"),
     "month names": table("yr,mon,v", lambda d, y: f"{d.year},{d:%B},{y}"),
-    "day of the year": table("Year doy v", lambda d, y: f"{d.year} {d.dayofyear:3} {y:6}"),
+    "day of the year": table("Year doy v", lambda d, y: f"{d.year} {d.day_of_year:3} {y:6}"),
     "comments": table(
         "# Made up, a; b\n#\n# year month v", lambda d, y: f" {d.year} {d.month:2} {y}"
     ),
