@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -13,12 +14,14 @@ from tqdm import tqdm
 
 from datamodules.errors import log
 from datamodules.notes import collected_notes
+from tsl.helpers import Pieces, Work, with_helpers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 TRIAL_SECONDS = 0.1
-WORTHWHILE_SECONDS = 2.0  # starting processes costs about half of this
+WORTHWHILE_SECONDS = 2.0  # about what a helper needs to start
+PIECES = 16  # for each process
 
 
 def granted_cores() -> int:
@@ -55,7 +58,7 @@ def each(
 ) -> list[Result]:
     """Return work(item) for each item. Unless known to be `heavy`, a first few are timed here."""
     results: list[Result] = []
-    workers = granted_cores() if jobs == "auto" else jobs
+    workers = granted_cores() if isinstance(jobs, str) else jobs
     hidden = None if log.isEnabledFor(logging.INFO) else True
     with tqdm(total=len(items), unit=unit, leave=False, disable=hidden, delay=2) as bar:
         with one_thread():
@@ -63,30 +66,27 @@ def each(
             while left := len(items) - len(results):
                 spent = time.perf_counter() - began
                 slow = spent > TRIAL_SECONDS and spent * left > WORTHWHILE_SECONDS * len(results)
-                if workers != 1 and left > 1 and (heavy or slow or jobs == "ray"):
+                if left > 1 and (jobs == "ray" or (workers > 1 and (heavy or slow))):
                     break
                 results.append(work(items[len(results)]))
                 bar.update()
-        for done, notes in shared(work, items[len(results) :], workers) if left else ():
-            results += done
-            bar.update(len(done))
-            for note in notes:
-                log.warning(note)
+        if left:
+            size = -(-left // (PIECES * workers))
+            pieces = [items[at : at + size] for at in range(len(results), len(items), size)]
+            share = on_ray if jobs == "ray" else with_helpers
+            for done, notes in share(partial(with_notes, work), pieces, workers, bar.update):
+                results += done
+                for note in notes:
+                    log.warning(note)
     return results
 
 
-def shared(work: Callable[[Item], Any], items: Sequence[Item], workers: int | str) -> Iterator[Any]:
-    from joblib import Parallel, delayed, parallel_config
+def on_ray(work: Work, pieces: Pieces, cpus: int, count: Callable[[int], Any]) -> list[Any]:
+    from joblib import Parallel, delayed
 
-    size = -(-len(items) // (16 * (workers if isinstance(workers, int) else 16)))
-    calls = (delayed(with_notes)(work, items[at : at + size]) for at in range(0, len(items), size))
-    if workers == "ray":
-        from tsl.cluster import joblib_on_ray
+    from tsl.cluster import joblib_on_ray
 
-        with joblib_on_ray(granted_cores()):
-            yield from Parallel(-1, batch_size=1)(calls)
-    else:
-        with parallel_config("loky", inner_max_num_threads=1):
-            yield from Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)(
-                calls
-            )
+    with joblib_on_ray(cpus):
+        results = Parallel(-1, batch_size=1)(delayed(work)(piece) for piece in pieces)
+    count(sum(map(len, pieces)))
+    return results

@@ -24,11 +24,13 @@ def clean_frame(raw: bytes) -> pd.DataFrame | None:
             naive = types.is_timestamp(column.type) and not column.type.tz
             if naive or types.is_date(column.type):
                 kinds[column.name] = pyarrow.timestamp("us")
+            elif types.is_string(column.type):
+                kinds[column.name] = pyarrow.dictionary(pyarrow.int32(), column.type)
             else:  # whole numbers stay text, since 007 may be an id
                 kinds[column.name] = (
                     column.type if types.is_floating(column.type) else pyarrow.string()
                 )
-        if len(kinds) < len(schema) or all(map(types.is_string, kinds.values())):
+        if len(kinds) < len(schema) or not any(map(types.is_timestamp, kinds.values())):
             return None
         table = csv.read_csv(
             pyarrow.BufferReader(raw), convert_options=csv.ConvertOptions(column_types=kinds)
@@ -36,7 +38,7 @@ def clean_frame(raw: bytes) -> pd.DataFrame | None:
     except (pyarrow.ArrowException, UnicodeError):
         return None
     dated = [column for column in table.columns if types.is_timestamp(column.type)]
-    if not dated or any(column.null_count for column in dated):
+    if any(column.null_count for column in dated):
         return None
     frame = table.to_pandas(self_destruct=True, split_blocks=True)
     return frame.set_axis(pd.RangeIndex(2, len(frame) + 2))

@@ -17,7 +17,8 @@ def in_time_order(
     if len(keys) == 1 and frame.unique_id.dtype == "category":
         codes = frame.unique_id.cat.codes.to_numpy()
         if (codes[1:] < codes[:-1]).any():  # most often only the series are out of order
-            frame = frame.take(codes.argsort(kind="stable")).reset_index(drop=True)
+            order = codes.argsort(kind="stable")
+            frame = pd.DataFrame({name: c.array[order] for name, c in frame.items()}, copy=False)
         if is_sorted(frame):
             return frame
     frame = frame.sort_values(by, kind="stable", ignore_index=True)

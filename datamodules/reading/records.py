@@ -103,6 +103,10 @@ def json_frame(text: str, wanted: str | None, name: str) -> pd.DataFrame:
         )
         frame = pd.json_normalize(rows)
     else:
+        if isinstance(rows, list) and all(isinstance(row, list) for row in rows):
+            widest = max(map(len, rows))
+            limits.check_size(widest * len(rows), 10 * limits.ROWS, "cells", name)
+            rows = [row + [None] * (widest - len(row)) for row in rows]
         frame = pd.DataFrame(rows)
         names = content.get("columns") if isinstance(content, dict) else None
         if isinstance(names, list) and len(names) == frame.shape[1]:

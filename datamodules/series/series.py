@@ -47,7 +47,7 @@ class Series:
 
     def targets(self) -> np.ndarray:
         """Return (n + 1, horizon): row j holds y_j, y_{j+1}, ..., NaN past the end."""
-        return ahead(np.r_[self.y, np.full(self.horizon, np.nan)], self.horizon)
+        return ahead(np.concatenate([self.y, np.full(self.horizon, np.nan)]), self.horizon)
 
     def step_size(self) -> float:
         """Return the root mean square move in training: the unit in which errors are compared."""
@@ -98,7 +98,7 @@ def mean_change(y: np.ndarray, lag: int, power: int = 1) -> float:
     """Return the mean of |y_t - y_{t-lag}|^power, or 0 if no such pair was observed."""
     changes = np.abs(y[lag:] - y[: max(len(y) - lag, 0)])
     changes = changes[~np.isnan(changes)]
-    return float(np.mean(changes**power)) if changes.size else 0.0
+    return float((changes**power).sum()) / changes.size if changes.size else 0.0
 
 
 def best_lag(y: np.ndarray, period: int) -> int:

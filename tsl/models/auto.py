@@ -150,7 +150,8 @@ def fit_auto(job: Job) -> Stack:
     if job.catching_up:
         earlier, named = job.previous, {candidate.name: candidate for candidate in candidates()}
         bare = replace(job, previous=None)
-        found = share(partial(caught_up, bare), [(named[k], m) for k, m in earlier.members.items()])
+        given = [(named[name], member) for name, member in earlier.members.items()]
+        found = share(partial(caught_up, bare), given[::-1])[::-1]  # the costly ones first
         members, evidence, reason = (
             dict(zip(earlier.members, found, strict=True)),
             earlier.evidence,

@@ -24,7 +24,8 @@ MOST_NUMBERS = 4_000_000  # followed at once
 def running(start: float, values: np.ndarray, memory: float) -> np.ndarray:
     """Return the running mean before each value and after the last, skipping missing ones."""
     seen = ~np.isnan(values)
-    return np.r_[start, smoothed(values[seen], memory, start)][np.r_[0, seen.cumsum()]]
+    means = np.concatenate([[start], smoothed(values[seen], memory, start)])
+    return means if seen.all() else means[np.r_[0, seen.cumsum()]]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Schedulers, processes and precisions. No GPU is used: where one matters, it is faked."""
 
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -16,7 +17,7 @@ from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from tests.simulate import QUICK
-from tsl import Forecaster, InputError, parallel
+from tsl import Forecaster, InputError, helpers, parallel
 from tsl.studies.engines import gpu_of
 from tsl.studies.task import Task
 from tsl.training import devices, passes
@@ -258,3 +259,23 @@ def test_commands_import_only_what_they_need(here, command):
     )
     command(*SMALL, "--trainer.max_epochs", 1, "--out", "lstm")
     assert imported_by("forecast", "lstm", "--data", "shops.csv") == {"torch"}
+
+
+def where_and_what(item):
+    time.sleep(0.2)
+    if item == "fatal" and multiprocessing.parent_process():
+        os._exit(1)
+    return os.getpid(), item
+
+
+def test_a_helper_shares_the_work_and_its_death_is_one_line():
+    def shared(items):
+        return zip(*parallel.each(where_and_what, items, 2, "item", heavy=True), strict=True)
+
+    helpers.helper(0).submit(where_and_what, 0).result()
+    processes, items = shared(range(8))
+    assert items == tuple(range(8))
+    assert len(set(processes) - {os.getpid()}) == 1
+    with pytest.raises(InputError, match="lower --jobs"):
+        shared(["fatal"] * 8)
+    assert list(shared([1, 2]))[1] == (1, 2)

@@ -1,0 +1,83 @@
+"""Helper processes from joblib's loky, which take pieces of work from the first process."""
+
+import gc
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from functools import cache, partial
+from typing import Any
+
+from datamodules.errors import InputError
+
+Work = Callable[[Sequence[Any]], Any]
+
+
+Pieces = Sequence[Sequence[Any]]
+
+
+IDLE_SECONDS = 300
+
+
+def with_helpers(work: Work, pieces: Pieces, jobs: int, count: Callable[[int], Any]) -> list[Any]:
+    """Work here too. A helper takes a piece only once it has started, so none is waited for."""
+    pools = [helper(number) for number in range(min(jobs, len(pieces)) - 1)]
+    waiting, lock = deque(range(len(pieces))), threading.RLock()
+    results: list[Any] = [None] * len(pieces)
+    sent: dict[int, Future] = {}
+
+    def send_next(pool: Any, finished: Future) -> None:
+        with lock:
+            if waiting and not finished.exception():
+                number = waiting[0]
+                sent[number] = pool.submit(work, pieces[number])
+                waiting.popleft()
+                sent[number].add_done_callback(lambda _: count(len(pieces[number])))
+                sent[number].add_done_callback(partial(send_next, pool))
+
+    def take_next() -> int | None:
+        with lock:
+            return waiting.popleft() if waiting else None
+
+    try:
+        number = take_next()
+        for pool in pools:
+            pool.submit(work, []).add_done_callback(partial(send_next, pool))
+        while number is not None:
+            results[number] = work(pieces[number])
+            count(len(pieces[number]))
+            number = take_next()
+        for number, future in sent.items():
+            results[number] = future.result()
+    except BaseException as error:
+        with lock:
+            waiting.clear()
+        helper.cache_clear()
+        for pool in pools:
+            pool.shutdown(kill_workers=True)
+        if isinstance(error, BrokenExecutor):
+            raise InputError(
+                "A helper process died, most likely for lack of memory; lower --jobs."
+            ) from None
+        raise
+    return results
+
+
+@cache
+def helper(number: int) -> Any:
+    """Return a pool of one process. It outlives the call, since its imports take seconds."""
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    threads = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+    return ProcessPoolExecutor(1, timeout=IDLE_SECONDS, initializer=settle_in, env=threads)
+
+
+def settle_in() -> None:
+    from joblib.externals.loky import process_executor
+
+    # loky would take the import of torch for a leak, and restart the helper after it.
+    process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
+    gc.set_threshold(100_000, 50, 100)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process answers Ctrl-C
