@@ -118,6 +118,7 @@ def candidates() -> list[Candidate]:
             changes={"basis": "gaussian"},
         ),
         Candidate("VARX", "varx", lambda job: few(job) and bool(job.panel.schema.past)),
+        Candidate("Theta on logs", "theta", wide, logs=True),  # never skipped, as it is so cheap
     ]
 
 

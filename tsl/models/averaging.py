@@ -10,7 +10,7 @@ from datamodules.series.series import Series, mean_change
 from tsl.models.interface import Model, from_start
 
 STIFFNESS = 8.0  # the log-likelihood that a move from equal weights to one member costs
-MOST_EVIDENCE = 150.0  # that further series can add, since they share their shocks
+MOST_EVIDENCE = 50.0  # that further series can add, since they share their shocks
 SMALLEST_WEIGHT = 0.02
 
 
