@@ -1,7 +1,7 @@
 """`audit`: is there signal left in a forecaster's errors, and how much can be won?"""
 
 from collections import defaultdict
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ from datamodules.notes import collected_notes
 from datamodules.reading.files import Source
 from datamodules.series.clock import Clock
 from datamodules.writing import write_csv, write_json, write_text
-from tsl.autoregression.online import NEVER
+from tsl.autoregression.head import Errors, fit_head
+from tsl.autoregression.online import NEVER, OnlineHead
 from tsl.autoregression.significance import diebold_mariano
 from tsl.autoregression.whiteness import SIGNIFICANCE
 from tsl.corrector import Corrector
@@ -27,10 +28,11 @@ from tsl.evaluation.findings import (
     whiteness_sentence,
 )
 from tsl.evaluation.metrics import score
-from tsl.evaluation.outcome import Outcome
+from tsl.evaluation.outcome import Outcome, mean_square
 from tsl.format import FORMAT_VERSION
 from tsl.pipeline.book import Book
 from tsl.runs.folder import writing_to
+from tsl.settings import HeadOptions
 
 FEWEST_ERRORS = 10  # on each side of the split
 
@@ -146,7 +148,20 @@ def outcomes_of(rows: pd.DataFrame, book: Book) -> list[Outcome]:
                 events=tuple(events[series]),
             )
         )
-    return outcomes
+    return outcomes if rows.lead.min() == 1 else with_own_alpha(outcomes, book.head)
+
+
+def with_own_alpha(outcomes: list[Outcome], online: OnlineHead) -> list[Outcome]:
+    """Fit AR(p) to the errors in turn. A head that looks further ahead has other coefficients."""
+    errors = [
+        Errors(o.id, o.fitted[:, None] / (np.sqrt(mean_square(o.fitted)) or 1), 3 * o.start // 4)
+        for o in outcomes
+    ]
+    head = fit_head(
+        errors,
+        HeadOptions(order=online.order) if online.fixed else HeadOptions(max_order=online.order),
+    )
+    return [replace(o, alpha=head.alpha[o.id][0]) for o in outcomes]
 
 
 def findings_of(
@@ -186,7 +201,12 @@ def findings_of(
 
 
 def table_of(name: str, found: dict[str, Any]) -> list[list[str]]:
-    return score_rows({f"{name}, as given": found["before"], "after the audit": found["after"]})
+    scores = {f"{name}, as given": found["before"], "after the audit": found["after"]}
+    return score_rows(scores, "one step ahead" if is_one_step(found) else "at the shortest lead")
+
+
+def is_one_step(found: dict[str, Any]) -> bool:
+    return found["by_step"]["step"][0] == 1
 
 
 def verdict_of(name: str, found: dict[str, Any]) -> list[str]:
@@ -202,4 +222,5 @@ def verdict_of(name: str, found: dict[str, Any]) -> list[str]:
     else:
         first = f"There is nothing to win on {name} that these rows can prove."
         first += f" Corrected, its MSE was {measured}."
-    return [first, whiteness_sentence(found["after"])]
+    overlap = " Errors from further ahead than one step overlap, so they rarely are white."
+    return [first, whiteness_sentence(found["after"]) + overlap * (not is_one_step(found))]

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from statsmodels.api import OLS
 
 from tests.simulate import autoregressive, frame_of
@@ -130,3 +131,10 @@ def test_diebold_mariano_rests_on_statsmodels_hac_variance():
     )
     assert long_run_variance(gains) / 100 == pytest.approx(fitted.bse[0] ** 2)
     assert diebold_mariano(gains) == pytest.approx(fitted.pvalues[0] / 2, abs=0.01)
+
+
+def test_the_error_process_of_forecasts_from_further_ahead():
+    errors = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=3000))
+    found = audit(pd.DataFrame({"ds": range(3000), "y": errors, "forecast": 0.0}), horizon=5)
+    assert found.metrics["theory"]["alpha"][0] == pytest.approx(0.8, abs=0.06)
+    assert "one step ahead" not in found.summary()

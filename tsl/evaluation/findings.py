@@ -85,8 +85,8 @@ def number(value: float | None) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e10 else f"{value:.4g}"
 
 
-def score_rows(named: dict[str, dict[str, Any]]) -> list[list[str]]:
-    rows = [["one step ahead", "MSE", "MAE", "CA", "white series"]]
+def score_rows(named: dict[str, dict[str, Any]], lead: str = "one step ahead") -> list[list[str]]:
+    rows = [[lead, "MSE", "MAE", "CA", "white series"]]
     for name, s in named.items():
         rows.append(
             [

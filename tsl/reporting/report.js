@@ -1,10 +1,11 @@
 // Draws the report's charts. Names go into the page as text nodes only, and never to Plotly.
 const [BLUE, ORANGE, INK, RED] = ["#1f6fb2", "#d9730d", "#22272e", "#c62828"];
-const SHOWN = 200;
+const [SHOWN, RECENT] = [200, 150];
 const CONFIG = {
   displaylogo: false,
   responsive: true,
-  modeBarButtons: [["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d", "resetScale2d"]],
+  doubleClick: "autosize",
+  modeBarButtons: [["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d", "autoScale2d"]],
 };
 
 function unpacked(text, Kind) {
@@ -61,6 +62,16 @@ function tracesOf(data, entry) {
   return traces;
 }
 
+// The axes' first ranges. Beside a long history, a forecast would be too small to read.
+function latest(traces) {
+  const [actual, ahead] = ["actual", "forecast"].map((name) => traces.find((t) => t.name === name));
+  const from = ahead && actual.x.at(-Math.max(RECENT, 8 * ahead.x.length));
+  if (from === undefined) return [{}, {}];
+  const shown = traces.flatMap((t) => t.y.filter((v, i) => t.x[i] >= from && Number.isFinite(v)));
+  const padded = (low, high, share) => ({ range: [low - share * (high - low), high + share * (high - low)] });
+  return [padded(from, ahead.x.at(-1), 0.01), padded(Math.min(...shown), Math.max(...shown), 0.05)];
+}
+
 function explore(section, data) {
   const find = (selector) => section.querySelector(selector);
   const timeAxis = () => ({ type: data.dated ? "date" : "linear" });
@@ -70,7 +81,9 @@ function explore(section, data) {
     chosen = entry;
     find(".chosen").textContent = entry[0];
     find(".absent").hidden = entry.length > 5;
-    Plotly.react(find(".chart"), entry.length > 5 ? tracesOf(data, entry) : [], layout(timeAxis()), CONFIG);
+    const traces = entry.length > 5 ? tracesOf(data, entry) : [];
+    const [x, y] = latest(traces);
+    Plotly.react(find(".chart"), traces, layout({ ...timeAxis(), ...x }, y), CONFIG);
   }
 
   function list(pickFirst) {

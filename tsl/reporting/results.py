@@ -144,5 +144,5 @@ def horizon_sentence(scores: dict[str, Any] | None) -> list[str]:
     rival = f"seasonal Naive (season {scores['season']})"
     return [
         f"At horizon {scores['steps']} the model {outcome} {rival}: its MASE is "
-        f"{change(ours, naive)} that one's."
+        f"{change(ours, naive)} the rival's."
     ]
