@@ -4,6 +4,7 @@ import argparse
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 from pytorch_lightning import Callback
+from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 from datamodules import YahooDataModule
@@ -18,7 +20,7 @@ from experiments.benchmarks.accuracy import scored_mse
 from experiments.benchmarks.cases import CASES, CORE
 from experiments.benchmarks.ledger import Ledger
 from experiments.benchmarks.peers import CONTEXT, neural_peer, numbered, peer_backtest
-from tsl import ErrorCorrected, Forecaster
+from tsl import Corrector, ErrorCorrected, Forecaster
 from tsl.autoregression.discrepancy import step_discrepancies
 from tsl.backbones import BACKBONES
 from tsl.training.trainer import build_trainer, quiet_and_seeded
@@ -142,6 +144,18 @@ def updates() -> Figures:
     return figures
 
 
+def corrector_steps() -> Figures:
+    """One forecast corrected and its actual taken in, after 1,000 and after 100,000 rows."""
+    errors = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=100_050))
+    times = pd.date_range("2000", periods=len(errors), freq="h")
+    frame = pd.DataFrame({"ds": times, "y": errors, "forecast": 0.0})
+    correctors = {rows: Corrector().fit(frame[:rows]) for rows in (1_000, 100_000)}
+    seconds: dict[int, list[float]] = {rows: [] for rows in correctors}
+    for step, (rows, corrector) in product(range(50), correctors.items()):
+        seconds[rows].append(timed(partial(corrector.correct, frame[rows + step :][:1]))[0])
+    return {f"step ms, {rows} rows": 1e3 * float(np.median(own)) for rows, own in seconds.items()}
+
+
 def discrepancy_growth() -> Figures:
     rows = np.random.default_rng(0).normal(size=(100_000, 4))
     short, long = (
@@ -160,6 +174,7 @@ MEASURES: dict[str, Callable[[], Figures]] = {
         for width in (64, 160)
     },
     "update": updates,
+    "corrector": corrector_steps,
     "discrepancy": discrepancy_growth,
 }
 
