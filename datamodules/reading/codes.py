@@ -27,7 +27,11 @@ def found_codes(values: np.ndarray) -> list[float]:
     while not np.isnan(low := np.fmin.reduce(values, initial=np.nan)):
         texts = {value: f"{value:.10g}" for value in (low, np.fmax.reduce(values))}
         for value, text in texts.items():
-            if not (NINES.fullmatch(text) or ROUND.fullmatch(text)):
+            # A bare 99 is a code only among small measurements, never among counts.
+            bare = text == "99" and np.nanmax(values[values != 99], initial=0) < 30
+            if not (
+                NINES.fullmatch(text) or ROUND.fullmatch(text) or (bare and np.nansum(values % 1))
+            ):
                 continue
             rest = values[(values != value) & ~np.isnan(values)]
             others = rest[~np.isin(rest, list(texts))] if len(np.unique(rest[:1000])) > 3 else rest

@@ -15,6 +15,7 @@ from datamodules.reading.zones import zone_of_offsets
 STEP_NAMES = ("ds", "t", "step", "index", "cutoff")  # under these, 2024 and 45000 are just numbers
 DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})(?:[ T,]+(.*))?")
 ISO = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?"
+DAYS_END = r"^[^:]*[ T]24:00"
 OFFSET = re.compile(r".*\d:\d\d.*(Z|UTC|[-+]\d\d(:?\d\d)?)")
 PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 RESPELLINGS = (
@@ -95,7 +96,11 @@ def parse_times(column: pd.Series, where: str, spelling: Spelling) -> tuple[pd.S
         if numeric.notna().mean() > 0.5:
             parsed = from_numbers(numeric, texts, str(column.name), spelling.dated)
         else:
-            parsed, order = from_text(texts, where, spelling)
+            late = texts.str.contains(DAYS_END)
+            parsed, order = from_text(
+                texts.mask(late, texts[late].str.replace("24:00", "00:00", n=1)), where, spelling
+            )
+            parsed += pd.to_timedelta(late.astype(int), "D")
         times = parsed.take(codes).set_axis(column.index)
     bad = times.isna()
     dated = pd.api.types.is_datetime64_any_dtype(times)

@@ -25,6 +25,7 @@ class Layout:
     codes: dict[str, tuple[float, ...]] = field(default_factory=dict)  # for "missing", by column
     shape: str = "columns"  # or how the table was turned: "steps", "dates" or "grid"
     unused: tuple[str, ...] = ()
+    slots: int = 0  # in a day, where a column counts them from 1
 
     def labels(self, ids: Any) -> np.ndarray:
         return labels_of(ids, self.whole_ids)

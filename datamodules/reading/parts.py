@@ -8,6 +8,8 @@ from datamodules.errors import InputError
 from datamodules.reading.cells import MONTH, as_text, kind_of
 from datamodules.reading.dates import week_starts
 from datamodules.reading.files import Table, folded
+from datamodules.reading.header import YEAR
+from datamodules.reading.numbers import matches
 
 NAMES = {
     "year": "year yr yyyy yy jahr année annee an año ano anno jaar rok år год 年 年份",
@@ -28,6 +30,16 @@ SEQUENCES = (
     "year day hour",
     "year day",
 )
+UNNAMED_PARTS = ((r"0?[1-9]|1[0-2]", 12), (r"0?[1-9]|[12]\d|3[01]", 28))  # and their fewest values
+OTHER_MONTHS = {
+    name: number
+    for names in (
+        "januar februar märz april mai juni juli august september oktober november dezember",
+        "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+        "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+    )
+    for number, name in enumerate(names.split(), 1)
+}
 
 
 def part_of(column: str) -> str:
@@ -47,11 +59,44 @@ def part_columns(free: list[str]) -> tuple[str, ...]:
     return ()
 
 
+def parts_by_content(table: Table, free: list[str]) -> tuple[str, ...]:
+    """Find a year and its month or quarter where the columns' names do not tell."""
+    frame, bare = table.frame, [c for c in free if re.fullmatch(r"column \d+", c)]
+    years = [
+        c for c in free if (c in bare or part_of(c) == "year") and matches(frame[c], YEAR.pattern)
+    ]
+    if not years:
+        return ()
+    for column in free:
+        cells = as_text(frame[column].drop_duplicates().head(14))
+        months = cells.str.fullmatch(r"M[01]\d").all() or cells.map(month_named).all()
+        quarters = cells.str.fullmatch(r"Q0?[1-5]").all()
+        if (months and len(cells) in (12, 13)) or (quarters and len(cells) > 3):
+            return years[0], column
+    found, later = years[:1], free[free.index(years[0]) + 1 :]
+    for column, (pattern, least) in zip(later, UNNAMED_PARTS, strict=False):
+        repeated = frame.duplicated(found).any() and frame[column].nunique() >= least
+        if not (column in bare and repeated and matches(frame[column], pattern)):
+            break
+        found.append(column)
+    return tuple(found) if len(found) > 1 else ()
+
+
+def month_named(text: str) -> int:
+    """Return the number of a month's name, or of the middle one of three initials, or 0.
+
+    >>> [month_named(text) for text in ("Sept.", "März", "DJF", "Main")]
+    [9, 3, 1, 0]
+    """
+    name = text.casefold().rstrip(".")
+    if english := re.fullmatch(MONTH, name):
+        return MONTH.index(english[1]) // 4 + 1
+    return OTHER_MONTHS.get(name) or ("djfmamjjasondj".find(name) + 1) * (len(name) == 3)
+
+
 def month_number(text: str) -> str:
-    """Return the number of a month that is written as Jan, January or M01."""
-    if name := re.fullmatch(MONTH + r"\.?", text, re.IGNORECASE):
-        return str(MONTH.index(name[1].lower()) // 4 + 1)
-    return text.upper().removeprefix("M")
+    """Return the number of a month that is written as a name or as M01."""
+    return str(month_named(text) or text.upper().removeprefix("M"))
 
 
 def joined_times(table: Table, columns: tuple[str, ...]) -> pd.Series:
@@ -63,7 +108,7 @@ def joined_times(table: Table, columns: tuple[str, ...]) -> pd.Series:
         hours = rest[0].str.replace(".", ":")
         hours = hours if hours.str.contains(":").all() else hours.str.zfill(2) + ":00"
         return (first.str.removesuffix(" 00:00:00") + " " + hours).rename(name)
-    kind = part_of(columns[1])
+    kind = "quarter" if rest[0].iloc[0].startswith("Q") else part_of(columns[1])
     rest[0] = rest[0].map(month_number).str.lstrip("QW")
     year, second, *others = (
         pd.to_numeric(part, errors="coerce").where(lambda v: v.between(0, 9999) & (v % 1 == 0))

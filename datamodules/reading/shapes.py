@@ -13,9 +13,9 @@ from datamodules.reading.cells import MONTH, as_text, kind_of
 from datamodules.reading.files import Table
 from datamodules.reading.header import TOTAL, YEAR, is_run_of_years
 from datamodules.reading.layout import Layout
-from datamodules.reading.numbers import kind_of_column
+from datamodules.reading.numbers import kind_of_column, matches
 from datamodules.reading.parts import month_number
-from datamodules.reading.roles import matches, series_ids, time_columns
+from datamodules.reading.roles import series_ids, time_columns
 
 FINENESS = (
     ("years", YEAR.pattern),
@@ -25,7 +25,7 @@ FINENESS = (
         rf"\d{{4}}[-/ ]?M(0?[1-9]|1[0-2])|\d{{4}}[-/]\d\d?|\d{{4}}[-/ ]{MONTH}|{MONTH}[-/ ]\d{{4}}",
     ),
 )
-UNKNOWN_PERIOD = r"\d{4}[-/ ]?(W99|M99|M13|Q9)"
+UNKNOWN_PERIOD = r"\d{4}[-/ ]?(W99|M99|M13|Q9|Q0?5)"
 FEWEST_STEPS = 8
 
 
@@ -56,15 +56,23 @@ def finest(labels: pd.Series, where: str) -> np.ndarray:
 
 
 def one_frequency(table: Table, time: tuple[str, ...]) -> Table:
-    if (
-        len(time) != 1
-        or table.frame[time[0]].dtype.kind in "Mfiu"
-        or not matches(table.frame[time[0]], r".{4,14}")
-    ):
+    """Leave out the years and quarters that stand among months, as 2024, 2024 M13 or 202413."""
+    columns = [table.frame[name] for name in time]
+    if len(time) == 2 and matches(columns[1], r"[MQ]\d\d?"):
+        cells = as_text(columns[0]) + " " + as_text(columns[1])
+    elif len(time) == 1 and columns[0].dtype.kind not in "Mfiu" and matches(columns[0], r".{4,14}"):
+        cells = as_text(columns[0])
+    else:
         return table
-    codes, labels = pd.factorize(as_text(table.frame[time[0]]))
-    kept = finest(pd.Series(labels, dtype=object), table.name)[codes]
-    return table if kept.all() else replace(table, frame=table.frame[kept])
+    codes, found = pd.factorize(cells)
+    labels = pd.Series(found, dtype=object)
+    if (
+        labels.str.fullmatch(YEAR.pattern + r"(0[1-9]|1[0-3])").all()
+        and labels.str[:4].nunique() > 1
+    ):
+        labels = labels.str[:4] + "M" + labels.str[4:]
+    kept = finest(labels, table.name)[codes]
+    return table if kept.all() or not kept.any() else replace(table, frame=table.frame[kept])
 
 
 def stacked(
@@ -77,7 +85,7 @@ def stacked(
     limits.check_size(len(table.frame) * len(columns), limits.ROWS, "values", table.name)
     ids = series_ids(table, labels) if labels else table.frame.index.astype(str)
     cells = {
-        "unique_id": np.repeat(np.asarray(ids, object), len(columns)),
+        "unique_id": np.repeat(np.array([name.rstrip("/") for name in ids], object), len(columns)),
         "ds": np.tile(times, len(table.frame)),
         "y": table.frame[columns].to_numpy().ravel(),
     }
@@ -93,12 +101,20 @@ def labels_of(table: Table, others: list[str], options: DataOptions) -> tuple[st
     """Return the fewest first columns that tell the rows apart."""
     if named := table.columns(options.id, "id"):
         return named
+    texts = [c for c in others if kind_of_column(table.frame[c]) == "text"]
     others = [c for c in others if not TOTAL.fullmatch(c) and (as_text(table.frame[c]) != "").all()]
     alone = [
         c
         for c in others
         if table.frame[c].is_unique and (c == others[0] or kind_of_column(table.frame[c]) == "text")
     ]
+    whole, partial = ([c for c in texts if (c in others) == filled] for filled in (True, False))
+    if (
+        not alone
+        and whole
+        and table.frame.duplicated(whole).any() > table.frame.duplicated(texts).any()
+    ):
+        return (*whole, *partial)  # as a country, and a province where it has any
     return tuple(alone[:1] or [c for c in others if table.frame[c].nunique() > 1] or others[:1])
 
 

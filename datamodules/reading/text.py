@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 
 from datamodules import limits
@@ -56,7 +57,7 @@ def text_grid(text: str, name: str) -> tuple[pd.DataFrame, str]:
         raise InputError(f"{name}: {cause}; mend the separators or quotes there.") from None
     if comments:
         log.info(f"{name}: left out {len(comments)} lines of comments.")
-        name_columns(grid, comments, separator)
+        name_columns(grid, comments, separator, lines[0])
     return (grid.map(unescaped) if "'" in text else grid), separator
 
 
@@ -75,11 +76,12 @@ def without_comments(text: str) -> tuple[str, list[str]]:
     return "\n" * count + "\n".join(lines[count:]) if count else text, comments
 
 
-def name_columns(grid: pd.DataFrame, comments: list[str], separator: str) -> None:
-    """Where data follows the comments at once, the last comment that fits names the columns."""
+def name_columns(grid: pd.DataFrame, comments: list[str], separator: str, data: str) -> None:
+    """Where `data` follows the comments at once, the last comments that fit are the header."""
     first = [cell for cell in grid.iloc[min(len(comments), len(grid) - 1)] if cell]
     if 2 * sum(kind_of(cell) == "text" for cell in first) > len(first):
         return
+    found = False
     for row in reversed(range(max(0, len(comments) - 4), len(comments))):
         line = comments[row].strip()
         names = line.split() if separator == " " else line.split(separator)
@@ -87,7 +89,22 @@ def name_columns(grid: pd.DataFrame, comments: list[str], separator: str) -> Non
             name.strip().startswith(("(", "[", "-")) for name in names
         ):
             grid.iloc[row, : len(names)] = [name.strip(' "') for name in names]
+            found = True
+        elif found:
             return
+    aligned = separator == " " and len(re.findall(r"\S  ", comments[-1])) > 1
+    if aligned and not found and len(data.split()) == grid.shape[1]:
+        ends = np.array([cell.end() for cell in re.finditer(r"\S+", data)])
+        grid.iloc[len(comments) - 1] = placed(" " + comments[-1], ends)
+
+
+def placed(line: str, ends: np.ndarray) -> list[str]:
+    """Return the line's words, each in the column whose end is nearest."""
+    cells = [""] * len(ends)
+    for word in re.finditer(r"\S+", line):
+        place = int(abs(ends - word.end()).argmin())
+        cells[place] = f"{cells[place]} {word[0]}".strip()
+    return cells
 
 
 def spaced_grid(lines: list[str], name: str) -> pd.DataFrame:
@@ -112,12 +129,8 @@ def spaced_grid(lines: list[str], name: str) -> pd.DataFrame:
                 )
             rows[index], remarks = row[:width], remarks + 1
         elif row and len(row) != width:
-            cells = [""] * width
-            for cell in re.finditer(r"\S+", lines[index]):
-                place = int(abs(ends - cell.end()).argmin())
-                cells[place] = f"{cells[place]} {cell[0]}".strip()
             prose = kind_of(row[0]) == "text" and "  " not in lines[index].strip()
-            rows[index] = [lines[index].strip()] if prose else cells
+            rows[index] = [lines[index].strip()] if prose else placed(lines[index], ends)
     if remarks:
         log.warning(f"{name}: left out the remarks at the end of {remarks} lines.")
     widest = max(map(len, rows))

@@ -14,12 +14,7 @@ from datamodules.reading.files import Source, Table, folded, name_of, tables_of
 from datamodules.reading.numbers import kind_of_column, parse_numbers
 from datamodules.reading.order import in_time_order, same_as_next
 from datamodules.reading.parts import joined_times
-from datamodules.reading.roles import (
-    id_columns,
-    is_row_counter,
-    series_ids,
-    time_columns,
-)
+from datamodules.reading.roles import id_columns, is_row_counter, series_ids, time_columns
 from datamodules.reading.zones import localised
 from datamodules.series.clock import Clock
 from datamodules.series.frequency import check_gaps, infer_clock

@@ -59,6 +59,34 @@ FORMS = {
         "Title,Made up\nUnit,\nReleased,22-05-2024\nNotes,\n2015,1\n2016,2\n2015 Q1,3\n2015 Q2,4",
         lambda d, y: f"{d:%Y %b},{y}".upper(),
     ),
+    "coded months and a year's mean": table(
+        "year\tperiod\tv",
+        lambda d, y: f"{d.year}\tM{d:%m}\t{y}" + f"\n{d.year}\tM13\t1" * (d.month == 12),
+    ),
+    "a thirteenth month": table(
+        "YYYYMM,v", lambda d, y: f"{d:%Y%m},{y}" + f"\n{d.year}13,1" * (d.month == 12)
+    ),
+    "rolling seasons": table(
+        "SEAS YR v", lambda d, y: f"{'DJFMAMJJASONDJ'[d.month - 1 :][:3]} {d.year} {y}"
+    ),
+    "parts with no header": table("", lambda d, y: f"{d.year};{d:%m};{y}"),
+    "a base year under the header": table(
+        ";;Index\n;;2020=100", lambda d, y: f"{d.year};{d:%B};{y}".replace("March", "März")
+    ),
+    "names placed in a comment": table(
+        "#           mean  sum of  no",
+        lambda d, y: f" {d.year} {d.month:2}    {y}       0   1",
+    ),
+    "names and units in comments": table("#YY MM v\n#yr mo m/s", lambda d, y: f"{d:%Y %m} {y}"),
+    "a small table above": "lat,lon,height\n1.5,2.5,30\n\n" + PLAIN,
+    "another table below": table(",v", lambda d, y: f"{d:%Y%m},{y}")
+    + "\nYears\n,v\n2015,1\n2016,2",
+    "start and end": table(
+        "from,to,v", lambda d, y: f"{d:%Y-%m-%d},{d + pd.offsets.MonthBegin():%Y-%m-%d},{y}"
+    ),
+    "the end of a day": table(
+        "at,v", lambda d, y: f"{d - pd.Timedelta(days=1):%m/%d/%Y} 24:00,{y}"
+    ),
     "grid": f"Year,{','.join(MONTHS[:12].strftime('%b'))},Annual\n{YEARS}",
     "dates in a row": "key\t"
     + "\t".join(MONTHS.strftime("%Y-%m"))

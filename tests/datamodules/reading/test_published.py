@@ -14,6 +14,7 @@ from datamodules import limits
 from datamodules.reading import clean_csv
 from tests.datamodules.reading.fuzz import is_read
 from tests.datamodules.reading.published import FORMS, MONTHS, PLAIN, Y, table, zipped
+from tsl import Forecaster, InputError
 
 
 @pytest.fixture
@@ -129,3 +130,29 @@ def test_inspect(tmp_path, command):
     (tmp_path / "a.json").write_text(json.dumps([{"t": k, "v": k % 3} for k in (1, 2, 3, 4, 6, 7)]))
     code, out, _ = command("inspect", tmp_path / "a.json")
     assert (code, "1 series, 7 rows, 1 of them gaps" in out, "--target" in out) == (0, True, True)
+
+
+@pytest.mark.parametrize(("name", "slots"), [("Hour", 24), ("SETTLEMENT_PERIOD", 48)])
+@pytest.mark.parametrize("day", ["%Y-%m-%d", "%Y%m%d"])
+def test_parts_of_a_day_counted_from_one(tmp_path, name, slots, day):
+    zone = "Europe/London"
+    times = pd.date_range("2023-10-27", "2023-11-02", freq=f"{1440 // slots}min", tz=zone)[:-1]
+    frame = pd.DataFrame({"date": times.strftime(day), "v": np.sin(np.arange(len(times)))})
+    frame[name] = frame.groupby("date").cumcount() + 1
+    frame[:-5].to_csv(tmp_path / "old.csv", index=False)
+    assert list(tsl.read(tmp_path / "old.csv", timezone=zone).ds) == list(times[:-5])
+    with pytest.raises(InputError, match="--timezone"):
+        tsl.read(tmp_path / "old.csv")
+    model = Forecaster("naive", timezone=zone).fit(tmp_path / "old.csv").update(frame[-5:-1])
+    assert model.predict().ds[0] == times[-1]
+
+
+def test_a_few_codes_beside_years_are_ids(read):
+    rows = "".join(f"{2000 + k // 3},M0{k % 3 + 1},{k}.5\n" for k in range(30))
+    assert read(f"year,machine,v\n{rows}").unique_id.nunique() == 3
+
+
+@pytest.mark.parametrize(("step", "missing"), [(0.5, 2), (1, 0)])
+def test_99_is_a_code_among_small_measurements_and_not_among_counts(read, step, missing):
+    rows = "".join(f"{k},{99 if k in (5, 9) else k % 7 * step}\n" for k in range(30))
+    assert read(f"ds,y\n{rows}").y.isna().sum() == missing
