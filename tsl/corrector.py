@@ -58,9 +58,7 @@ class Corrector:
         return self
 
     def _fit(self, backtest: Source) -> tuple[Backtests, dict[str, pd.DataFrame], dict[str, Book]]:
-        """Return the table, and for each model its corrected rows and its book after
-        all of them.
-        """
+        """Return the table, and each model's corrected rows and its book after them."""
         settings = self._settings
         given = read_backtests(
             backtest, settings, Columns(settings.actual, settings.forecast, settings.cutoff)

@@ -1,6 +1,4 @@
-"""A large CSV that needs none of the other stages, read by Arrow. Any doubt sends it the
-long way.
-"""
+"""Arrow's quick reading of a large, clean CSV. Any doubt sends it through the stages."""
 
 import re
 

@@ -50,9 +50,7 @@ def iso_week(year: int, week: int) -> pd.Timestamp:
 
 
 def week_starts(years: pd.Series, weeks: pd.Series) -> pd.Series:
-    """Return ISO weeks' Mondays, or epidemiological weeks' Sundays if only those fit the
-    week 53s.
-    """
+    """Return ISO weeks' Mondays, or epidemiological Sundays if only those fit the week 53s."""
 
     def starts(sunday: bool, year: pd.Series) -> pd.Series:
         fourth = pd.to_datetime(

@@ -31,9 +31,7 @@ class Panel:
 
     @property
     def period(self) -> int:
-        """Return the shortest season, or else the one that a monthly or quarterly clock
-        suggests.
-        """
+        """Return the shortest season, or else that of a monthly or quarterly clock."""
         clock = self.schema.clock
         return min(self.seasons or natural_periods(clock) * bool(clock.day_of_month), default=1)
 
@@ -82,9 +80,7 @@ class Loaded:
         return cls(name, frame, layout, clock)
 
     def on_the_clock(self) -> pd.DataFrame:
-        """Return the rows with gaps filled in, up to each series' last value or future
-        covariate.
-        """
+        """Return the rows and gaps up to each series' last value or future covariate."""
         frame, clock = self.frame, self.clock
         if frame.y.isna().any():
             given = frame[["y", *map(covariate_key, self.layout.future)]].notna().any(axis=1)

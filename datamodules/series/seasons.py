@@ -99,9 +99,7 @@ def strongest_period(y: np.ndarray) -> list[int]:
 
 
 def window_length(horizon: int, seasons: Sequence[int], rows: int, spans: float = 3.5) -> int:
-    """Return a few horizons or seasons, in whole seasons, and no more than series of
-    `rows` fill.
-    """
+    """Return a few horizons or seasons, in whole seasons, that series of `rows` can fill."""
     period = min((p for p in seasons if p <= LONGEST_WINDOW // 2), default=1)
     longest = max((p for p in seasons if p <= LONGEST_WINDOW // 2), default=1)
     length = max(spans * max(horizon, min(period, 60), 4), (spans - 1.5) * longest, longest + 1)

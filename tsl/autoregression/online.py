@@ -233,9 +233,7 @@ def block_products(
 def discounted(
     before: Tally | None, totals: np.ndarray, rates: Sequence[float], finished: int
 ) -> tuple[np.ndarray, Tally]:
-    """Return (finished + 1, rates, ...): the discounted sums before any new block, and
-    after each.
-    """
+    """Return (finished + 1, rates, ...): the discounted sums at first and after each block."""
     history = np.zeros((finished + 1, len(rates), *totals.shape[1:]))
     if before is not None:
         history[0] = before[0]

@@ -1,6 +1,4 @@
-"""Scores over the whole horizon, free of scale, beside seasonal Naive's (Hyndman and
-Koehler 2006).
-"""
+"""Scale-free scores over the horizon, beside seasonal Naive's (Hyndman and Koehler 2006)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -28,9 +28,7 @@ class Linear:
     def inputs(
         self, series: Series, state: Any, positions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Any]:
-        """Return the inputs and the window's mean at each position, and the state after
-        the rows.
-        """
+        """Return each position's inputs and window mean, and the state after the rows."""
         unit, lag = self.scales[series.id]
         tail, past = (series.y[:0], np.zeros((1, series.past.shape[1]))) if state is None else state
         y = filled_by_season(np.r_[tail, series.y], lag)

@@ -105,9 +105,7 @@ class Book:
         return self.advanced(int(newest) - self.open_rows * self.clock.step)
 
     def advanced(self, until: int | None = None) -> tuple["Book", pd.DataFrame]:
-        """Return the book with its rows `until` a time folded in, and the forecasts
-        corrected so.
-        """
+        """Return the book with its rows `until` a time folded in, and their corrections."""
         feeds, active, places = self.feeds(until)
         if not feeds:
             return self, self.waiting[:0].assign(y=np.nan)

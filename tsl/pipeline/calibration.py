@@ -101,9 +101,7 @@ def calibrate(
 
 
 def step_sizes(scores: np.ndarray, growth: float) -> np.ndarray:
-    """Return each step's mean absolute score. Where scores are few it follows a power of
-    the step.
-    """
+    """Return each step's mean absolute score, or a power of the step where scores are few."""
     steps, counts = np.arange(1, scores.shape[1] + 1), np.count_nonzero(~np.isnan(scores), axis=0)
     sizes = np.log((np.nansum(np.abs(scores).clip(max=50), axis=0) + 1) / (counts + 1))
     weights, logs = counts / np.sqrt(steps), np.log(steps)

@@ -1,6 +1,4 @@
-"""Cleaning, model, head and intervals as one filter. The backtest and `update` both run
-through it.
-"""
+"""Cleaning, model, head and intervals as one filter, for the backtest and for `update`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -101,9 +101,7 @@ class Calibration:
         return np.array([np.take(self.below, places), self.quantiles.take(places)])  # type: ignore[arg-type]
 
     def widths(self, tracker: Tracker, path: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-        """Return (2, horizon, levels) for the next path. A new level borrows the
-        nearest's record.
-        """
+        """Return (2, horizon, levels). A new level borrows the nearest one's record."""
         tracked, wanted = np.array(self.levels), np.array(levels)
         nearest = np.abs(tracked[:, None] - wanted).argmin(axis=0)
         asked = 1 - (1 - tracker.asked[:, nearest]) * (100 - wanted) / (100 - tracked[nearest])

@@ -23,9 +23,7 @@ class Extent:
     whole: bool = True
 
     def along(self, y: np.ndarray) -> tuple[np.ndarray, "Extent"]:
-        """Return (5, n + 1, 1): the five figures at each position; and the extent after
-        the rows.
-        """
+        """Return the five figures at each position, (5, n + 1, 1), and the last extent."""
         found = np.array(
             [
                 np.fmin.accumulate(np.r_[self.low, y]),

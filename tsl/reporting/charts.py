@@ -38,9 +38,7 @@ def ratio_of(outcome: Outcome) -> float:
 def series_data(
     outcomes: Sequence[Outcome], clock: Clock, ahead: pd.DataFrame | None, room: float
 ) -> dict[str, Any]:
-    """Return the series, worst first. As `room` in bytes runs out they get fewer rows,
-    then none.
-    """
+    """Return the series, worst first. As `room` in bytes runs out, they get fewer rows."""
     ranked = sorted(((ratio_of(o), o) for o in outcomes), key=lambda pair: -np.nan_to_num(pair[0]))
     coming = {} if ahead is None else ahead.groupby(ahead.unique_id.astype(str)).indices
     if ahead is not None:
@@ -99,9 +97,7 @@ def series_data(
 
 
 def gains(rows: pd.DataFrame, clock: Clock) -> dict[str, Any] | None:
-    """Return the share of the MSE that the head removed: up to each time, and at each
-    step ahead.
-    """
+    """Return the share of the MSE that the head removed, by time and by step ahead."""
     rows = rows[rows.y.notna()]
     if rows.forecast.equals(rows.backbone):
         return None

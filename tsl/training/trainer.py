@@ -156,9 +156,7 @@ def build_trainer(
 
 
 def catching_up(given: dict[str, Any], limits: dict[str, Any]) -> dict[str, Any]:
-    """Return the user's arguments for a short fit with no validation, which nothing
-    should watch.
-    """
+    """Return the user's arguments for a short fit that nothing validates or watches."""
     kept = {name: value for name, value in given.items() if name not in FIRST_FIT_ONLY}
     if 0 < given.get("max_steps", -1) < limits.get("max_steps", sys.maxsize):
         limits = limits | {"max_steps": given["max_steps"]}

@@ -1,5 +1,7 @@
-"""The rate of intermittent demand: SBA (Syntetos and Boylan 2005), or TSB (Teunter, Syntetos and
-Babai 2011), which lets the rate fade when demand stops."""
+"""The rate of intermittent demand, by SBA (Syntetos and Boylan 2005) or TSB.
+
+TSB (Teunter, Syntetos and Babai 2011) lets the rate fade when demand stops.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -112,9 +112,7 @@ def estimated(
     period: int,
     estimate: Callable[[list[np.ndarray], int], list[np.ndarray]],
 ) -> dict[str, np.ndarray]:
-    """Estimate on the latest training rows, in usual moves, and return forms in the
-    series' units.
-    """
+    """Estimate on the latest training rows, in usual moves; return forms in the series' units."""
     skipped = [
         max(0, one.train_end - max(MOST_ROWS, 4 * period)) // period * period for one in series
     ]

@@ -1,5 +1,7 @@
-"""The Theta method (Assimakopoulos and Nikolopoulos 2000): smoothing with half the trend as drift
-(Hyndman and Billah 2003), on a series with its season taken out."""
+"""The Theta method (Assimakopoulos and Nikolopoulos 2000).
+
+With the season taken out, it is smoothing with half the trend as drift (Hyndman and Billah 2003).
+"""
 
 import numpy as np
 
