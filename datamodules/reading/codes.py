@@ -21,17 +21,30 @@ def stated(missing: Any) -> tuple[tuple[float, ...], tuple[str, ...]]:
     return tuple(map(float, numbers)), words
 
 
+def is_small_code(value: float, values: np.ndarray) -> bool:
+    """-1 and 99 are often real, so they must repeat, and be out of place among the others."""
+    if value not in (-1, 99):
+        return False
+    count, others = np.count_nonzero(values == value), values[(values != value) & ~np.isnan(values)]
+    if count < 2 or len(others) < 20:
+        return False
+    if value == 99:  # among small measurements, not counts
+        return bool(others.max() < 30 and (others % 1).any())
+    near = np.count_nonzero((others > 0) & (others <= 3))
+    return bool(others.min() >= 0 and np.median(others) > 20 and count > 2 + 2 * near)
+
+
 def found_codes(values: np.ndarray) -> list[float]:
     """Return the extreme values that are written like codes, and lie far from all the others."""
     codes = []
     while not np.isnan(low := np.fmin.reduce(values, initial=np.nan)):
         texts = {value: f"{value:.10g}" for value in (low, np.fmax.reduce(values))}
         for value, text in texts.items():
-            # A bare 99 is a code only among small measurements, never among counts.
-            bare = text == "99" and np.nanmax(values[values != 99], initial=0) < 30
-            if not (
-                NINES.fullmatch(text) or ROUND.fullmatch(text) or (bare and np.nansum(values % 1))
-            ):
+            if is_small_code(value, values):
+                codes.append(float(value))
+                values = values[values != value]
+                break
+            if not (NINES.fullmatch(text) or ROUND.fullmatch(text)):
                 continue
             rest = values[(values != value) & ~np.isnan(values)]
             others = rest[~np.isin(rest, list(texts))] if len(np.unique(rest[:1000])) > 3 else rest

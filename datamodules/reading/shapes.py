@@ -11,18 +11,19 @@ from datamodules.errors import InputError, log, some
 from datamodules.options import DataOptions, listed
 from datamodules.reading.cells import MONTH, as_text, kind_of
 from datamodules.reading.files import Table
-from datamodules.reading.header import TOTAL, YEAR, is_run_of_years
+from datamodules.reading.header import TOTAL, YEAR, is_run_of_years, unique_names
 from datamodules.reading.layout import Layout
 from datamodules.reading.numbers import kind_of_column, matches
 from datamodules.reading.parts import month_number
 from datamodules.reading.roles import series_ids, time_columns
 
 FINENESS = (
-    ("years", YEAR.pattern),
-    ("quarters", r"\d{4}[-/ ]?Q[1-4]|Q[1-4][-/ ]?\d{4}"),
+    ("years", YEAR.pattern + "(JJ00)?"),
+    ("quarters", r"\d{4}[-/ ]?(Q|KW0)[1-4]|Q[1-4][-/ ]?\d{4}"),
     (
         "months",
-        rf"\d{{4}}[-/ ]?M(0?[1-9]|1[0-2])|\d{{4}}[-/]\d\d?|\d{{4}}[-/ ]{MONTH}|{MONTH}[-/ ]\d{{4}}",
+        rf"\d{{4}}[-/ ]?MM?(0?[1-9]|1[0-2])|\d{{4}}[-/]\d\d?"
+        rf"|\d{{4}}[-/ ]{MONTH}|{MONTH}[-/ ]\d{{4}}",
     ),
 )
 UNKNOWN_PERIOD = r"\d{4}[-/ ]?(W99|M99|M13|Q9|Q0?5)"
@@ -138,9 +139,22 @@ def from_dates(table: Table, options: DataOptions, known: Layout | None) -> Tabl
     return replace(turned, frame=turned.frame.rename(columns={"ds": "date"}))
 
 
+def with_grid_names(frame: pd.DataFrame) -> pd.DataFrame:
+    """Name 13 nameless columns as a year and its months, if the first counts the years."""
+    if list(frame.columns) != unique_names([""] * 13):
+        return frame
+    cells = frame.apply(as_text)
+    rows = cells.iloc[:, 0].str.fullmatch(YEAR.pattern).to_numpy(bool, copy=True)
+    rows[0] &= (cells.iloc[0] != "").sum() > 2  # a line may give the first and the last year
+    if (~rows).sum() > 2 or not is_run_of_years(cells.iloc[rows, 0].tolist()):
+        return frame
+    return frame[rows].set_axis(["year", *map(str, range(1, 13))], axis=1)
+
+
 def from_grid(table: Table, options: DataOptions, known: Layout | None) -> Table | None:
     """One row for each year, and a column for each month."""
-    frame = table.frame
+    named = options.time or options.target not in (None, "all")
+    frame = table.frame if named else with_grid_names(table.frame)
     months = {
         c: month_number(c)
         for c in frame.columns

@@ -88,7 +88,7 @@ def name_columns(grid: pd.DataFrame, comments: list[str], separator: str, data: 
         if len(names) == len(first) and not all(
             name.strip().startswith(("(", "[", "-")) for name in names
         ):
-            grid.iloc[row, : len(names)] = [name.strip(' "') for name in names]
+            grid.iloc[row, : len(names)] = [name.strip(' ",') for name in names]
             found = True
         elif found:
             return

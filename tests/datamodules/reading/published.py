@@ -87,6 +87,13 @@ FORMS = {
     "the end of a day": table(
         "at,v", lambda d, y: f"{d - pd.Timedelta(days=1):%m/%d/%Y} 24:00,{y}"
     ),
+    "periods in two letters": table(
+        "ID;Period;v", lambda d, y: f"7;{d:%YMM%m};{y}" + f"\n7;{d.year}JJ00;1" * (d.month == 12)
+    ),
+    "formats under the header": table(
+        "Year, Month, v\nYYYY, MM, 10^6 t", lambda d, y: f"{d:%Y, %m}, {y}"
+    ),
+    "packed days beside a temperature": table("YYYYMMDD,T", lambda d, y: f"{d:%Y%m%d},{y}"),
     "grid": f"Year,{','.join(MONTHS[:12].strftime('%b'))},Annual\n{YEARS}",
     "dates in a row": "key\t"
     + "\t".join(MONTHS.strftime("%Y-%m"))

@@ -32,7 +32,7 @@ def test_every_layout_gives_the_same_series(read, form):
     assert (list(frame.ds), list(frame.y)) == (list(MONTHS), list(Y))
 
 
-@pytest.mark.parametrize("code", ["-999", "-99.99", "-200", "9999.9", "***", ":"])
+@pytest.mark.parametrize("code", ["-999", "-99.99", "-200", "9999.9", "***", ":", "-1", "ND"])
 def test_codes_are_missing(read, code):
     content = table("date,v", lambda d, y: f"{d:%Y-%m},{code if d.month == 5 else y}")
     assert read(content).y.isna().tolist() == list(MONTHS.month == 5)
@@ -156,3 +156,14 @@ def test_a_few_codes_beside_years_are_ids(read):
 def test_99_is_a_code_among_small_measurements_and_not_among_counts(read, step, missing):
     rows = "".join(f"{k},{99 if k in (5, 9) else k % 7 * step}\n" for k in range(30))
     assert read(f"ds,y\n{rows}").y.isna().sum() == missing
+
+
+def test_a_grid_with_no_header(read):
+    rows = "".join(f"{2000 + k} {' '.join(map(str, Y[k:][:12]))}\n" for k in range(6))
+    assert list(read(f"2000 2005\n{rows}").y[12:24]) == list(Y[1:13])
+
+
+def test_an_id_column_with_blanks_gives_way_to_a_full_one(read):
+    places = (("Africa", ""), ("Chad", "TCD"), ("Peru", "PER"))
+    rows = "".join(f"{a},{b},{year},{year / 7}\n" for a, b in places for year in range(2000, 2009))
+    assert set(read(f"Entity,Code,Year,v\n{rows}").unique_id) == {"Africa", "Chad", "Peru"}
