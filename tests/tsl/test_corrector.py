@@ -31,10 +31,13 @@ def flipping(seed):
     return errors
 
 
-@pytest.mark.parametrize(("count", "frequency"), [(1, "D"), (2, "B"), (14, "D")])
-def test_step_by_step_equals_the_audit(tmp_path, count, frequency):
+@pytest.mark.parametrize(
+    ("count", "frequency", "length"),
+    [(1, "D", 420), (2, "B", 420), (14, "D", 420), (1, "15min", 3200)],
+)
+def test_step_by_step_equals_the_audit(tmp_path, count, frequency, length):
     rows = pd.concat(
-        [backtest(autoregressive([0.8], 420, k), 2, k, frequency) for k in range(count)]
+        [backtest(autoregressive([0.8], length, k), 2, k, frequency) for k in range(count)]
     )
     rows.loc[rows.ds == rows.ds.iloc[700], "y"] = np.nan
     cutoffs = rows.cutoff.unique()[-25:]
@@ -190,3 +193,10 @@ def test_a_forecasters_online_head_learns_in_updates_as_in_the_backtest():
     online = Forecaster("naive", horizon=2, head="online").fit(frame)
     assert online.metrics["test"]["mse"] < 0.5 * online.metrics["naive"]["mse"]
     assert whole.metrics["test"]["mse"] < 0.5 * whole.metrics["naive"]["mse"]
+
+
+def test_a_finer_clock_keeps_most_of_the_gain(data_folder):
+    hours = french_load(data_folder / "load", 2021).drop_duplicates("ds")
+    fine = hours.set_index("ds")[["forecast", "y"]].resample("15min").interpolate().reset_index()
+    fine["cutoff"] = fine.ds.dt.normalize() - pd.Timedelta(hours=15)
+    assert 1 - ratio(audit(fine).predictions) > 0.7 * (1 - ratio(audit(hours).predictions))

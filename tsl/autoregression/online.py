@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.signal import lfilter
 
+from datamodules.series.clock import DAY
 from tsl.autoregression.regressors import FEW, Feed, Memory, Regressors
 
 GROUPS = np.r_[1:49, 49:97:8, 97:193:24, 193:1000:96]  # each step learns alone, until they are many
@@ -53,13 +54,16 @@ class OnlineHead:
     own: tuple[str, ...]
     learners: dict[str, Learner]
     now: int = NEVER  # the last finished block
+    pace: int = 1  # on a clock finer than an hour, so many rows age the memories as one does
 
     @classmethod
     def start(
         cls, names: Sequence[str], step: int, period: int, order: int, fixed: bool = False
     ) -> "OnlineHead":
         own = tuple(names) if 1 < len(names) <= MOST_OWN else ()
-        return cls(step, 8 if len(names) <= MOST_OWN else 2, period, order, fixed, own, {})
+        pace = 2 ** int(np.log2(np.clip(period / 24, 1, 8))) if step * period == DAY else 1
+        block = pace * (8 if len(names) <= MOST_OWN else 2)
+        return cls(step, block, period, order, fixed, own, {}, pace=pace)
 
     @property
     def experts(self) -> tuple[tuple[str, float, float], ...]:
@@ -68,6 +72,11 @@ class OnlineHead:
     @property
     def advisers(self) -> int:
         return len(self.experts) * (1 + bool(self.own))
+
+    @property
+    def groups(self) -> np.ndarray:
+        """Return the first step of each group, and the end of the last."""
+        return np.union1d(GROUPS[:48], (np.r_[GROUPS, 1001] - 1) * self.pace + 1)
 
     def advance(
         self, feeds: Sequence[Feed], memories: Sequence[Memory | None]
@@ -95,12 +104,12 @@ class OnlineHead:
     def taking(
         self, feeds: Sequence[Feed], memories: Sequence[Memory | None]
     ) -> tuple["OnlineHead", list[np.ndarray], list[Memory]]:
-        rows = Regressors(feeds, memories, self.period, self.order, self.advisers + 1)
+        rows = Regressors(feeds, memories, self.period, self.order, self.advisers + 1, self.pace)
         latest = max(
             (int(f.time[-1]) // (self.step * self.block) for f in feeds if len(f.y)), default=NEVER
         )
         now, learners, shifts = max(self.now, latest), dict(self.learners), np.zeros(len(rows.lead))
-        groups = np.searchsorted(GROUPS, rows.lead, side="right") - 1
+        groups = np.searchsorted(self.groups[:-1], rows.lead, side="right") - 1
         for group in np.unique(groups):
             which = np.flatnonzero((groups == group) & rows.usable)
             if len(which):
@@ -116,6 +125,7 @@ class OnlineHead:
     ) -> tuple[Learner, np.ndarray]:
         """Advise on a group's new forecasts, and learn from those whose rows have come."""
         span, state = self.step * self.block, self.learners.get(str(group))
+        age = self.block // self.pace
         table, fresh = rows.table(which), rows.fresh[which]
         error = table[:, -1]
         scored = np.flatnonzero(~np.isnan(error))
@@ -140,19 +150,19 @@ class OnlineHead:
             [self.own.index(name) + 1 if name in self.own else 0 for name in rows.names]
         )[rows.series[which]]
         products = block_products(table[scored], place, pools[scored], len(numbers), len(self.own))
-        rates = [rate**self.block for _, rate, _ in self.experts]
+        rates = [rate**age for _, rate, _ in self.experts]
         sums, products_after = discounted(
             state.products if state else None, products, rates, finished
         )
-        width = int(np.r_[GROUPS, 1001][group + 1] - GROUPS[group])
+        lead, width = self.groups[group], int(np.diff(self.groups)[group])
         advice = rows.advice[which]
         advice[fresh, :-1] = self.advise(sums, table[fresh, :-1], seen[fresh], pools[fresh], width)
 
         squares = np.c_[(error[scored, None] - advice[scored, :-1]) ** 2, np.ones(len(scored))]
         losses, losses_after = discounted(
-            state.losses if state else None, totals(squares), [LOSS_MEMORY**self.block], finished
+            state.losses if state else None, totals(squares), [LOSS_MEMORY**age], finished
         )
-        weights = expert_weights(losses[:, 0], width * np.sqrt(GROUPS[group]))
+        weights = expert_weights(losses[:, 0], width * np.sqrt(lead))
         advice[fresh, -1] = (advice[fresh, :-1] * weights[seen[fresh]]).sum(axis=1)
         rows.advice[which] = advice
 
@@ -160,13 +170,13 @@ class OnlineHead:
         gains, gains_after = discounted_gains(
             state.gains if state else None,
             gain,
-            [rate**self.block for rate in GAIN_MEMORIES],
-            LOSS_MEMORY**self.block,
+            [rate**age for rate in GAIN_MEMORIES],
+            LOSS_MEMORY**age,
             finished,
         )
         # Long forecasts overlap the next block's, unless cutoffs are sparse.
         density = np.minimum(losses[:, 0, -1] / (gains[:, 0, 2] + 1e-9) / self.block, 1)
-        overlap = np.clip(density * GROUPS[group] / self.block, 1, 4)[:, None]
+        overlap = np.clip(density * lead / self.block, 1, 4)[:, None]
         shifts = trust(gains, overlap)[seen] * advice[:, -1] * rows.scale[rows.origin[which]]
         return Learner(products_after, losses_after, gains_after), shifts
 

@@ -48,10 +48,10 @@ class Memory:
     advice: np.ndarray
 
 
-def seasons_back(period: int) -> tuple[int, ...]:
+def seasons_back(period: int, pace: int) -> tuple[int, ...]:
     if not 1 < period <= LONGEST_PERIOD:
         return ()
-    return (1, 2, 3, 7, 14) if period <= 48 else (1, 2)
+    return (1, 2, 3, 7, 14) if period <= 48 * pace else (1, 2)
 
 
 class Regressors:
@@ -64,9 +64,11 @@ class Regressors:
         period: int,
         order: int,
         advisers: int,
+        pace: int,
     ) -> None:
         self.names, self.period, self.order = [feed.name for feed in feeds], period, max(order, 2)
-        self.reach = max(SCALE_ROWS, (max(seasons_back(period), default=0) + 1) * period)
+        self.pace, self.seasons = pace, seasons_back(period, pace)
+        self.reach = max(SCALE_ROWS * pace, (max(self.seasons, default=0) + 1) * period)
         none, whole = np.empty(0), np.empty(0, int)
         blank = Memory(whole, none, none, whole, whole, none, np.empty((0, advisers)))
         rows, forecasts, starts, ends, size = [], [], [], [], 0
@@ -115,7 +117,12 @@ class Regressors:
         first = np.repeat(self.starts, self.ends - self.starts)
         # Zero errors say nothing of the size, and a quantile is deaf to wild ones.
         sizes = pd.Series(np.where(self.errors != 0, np.abs(self.errors), np.nan))
-        usual = sizes.groupby(first).rolling(SCALE_ROWS, min_periods=3).quantile(0.7).to_numpy()
+        usual = (
+            sizes.groupby(first)
+            .rolling(SCALE_ROWS * self.pace, min_periods=3)
+            .quantile(0.7)
+            .to_numpy()
+        )
         self.scale = np.r_[np.nan, usual]
         self.tame = np.nan_to_num(self.errors.clip(-LARGEST * usual, LARGEST * usual))
         position = np.arange(len(first)) + 1
@@ -126,7 +133,7 @@ class Regressors:
                 values = values + np.where(position - half > first, np.roll(values, half), 0)
             return np.r_[0, values]
 
-        self.means = [running(self.tame, rows) / rows for rows in MEANS]
+        self.means = [running(self.tame, rows * self.pace) / (rows * self.pace) for rows in MEANS]
         products = running(self.tame * np.roll(self.tame, 1), MEANS[-1])
         self.correlation = products / (running(self.tame**2, MEANS[-1]) + 1e-300)
         counts = running(1.0 * ~np.isnan(self.y), MEANS[0])
@@ -150,7 +157,7 @@ class Regressors:
             *(mean[origin] for mean in self.means),
         ]
         columns += [self.correlation[origin] * latest[0], forecast - self.level[origin]]
-        if seasons := seasons_back(period):
+        if seasons := self.seasons:
             known = -(-lead // period)  # seasons back to the first row that is known
             # Seven seasons of hours are a week, which counts from the target.
             back = [known + k - 1 if k < 7 else -(-known // 7) * 7 + k - 7 for k in seasons]
@@ -183,7 +190,11 @@ class Regressors:
         found = []
         for start, end, own in zip(self.starts, self.ends, by_series, strict=True):
             kept = slice(
-                max(start + 1, self.origin[own].min(initial=end) - self.reach - SCALE_ROWS), end
+                max(
+                    start + 1,
+                    self.origin[own].min(initial=end) - self.reach - SCALE_ROWS * self.pace,
+                ),
+                end,
             )
             time, y, errors = (values[kept].copy() for values in (self.time, self.y, self.errors))
             found.append(
