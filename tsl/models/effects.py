@@ -1,7 +1,8 @@
 """Take the effect of covariates that are known in advance out of a series, and put it back later.
 
 The effects come from a regression with autoregressive errors on the moves (Cochrane and Orcutt
-1949), so a few recent offers or holidays are enough to learn from.
+1949), so a few recent offers or holidays are enough to learn from. They add to the series or
+multiply it, whichever fits better.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,10 +14,14 @@ import numpy as np
 from datamodules.series.covariates import FEW_CODES
 from datamodules.series.series import Series, ahead
 from tsl.models.interface import Job, Model, Run, adopted
+from tsl.models.wrappers import in_logs
 
 RIDGE = 0.2  # prior precision of an effect, in usual moves
 PULL = 4.0  # and of a series' departure from the pooled effect
 MOST_ROWS = 20_000
+MOST_ZEROS = 0.01  # of a series whose effects multiply; they count as missing in the regression
+CLEAR_DEVIANCE = 10.0
+LARGEST_LOG = 10.0
 
 
 @dataclass(frozen=True)
@@ -26,12 +31,18 @@ class WithEffects:
     pooled: np.ndarray  # in usual moves
     period: int
     passed_on: int  # columns that the model sees too; the rest are holidays
+    product: bool = False  # the effects are then on logarithms
+
+    def effect_on(self, series: Series) -> np.ndarray:
+        total = series.future @ self.effects[series.id]
+        return np.exp(total.clip(-LARGEST_LOG, LARGEST_LOG)) if self.product else total
 
     def without(self, series: Sequence[Series]) -> list[Series]:
+        take_out = np.divide if self.product else np.subtract
         return [
             replace(
                 one,
-                y=one.y - one.future[: len(one)] @ self.effects[one.id],
+                y=take_out(one.y, self.effect_on(one)[: len(one)]),
                 future=one.future[:, : self.passed_on],
             )
             for one in series
@@ -39,15 +50,16 @@ class WithEffects:
 
     def run(self, series: Sequence[Series], states: Sequence[Any]) -> list[Run]:
         runs = self.model.run(self.without(series), states)
+        put_back = np.multiply if self.product else np.add
         return [
-            (paths + ahead(one.future @ self.effects[one.id], one.horizon), state)
+            (put_back(paths, ahead(self.effect_on(one), one.horizon)), state)
             for one, (paths, state) in zip(series, runs, strict=True)
         ]
 
     def adopt(self, series: Sequence[Series]) -> "WithEffects":
         effects = {
-            one.id: own_effects(one, normal_equations(one, self.period), self.pooled)
-            for one in series
+            one.id: own_effects(one, normal_equations(one, self.period)[0], self.pooled)
+            for one in (in_logs(series) if self.product else series)
         }
         shell = replace(self, effects=self.effects | effects)
         return replace(shell, model=adopted(self.model, shell.without(series)))
@@ -56,8 +68,8 @@ class WithEffects:
         return f"{self.model.describe()}, beside the covariates' effects"
 
 
-def normal_equations(series: Series, period: int) -> np.ndarray:
-    """Return [X y]'[X y] of the whitened moves, over the variance that is left."""
+def normal_equations(series: Series, period: int) -> tuple[np.ndarray, float]:
+    """Return [X y]'[X y] of the whitened moves over the variance that is left, and its log."""
     levels = np.c_[series.future[: series.train_end], series.training / series.step_size()]
     moves = np.diff(levels[-MOST_ROWS:], axis=0)
     moves[:, -1] -= np.nan_to_num(moves[:, -1]).mean()
@@ -82,7 +94,20 @@ def normal_equations(series: Series, period: int) -> np.ndarray:
             (a * moves[rows - lag] for a, lag in zip(ar, lags, strict=True)), 0 * moves[rows]
         )
     left = white[:, -1] - white[:, :-1] @ effects
-    return white.T @ white / (left @ left / max(len(left), 1) + 1e-4)
+    variance = left @ left / max(len(left), 1) + 1e-4
+    return white.T @ white / variance, np.log(variance) + 2 * np.log(series.step_size())
+
+
+def multiplies(series: Sequence[Series], period: int) -> bool:
+    """Say whether the regression on logarithms is clearly the likelier one."""
+    if any(np.mean(one.training <= 0) > MOST_ZEROS for one in series):
+        return False
+    sample, gain = series[:: 1 + len(series) // 100], 0.0
+    for one, logged in zip(sample, in_logs(sample), strict=True):
+        jacobian = 2 * np.nanmean(logged.training[-MOST_ROWS:])
+        plain, in_log = (normal_equations(form, period)[1] for form in (one, logged))
+        gain += min(one.train_end, MOST_ROWS) * (plain - in_log - jacobian)
+    return gain > CLEAR_DEVIANCE
 
 
 def own_effects(series: Series, sums: np.ndarray, pooled: np.ndarray) -> np.ndarray:
@@ -98,7 +123,10 @@ def with_effects(job: Job, fit: Callable[[Job], Model], flexible: bool = False) 
     series, schema = job.panel.series, job.panel.schema
     if not series[0].future.shape[1]:
         return fit(job)
-    sums = [normal_equations(one, job.panel.period) for one in series]
+    earlier = job.previous if isinstance(job.previous, WithEffects) else None
+    product = earlier.product if earlier else multiplies(series, job.panel.period)
+    measured = in_logs(series) if product else series
+    sums = [normal_equations(one, job.panel.period)[0] for one in measured]
     early = np.concatenate([one.future[: len(one) // 2] for one in series[:50]])
     for column in np.flatnonzero(
         [flexible and len(np.unique(values)) > FEW_CODES for values in early.T]
@@ -109,11 +137,10 @@ def with_effects(job: Job, fit: Callable[[Job], Model], flexible: bool = False) 
     pooled = np.linalg.solve(total[:-1, :-1] + RIDGE * np.eye(len(total) - 1), total[:-1, -1])
     effects = {
         one.id: own_effects(one, own, pooled) if len(series) > 1 else pooled * one.step_size()
-        for one, own in zip(series, sums, strict=True)
+        for one, own in zip(measured, sums, strict=True)
     }
     passed_on = sum(encoding.width for encoding in schema.future)
-    shell = WithEffects(None, effects, pooled, job.panel.period, passed_on)  # type: ignore[arg-type]
-    earlier = job.previous if isinstance(job.previous, WithEffects) else None
+    shell = WithEffects(None, effects, pooled, job.panel.period, passed_on, product)  # type: ignore[arg-type]
     inner = job.on(shell.without(series), earlier and earlier.model)
     tested = earlier.without(job.tested) if earlier else ()
     return replace(shell, model=fit(replace(inner, tested=tested)))

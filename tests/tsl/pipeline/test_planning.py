@@ -87,6 +87,14 @@ def test_offers_that_began_late(world):
 
 
 @anywhere
+def test_offers_that_multiply_a_growing_series(world):
+    offer = (world.random.random(len(world.t)) < 0.3) | (world.t >= world.rows)
+    factor = np.exp(1.5 * (world.t / world.rows - 1)) * (1 + offer)
+    world.truth, world.y = world.truth * factor, world.y * factor
+    assert world.fit("linear", offer=1 * offer) < 12
+
+
+@anywhere
 def test_a_price_that_was_constant_but_for_rounding(world):
     price = (
         4.99 + 1e-15 * world.random.integers(2, size=len(world.t)) + 0.5 * (world.t >= world.rows)
