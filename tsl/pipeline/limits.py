@@ -68,7 +68,8 @@ class Limits:
     def clipped(self, values: np.ndarray, lowest: np.ndarray) -> np.ndarray:
         """`lowest` is the series' lowest value so far, in a shape that fits the values."""
         floor = np.where(lowest >= 0, 0, -np.inf) if self.floor == "auto" else self.floor
-        low, high = (None if isinstance(bound, str) else bound for bound in (floor, self.ceiling))
+        low = -np.inf if isinstance(floor, str) else floor
+        high = np.inf if isinstance(self.ceiling, str) else self.ceiling
         return np.clip(values, low, high)
 
     def intervals(self, bounds: np.ndarray, forecast: np.ndarray, extent: np.ndarray) -> np.ndarray:
