@@ -27,6 +27,25 @@ def data_folder():
     return Path(os.environ["TSL_DATA"])
 
 
+@pytest.fixture(scope="session")
+def published_chronos():
+    """The smallest published Chronos model, which is 35 MB and comes from the Hugging Face hub."""
+    chronos, name = pytest.importorskip("chronos"), "amazon/chronos-bolt-tiny"
+    try:
+        chronos.BaseChronosPipeline.from_pretrained(name)
+    except OSError:
+        pytest.skip(f"{name} cannot be downloaded")
+    return name
+
+
+@pytest.fixture
+def weights(request, model):
+    """The flags that a pretrained `model` needs."""
+    return (
+        {"pretrained": request.getfixturevalue("published_chronos")} if model == "chronos" else {}
+    )
+
+
 @pytest.fixture
 def shops():
     """Two daily series of 150 rows with a week, a past covariate and a future one."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from tsl.models.interface import Job, Model, Run
 
 CONTEXT = 2_048
 BATCH = 64
+MOST_REMEMBERED = 50_000
 
 
 @lru_cache(maxsize=2)
@@ -33,27 +35,42 @@ def pipeline_of(name: str) -> Any:
         ) from None
 
 
+@lru_cache(maxsize=2)
+def remembered(name: str, horizon: int) -> dict[bytes, np.ndarray]:
+    """Hold medians by context: the backtest and the fit on all rows ask for the same ones."""
+    return {}
+
+
+def medians_after(contexts: list[np.ndarray], name: str, horizon: int) -> list[np.ndarray]:
+    import torch
+
+    if len(known := remembered(name, horizon)) > MOST_REMEMBERED:
+        known.clear()
+    keys = [sha256(context.tobytes()).digest() for context in contexts]
+    new = {key: context for key, context in zip(keys, contexts, strict=True) if key not in known}
+    if new:
+        medians, _ = pipeline_of(name).predict_quantiles(
+            [torch.tensor(context, dtype=torch.float32) for context in new.values()],
+            prediction_length=horizon,
+            quantile_levels=[0.5],
+        )
+        known.update(zip(new, (median.flatten().numpy() for median in medians), strict=True))
+    return [known[key] for key in keys]
+
+
 @dataclass(frozen=True)
 class Chronos:
     pretrained: str  # a run keeps the name, not the weights
 
     def run(self, series: Sequence[Series], states: Sequence[Any]) -> list[Run]:
-        import torch
-
         runs = []
         for one, state in zip(series, states, strict=True):
             y = np.r_[[] if state is None else state, one.y]
             before, paths = len(y) - len(one), np.full((len(one) + 1, one.horizon), np.nan)
             positions = np.arange(max(one.wanted_from, 1 - before), len(one) + 1)
             for part in np.array_split(positions, -(-len(positions) // BATCH)):
-                contexts = [
-                    torch.tensor(y[max(0, stop - CONTEXT) : stop], dtype=torch.float32)
-                    for stop in before + part
-                ]
-                medians, _ = pipeline_of(self.pretrained).predict_quantiles(
-                    contexts, prediction_length=one.horizon, quantile_levels=[0.5]
-                )
-                paths[part] = [median.flatten().numpy() for median in medians]
+                contexts = [y[max(0, stop - CONTEXT) : stop] for stop in before + part]
+                paths[part] = medians_after(contexts, self.pretrained, one.horizon)
             runs.append((paths, y[-CONTEXT:].copy()))
         return runs
 

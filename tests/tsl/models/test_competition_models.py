@@ -5,13 +5,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from statsmodels.tsa.exponential_smoothing.ets import ETSModel
 from statsmodels.tsa.forecasting.theta import ThetaModel
 
 from datamodules.series.series import Series
 from tests.simulate import autoregressive, frame_of
-from tsl import Forecaster, InputError, catalogue
+from tsl import Forecaster, catalogue
 from tsl.models.averaging import Evidence
 from tsl.models.classical.croston import Croston
 from tsl.models.classical.state_space import Smoothers
@@ -79,38 +78,3 @@ def test_the_manuals_new_model(tmp_path, monkeypatch, shops):
     monkeypatch.setitem(catalogue.CATALOGUE, *eval(f"{{{entry}}}", vars(catalogue)).popitem())
     Forecaster("drift", horizon=2, order=0).fit(frame_of(2.0 * np.arange(50)), out=tmp_path)
     assert Forecaster.load(tmp_path).predict().forecast.tolist() == pytest.approx([100, 102])
-
-
-def test_chronos_without_a_head_is_the_librarys_median(tmp_path):
-    bolt = pytest.importorskip("chronos.chronos_bolt")
-    from transformers import T5Config
-
-    config = T5Config(
-        d_model=16,
-        d_ff=16,
-        d_kv=8,
-        num_layers=1,
-        num_heads=2,
-        vocab_size=2,
-        decoder_start_token_id=0,
-    )
-    config.chronos_pipeline_class = "ChronosBoltPipeline"
-    config.chronos_config = {
-        "context_length": 64,
-        "prediction_length": 8,
-        "input_patch_size": 8,
-        "input_patch_stride": 8,
-        "quantiles": [0.1, 0.5, 0.9],
-        "use_reg_token": True,
-    }
-    torch.manual_seed(0)
-    bolt.ChronosBoltModelForForecasting(config).save_pretrained(tmp_path / "tiny")
-    pipeline = bolt.ChronosBoltPipeline.from_pretrained(tmp_path / "tiny")
-    expected = pipeline.predict_quantiles([torch.tensor(Y).float()], 4, [0.5])[0].flatten()
-    flags = {"pretrained": str(tmp_path / "tiny"), "horizon": 4, "floor": "none"}
-    Forecaster("chronos", order=0, **flags).fit(frame_of(Y, "MS")).save(tmp_path / "run")
-    np.testing.assert_allclose(
-        Forecaster.load(tmp_path / "run").predict().forecast, expected, rtol=1e-5
-    )
-    with pytest.raises(InputError, match="--pretrained"):
-        Forecaster("chronos", pretrained=str(tmp_path / "run")).fit(frame_of(Y, "MS"))

@@ -8,9 +8,7 @@ from tests.simulate import QUICK
 from tsl import Forecaster
 from tsl.catalogue import CATALOGUE
 
-CASES = [
-    (model, {"past": "visits", "future": "promo"}) for model in CATALOGUE if model != "chronos"
-]
+CASES = [(model, {"past": "visits", "future": "promo"}) for model in CATALOGUE]
 CASES += [
     ("varx", {}),
     ("theta", {"head": "online", "holidays": "US"}),
@@ -29,12 +27,14 @@ HORIZON, TEST_START = 3, 120
 @pytest.mark.parametrize(
     ("model", "flags"), CASES, ids=[f"{m}-{'-'.join(map(str, f.values()))}" for m, f in CASES]
 )
-def test_contract(shops, tmp_path, model, flags):
+def test_contract(shops, tmp_path, model, flags, weights):
     shops.loc[[30, 100, 131], "y"] = np.nan
     shops.loc[125, "y"] *= 100
     shops.loc[290:, "y"] += 200
     days = shops.ds.unique()
-    flags = flags | QUICK | {"horizon": HORIZON, "order": 2, "report": False, "budget": 1e6}
+    flags = (
+        flags | weights | QUICK | {"horizon": HORIZON, "order": 2, "report": False, "budget": 1e6}
+    )
     backtest = Forecaster(model, **flags).fit(shops).predictions
     assert np.isfinite(backtest.iloc[:, 3:]).all(axis=None)
     assert len(backtest) == 2 * (30 + 29 + 28) - 3

@@ -182,9 +182,9 @@ def test_a_backtest_is_scored_on_true_values_and_cleans_without_looking_ahead():
     assert second.forecast[22:].tolist() == pytest.approx(second.y[22:].tolist(), abs=5)
 
 
-@pytest.mark.parametrize("model", [name for name in CATALOGUE if name != "chronos"])
-def test_units_do_not_matter(shops, model):
-    flags = QUICK | {"horizon": 2, "past": "visits", "jobs": 1}
+@pytest.mark.parametrize("model", CATALOGUE)
+def test_units_do_not_matter(shops, model, weights):
+    flags = QUICK | weights | {"horizon": 2, "past": "visits", "jobs": 1}
     plain, *scaled = (
         Forecaster(model, **flags).fit(shops.assign(y=shops.y * k)).predict().iloc[:, 2:] / k
         for k in (1, 1e-6, 1e9)
