@@ -58,14 +58,15 @@ def jobs(flags: str, folder: Path) -> tuple[float, float]:
 
 
 def reading(folder: Path, rows: int, call: str) -> list[float]:
-    """Return the seconds and the kilobytes that one call takes."""
+    """Return the seconds and the kilobytes that one call takes, at the best of three."""
     if not (path := folder / f"{rows}.csv").exists():
         ids = np.repeat([f"shop {k}" for k in range(rows // 5_000)], 5_000)
         days = np.tile(pd.date_range("2000", periods=5_000).strftime("%Y-%m-%d"), rows // 5_000)
         y = np.random.default_rng(0).gamma(9, size=rows).round(2)
         pd.DataFrame({"unique_id": ids, "ds": days, "y": y}).to_csv(path, index=False)
     code = READ.format(call.format(repr(str(path))))
-    return list(map(float, subprocess.check_output([sys.executable, "-c", code]).split()))
+    runs = (subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(3))
+    return min(list(map(float, run)) for run in runs)
 
 
 def against_pandas(folder: Path) -> tuple[float, float]:
