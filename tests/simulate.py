@@ -16,3 +16,9 @@ def frame_of(y, frequency="D", start="2020-01-01", **columns):
     return pd.DataFrame(
         {"ds": pd.date_range(start, periods=len(y), freq=frequency), "y": y, **columns}
     )
+
+
+def growing_season():
+    """Return 126 months of a trend with AR(1) noise, times a yearly season."""
+    t = np.arange(126)
+    return (100 + t + 2 * autoregressive([0.7], 126)) * (1 + 0.2 * np.sin(t * np.pi / 6))

@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 import torch
 
-from tests.simulate import autoregressive, frame_of
+from tests.simulate import frame_of, growing_season
 from tsl import Forecaster, InputError
 from tsl.models import chronos
 
-T = np.arange(126)
-Y = (100 + T + 2 * autoregressive([0.7], 126)) * (1 + 0.2 * np.sin(T * np.pi / 6))
+Y = growing_season()
 
 
 def test_published_weights_without_a_head_give_the_librarys_median(published_chronos):

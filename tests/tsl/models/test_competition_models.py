@@ -9,14 +9,13 @@ from statsmodels.tsa.exponential_smoothing.ets import ETSModel
 from statsmodels.tsa.forecasting.theta import ThetaModel
 
 from datamodules.series.series import Series
-from tests.simulate import autoregressive, frame_of
+from tests.simulate import frame_of, growing_season
 from tsl import Forecaster, catalogue
 from tsl.models.averaging import Evidence
 from tsl.models.classical.croston import Croston
 from tsl.models.classical.state_space import Smoothers
 
-T = np.arange(126)
-Y = (100 + T + 2 * autoregressive([0.7], 126)) * (1 + 0.2 * np.sin(T * np.pi / 6))
+Y = growing_season()
 
 
 def series_of(y, horizon=1):
