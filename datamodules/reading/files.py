@@ -1,7 +1,6 @@
 """A file or a frame as a `Table`: named columns whose cells are not yet interpreted."""
 
 import io
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import pandas as pd
 from datamodules import limits
 from datamodules.errors import InputError, log, some
 from datamodules.options import FileOptions, Names, listed
-from datamodules.reading.cells import as_text, cell_text, plain
+from datamodules.reading.cells import as_text, cell_text, folded
 from datamodules.reading.clean_csv import clean_frame
 from datamodules.reading.decoding import decoded
 from datamodules.reading.header import under_header, unique_names, without_footer
@@ -47,10 +46,6 @@ class Table:
                     f"{some(self.frame.columns)}; name one with --{flag}."
                 )
         return tuple(str(column) for column in found.values())
-
-
-def folded(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", plain(name)).casefold()
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -87,6 +82,7 @@ def table_of_file(path: Path, options: FileOptions, expected: Sequence[str] = ()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path.") from None
     name = path.name
+    labels = {*expected, *listed(options.id)} - set(listed(options.time))
     raw, sheet = unpacked(raw, options.sheet, name)
     if raw.startswith(b"PAR1"):
         return table_of_frame(parquet_frame(raw, name), name)
@@ -95,7 +91,7 @@ def table_of_file(path: Path, options: FileOptions, expected: Sequence[str] = ()
     elif (
         not options.encoding
         and options.decimal != "comma"
-        and (frame := clean_frame(raw)) is not None
+        and (frame := clean_frame(raw, labels)) is not None
     ):
         return checked(Table(name, frame, ","))
     elif content := json_in(text := decoded(raw, options.encoding, expected, name)):

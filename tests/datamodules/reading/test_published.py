@@ -2,12 +2,15 @@ import gzip
 import json
 import subprocess
 import sys
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import polars
 import pyarrow
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import tsl
 from datamodules import limits
@@ -167,3 +170,56 @@ def test_an_id_column_with_blanks_gives_way_to_a_full_one(read):
     places = (("Africa", ""), ("Chad", "TCD"), ("Peru", "PER"))
     rows = "".join(f"{a},{b},{year},{year / 7}\n" for a, b in places for year in range(2000, 2009))
     assert set(read(f"Entity,Code,Year,v\n{rows}").unique_id) == {"Africa", "Chad", "Peru"}
+
+
+IDS = {
+    "versions": ["1.1", "1.10", "1.100"],
+    "meters": [f"1234567890123456789{digit}" for digit in "012"],
+    "padded": ["7", "07", "007"],
+    "powers": ["1e3", "1000.0", "1E3"],
+    "truths": ["true", "True", "false"],
+    "absences": ["NA", "null", "nan"],
+    "cohorts": ["2020-01-01", "2020-02-01", "2020-03-01"],
+    "hours": ["10:00", "10:00:00", "11:00"],
+    "words": ["north", "a b", "Zürich"],
+}
+
+
+@given(
+    ids=st.sampled_from(list(IDS)),
+    labels=st.sampled_from(list(IDS)),
+    value=st.sampled_from(["{:.2f}", "{:.0f}", "{:e}", " {:.1f}", '"{:,.2f}"', "{:+.1f}"]),
+    blank=st.sampled_from(["", "NA", "nan", "-", "-9999", "inf"]),
+    frequency=st.sampled_from(["D", "h", "MS"]),
+    ending=st.sampled_from(["\n", "\r\n"]),
+    seed=st.integers(0, 99),
+)
+@settings(max_examples=150)
+def test_the_fast_and_the_slow_reader_agree(
+    tmp_path_factory, ids, labels, value, blank, frequency, ending, seed
+):
+    random = np.random.default_rng(seed)
+    lines = ["shop,ds,y,offer"]
+    for name in IDS[ids]:
+        for row, time in enumerate(pd.date_range("2021-01-01", periods=20, freq=frequency)):
+            cell = blank if row in (5, 11) else value.format(random.uniform(900, 1100))
+            lines.append(f"{name},{time},{cell},{random.choice(IDS[labels])}")
+    content = (ending.join(lines) + ending).encode()
+    path = tmp_path_factory.mktemp("both") / "file.csv"
+    path.write_bytes(content)
+
+    def outcome():
+        try:
+            return tsl.read(path, id="shop", past="offer")
+        except tsl.InputError as error:
+            return str(error)
+
+    slowly = outcome()
+    with patch.object(clean_csv, "SMALLEST", 500):
+        assert clean_csv.clean_frame(content, ["shop", "offer"]) is not None
+        quickly = outcome()
+    if isinstance(slowly, str):
+        assert quickly == slowly
+    else:
+        pd.testing.assert_frame_equal(quickly, slowly)
+        assert set(quickly.unique_id) == set(IDS[ids])
