@@ -59,9 +59,13 @@ class Parser:
             else:
                 self.flag(f"--{item.name}", item.default, help)
 
-    def parse(self, arguments: Sequence[str]) -> dict[str, Any]:
+    def parse(
+        self, arguments: Sequence[str], stored: dict[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """Return each flag's value. The arguments override `stored` settings."""
         try:
-            return self.parser.parse_args(list(arguments)).as_dict()
+            start = self.parser.parse_object(stored) if stored else None
+            return self.parser.parse_args(list(arguments), start).as_dict()
         except ArgumentError as error:
             cause = " ".join(str(error).strip().splitlines()[:2]).rstrip(".")
             raise InputError(f"{cause}; see {self.parser.prog} --help.") from None

@@ -1,7 +1,9 @@
 """`audit`: is there signal left in a forecaster's errors, and how much can be won?"""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +33,7 @@ from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome, mean_square
 from tsl.format import FORMAT_VERSION
 from tsl.pipeline.book import Book
-from tsl.runs.folder import writing_to
+from tsl.runs.folder import FORECASTER, TRAINING_FILES, check_free, locked, remove, write_derived
 from tsl.settings import HeadOptions
 
 FEWEST_ERRORS = 10  # on each side of the split
@@ -70,11 +72,18 @@ class Audit:
             for name, found in self.metrics["models"].items()
         ]
         html = page("Audit", [self.metrics["data"], *self.metrics["notes"]], sections, self._clock)
-        with writing_to(Path(path), overwrite) as folder:
+        writers: dict[str, Callable[[Path], None]] = {
+            "predictions.csv": partial(write_csv, self.predictions),
+            "report.html": partial(write_text, html),
+            "metrics.json": partial(write_json, self.metrics),
+        }
+        folder = Path(path).expanduser()
+        with locked(folder):
+            if not overwrite:
+                check_free(folder)
             self._corrector.save(folder)
-            write_csv(self.predictions, folder / "predictions.csv")
-            write_text(html, folder / "report.html")
-            write_json(self.metrics, folder / "metrics.json")
+            remove(folder, (FORECASTER, *TRAINING_FILES))
+            write_derived(folder, writers, "run the audit again with --overwrite")
 
 
 def audit(data: Source, *, out: str | Path | None = None, **settings: Any) -> Audit:

@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
@@ -30,6 +31,33 @@ def check_apart(out: Path | None, data: Path | None) -> None:
         raise InputError(f"--out would replace your data in {data}; name another file.")
 
 
+def same_folder(first: str | None, second: str) -> bool:
+    return (
+        bool(first)
+        and Path(str(first)).expanduser().resolve() == Path(second).expanduser().resolve()
+    )
+
+
+def held_if_saved(folder: str, save: str | None) -> AbstractContextManager[None]:
+    """Hold a folder that is updated in place from loading to saving, so that writers take turns."""
+    from tsl.runs.folder import locked
+
+    path = Path(folder).expanduser()
+    return locked(path) if same_folder(save, folder) and path.is_dir() else nullcontext()
+
+
+def resumed_settings(out: str) -> dict[str, Any]:
+    """Return the settings that the run was started with, as far as stored ones are trusted."""
+    from tsl.runs.config import read_config, trusted_trainer
+    from tsl.runs.training import training_folder
+
+    folder = training_folder(Path(out).expanduser())
+    if not (folder / "config.yaml").is_file():
+        return {}
+    config = read_config(folder)
+    return config | {"trainer": trusted_trainer(config["trainer"])}
+
+
 def train(arguments: Sequence[str]) -> None:
     """Train a forecaster with its error head, backtest it and forecast."""
     parser = Parser("tsl train", train.__doc__)
@@ -41,8 +69,8 @@ def train(arguments: Sequence[str]) -> None:
     parser.switch("--overwrite", "replace the run in --out")
     parser.settings(Settings)
     given = parser.parse(arguments)
-    if given["resume"] and given["out"] and (config := Path(given["out"], "config.yaml")).is_file():
-        given = parser.parse(["--config", str(config), *arguments])
+    if given["resume"] and given["out"]:
+        given = parser.parse(arguments, resumed_settings(given["out"]))
     settings = {item.name: given[item.name] for item in fields(Settings)}
     checked = Settings(**settings)
     if given["data"] is None:
@@ -89,16 +117,19 @@ def forecast(arguments: Sequence[str]) -> None:
     from datamodules.writing import write_csv
     from tsl.forecaster import Forecaster
 
-    forecaster = Forecaster.load(run)
-    forecaster._read_with({name: given[name] for name in reading if given[name] is not None})
-    if data:
-        (forecaster.refit if given["refit"] else forecaster.update)(given["data"])
-    frame = forecaster.predict(level=given["level"])
-    if given["save"]:
-        in_place = Path(given["save"]).expanduser().resolve() == run.resolve()
-        forecaster.save(given["save"], overwrite=given["overwrite"] or in_place)
-    if out:
-        write_csv(frame, out)
+    in_place = same_folder(given["save"], given["run"])
+    with held_if_saved(given["run"], given["save"]):
+        forecaster = Forecaster.load(run)
+        forecaster._read_with({name: given[name] for name in reading if given[name] is not None})
+        if given["refit"]:  # in place, it leaves checkpoints of its own for those that it outdates
+            forecaster._refit(given["data"], run if in_place else None)
+        elif data:
+            forecaster.update(given["data"])
+        frame = forecaster.predict(level=given["level"])
+        if out:
+            write_csv(frame, out)
+        if given["save"] and not (given["refit"] and in_place):
+            forecaster.save(given["save"], overwrite=given["overwrite"] or in_place)
     print(f"Wrote {len(frame):,} forecasts to {out}" if out else frame.to_string(index=False))
 
 
@@ -138,12 +169,13 @@ def correct(arguments: Sequence[str]) -> None:
     from datamodules.writing import write_csv
     from tsl.corrector import Corrector
 
-    corrector = Corrector.load(given["audit"])
-    frame = corrector._take(data, correcting=True)
-    if out and frame is not None:
-        write_csv(frame, out)
-    if given["save"]:
-        corrector.save(given["save"])
+    with held_if_saved(given["audit"], given["save"]):
+        corrector = Corrector.load(given["audit"])
+        frame = corrector._take(data, correcting=True)
+        if out and frame is not None:
+            write_csv(frame, out)
+        if given["save"]:
+            corrector.save(given["save"])
     if frame is None:
         print("Took in the actuals." + " Without --save they are not kept." * (not given["save"]))
     else:

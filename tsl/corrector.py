@@ -21,10 +21,10 @@ from tsl.evaluation.events import note_events
 from tsl.format import check_version
 from tsl.pipeline.backtest import with_intervals
 from tsl.pipeline.book import KEY, Book
-from tsl.runs.archive import read_archive, write_archive
+from tsl.runs.archive import Revision, read_archive, write_archive
+from tsl.runs.folder import CORRECTOR, archive_in, locked
 from tsl.settings import AuditSettings
 
-CHECKPOINT = Path("checkpoints", "corrector.ckpt")
 KEPT_ALARMS = 1_000
 
 
@@ -51,6 +51,7 @@ class Corrector:
         AuditSettings.check_names(settings)
         self._settings = AuditSettings(**settings)
         self._state: State | None = None
+        self._loaded: Revision | None = None
 
     def fit(self, backtest: Source) -> "Corrector":
         """Learn from past forecasts and their actuals."""
@@ -194,17 +195,23 @@ class Corrector:
     def save(self, path: str | Path) -> None:
         """Write the corrector into a folder. An earlier one there stays whole until this one is."""
         content = {"settings": json.dumps(asdict(self._settings)), **vars(self._fitted)}
-        write_archive(content, Path(path).expanduser() / CHECKPOINT)
+        folder = Path(path).expanduser()
+        with locked(folder):
+            self._loaded = write_archive(content, folder / CORRECTOR, self._loaded)
 
     @classmethod
     def load(cls, path: str | Path) -> "Corrector":
         """Open what `save` or an audit wrote."""
         folder = Path(path).expanduser()
-        if not (folder / CHECKPOINT).is_file():
-            return cls._from_first_audit(folder)
-        content = read_archive(folder / CHECKPOINT)
-        corrector = cls(**json.loads(content.pop("settings")))
-        corrector._state = State(**content)
+        archive = archive_in(folder, CORRECTOR)
+        if archive is None:
+            corrector = cls._from_first_audit(folder)
+            checksums: tuple[int, ...] = ()
+        else:
+            content, checksums = read_archive(archive)
+            corrector = cls(**json.loads(content.pop("settings")))
+            corrector._state = State(**content)
+        corrector._loaded = Revision((folder / CORRECTOR).resolve(), checksums)
         return corrector
 
     @classmethod

@@ -19,8 +19,11 @@ from tsl.models.interface import Job, Model
 from tsl.pipeline.procedure import fit_twice
 from tsl.ranks import asks_for_several, helped_to_train, is_helper_process, shares_training
 from tsl.reporting.results import Results, results_of
-from tsl.runs import folder as run_folder
-from tsl.runs.saved import Saved, load_run, write_run
+from tsl.runs.archive import Revision
+from tsl.runs.config import config_of, trusted_trainer
+from tsl.runs.folder import TRAINING_FILES, check_free, locked, remove
+from tsl.runs.saved import Run, holds_same_fit, load_run, store_run, take_over_staging, write_files
+from tsl.runs.training import training_in
 from tsl.settings import Settings, check_levels
 
 
@@ -40,7 +43,8 @@ class Forecaster:
         Settings.check_names(settings)
         self._backbone = model if callable(model) else None
         self._settings = Settings(model=Settings.model if callable(model) else model, **settings)
-        self._saved: Saved | None = None
+        self._run: Run | None = None
+        self._loaded: Revision | None = None
 
     def fit(
         self,
@@ -55,8 +59,11 @@ class Forecaster:
 
     def refit(self, data: Source) -> "Forecaster":
         """Fit on a newer, whole history. A network starts from the weights that it has."""
+        return self._refit(data, None)
+
+    def _refit(self, data: Source, out: Path | None) -> "Forecaster":
         stream = self._fitted.stream
-        return self._fit(data, stream.schema.layout, stream.engine.model, None, False, False)
+        return self._fit(data, stream.schema.layout, stream.engine.model, out, False, True)
 
     def _fit(
         self,
@@ -69,6 +76,9 @@ class Forecaster:
     ) -> "Forecaster":
         source = str(data) if isinstance(data, str | Path) else None
         with collected_notes() as notes:
+            if self._loaded:
+                trainer = trusted_trainer(self._settings.trainer)
+                self._settings = replace(self._settings, trainer=trainer)
             if asks_for_several(self._settings.trainer) and not shares_training(self._settings):
                 log.warning(
                     f"--model {self._settings.model} runs on one device; --jobs shares its work."
@@ -76,19 +86,21 @@ class Forecaster:
             loaded = load(data, self._settings, layout)
             panel = panel_of(loaded, self._settings)
             log.info(description := panel.describe())
-            with run_folder.training_in(
-                out, source, self._settings, panel, resume, overwrite
-            ) as folder:
-                job = Job(panel, self._settings, folder, resume, self._backbone, previous)
+            folder = None if out is None else Path(out).expanduser()
+            config = config_of(source, self._settings)
+            with training_in(folder, config, panel, resume, overwrite) as workplace:
+                job = Job(panel, self._settings, workplace, resume, self._backbone, previous)
                 scores, stream = fit_twice(loaded, job)
-                saved = Saved(
-                    source, self._settings, stream, results_of(scores, stream, description, notes)
-                )
+                results = results_of(scores, stream, description, notes)
                 if helped_to_train():
                     raise SystemExit(0)  # one process goes on with the result
+                self._run = Run(source, self._settings, stream, results)
                 if folder and not is_helper_process():
-                    write_run(saved, folder)
-        self._saved = saved
+                    self._loaded = None
+                    store_run(self._run, folder)
+                    if workplace != folder:
+                        take_over_staging(folder)
+                    write_files(self._run, folder, trained_now=True)
         return self
 
     def predict(self, *, level: Numbers | None = None) -> pd.DataFrame:
@@ -102,7 +114,7 @@ class Forecaster:
 
         A row whose target is empty supplies future covariates for `predict`.
         """
-        self._saved = replace(
+        self._run = replace(
             self._fitted,
             stream=self._fitted.stream.updated(data, self._settings, self._results.history),
         )
@@ -144,26 +156,34 @@ class Forecaster:
 
     def _repr_html_(self) -> str | None:
         """Show the report in a notebook."""
-        if self._saved is None:
+        if self._run is None:
             return None
         from tsl.reporting.report import Section, run_report
 
-        section = Section.of_run(self._results, self._saved.forecast_if_any())
-        page = escape(run_report(section, self.metrics, self._saved.stream.schema.clock))
+        section = Section.of_run(self._results, self._run.forecast_if_any())
+        page = escape(run_report(section, self.metrics, self._run.stream.schema.clock))
         style = "width:100%;height:900px;border:0"
         return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{page}"></iframe>'
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write a run folder."""
-        with run_folder.writing_to(Path(path), overwrite) as folder:
-            write_run(self._fitted, folder)
+        """Write a run folder. A run that is there stays whole until this one is."""
+        folder, run = Path(path).expanduser(), self._fitted
+        with locked(folder):
+            if not overwrite:
+                check_free(folder)
+            same_fit = holds_same_fit(folder, run)
+            self._loaded = store_run(run, folder, self._loaded)
+            if not same_fit:
+                remove(folder, TRAINING_FILES)
+            write_files(run, folder, trained_now=False)
 
     @classmethod
     def load(cls, path: str | Path, *, backbone: Any = None) -> "Forecaster":
         """Open a run folder. A run that trained your own module needs it again as `backbone`."""
         forecaster = cls.__new__(cls)
-        forecaster._saved = saved = load_run(Path(path).expanduser(), backbone)
-        forecaster._settings, forecaster._backbone = saved.settings, backbone
+        forecaster._run, forecaster._loaded = load_run(Path(path).expanduser(), backbone)
+        forecaster._settings = forecaster._run.settings
+        forecaster._backbone = backbone
         return forecaster
 
     def _read_with(self, options: dict[str, Any]) -> None:
@@ -171,10 +191,10 @@ class Forecaster:
         self._settings = replace(self._settings, **options)
 
     @property
-    def _fitted(self) -> Saved:
-        if self._saved is None:
+    def _fitted(self) -> Run:
+        if self._run is None:
             raise InputError("This Forecaster has not been fitted; call fit(data) first.")
-        return self._saved
+        return self._run
 
     @property
     def _results(self) -> Results:

@@ -7,6 +7,8 @@ import io
 import pickle
 import zipfile
 import zlib
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,28 @@ from datamodules.errors import InputError
 from datamodules.writing import atomically
 from tsl.format import FORMAT_VERSION, check_version
 from tsl.runs.codec import decode, encode
+
+
+@dataclass(frozen=True)
+class Revision:
+    """The archive that something was loaded from, as it was then."""
+
+    path: Path
+    checksums: tuple[int, ...]
+
+
+def checksums_of(archive: zipfile.ZipFile) -> tuple[int, ...]:
+    return tuple(entry.CRC for entry in archive.infolist())
+
+
+def check_unchanged(loaded: Revision) -> None:
+    """Refuse to write over rows that another writer has saved in the meantime."""
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(loaded.path) as archive:
+        if checksums_of(archive) != loaded.checksums:
+            raise InputError(
+                f"{loaded.path.parents[1]} has been saved by another writer since it was loaded; "
+                "load it again and repeat the update, or save to another folder."
+            )
 
 
 def pickled(value: Any) -> bytes:
@@ -52,7 +76,13 @@ class Plain(pickle.Unpickler):
         return description[2]
 
 
-def write_archive(content: dict[str, Any], path: Path) -> None:
+def write_archive(
+    content: dict[str, Any], path: Path, loaded: Revision | None = None
+) -> Revision | None:
+    """Replace the archive in one step. Return what `loaded` stands for from now on."""
+    in_place = loaded if loaded and loaded.path == path.resolve() else None
+    if in_place:
+        check_unchanged(in_place)
     text, block = encode(content)
     checksum = zlib.crc32(block, zlib.crc32(text.encode()))
     about = pickled({"tree": text, "crc32": checksum, "format_version": FORMAT_VERSION})
@@ -63,9 +93,11 @@ def write_archive(content: dict[str, Any], path: Path) -> None:
         )
         archive.writestr("archive/data/0", block)
         archive.writestr("archive/version", "3")
+    return Revision(in_place.path, checksums_of(archive)) if in_place else loaded
 
 
-def read_archive(path: Path) -> dict[str, Any]:
+def read_archive(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
+    """Return the content, and the checksums of this revision."""
     try:
         with zipfile.ZipFile(path) as archive:
             root = archive.namelist()[0].partition("/")[0]
@@ -80,6 +112,6 @@ def read_archive(path: Path) -> dict[str, Any]:
     if zlib.crc32(block, zlib.crc32(text.encode())) != content.get("crc32"):
         raise InputError(f"{path} is damaged; copy it again, or train anew.")
     try:
-        return decode(text, np.frombuffer(block, np.uint8))
+        return decode(text, np.frombuffer(block, np.uint8)), checksums_of(archive)
     except (KeyError, TypeError):
         raise InputError(f"{path} holds parts that this tsl does not know; upgrade tsl.") from None

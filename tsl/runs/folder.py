@@ -1,149 +1,137 @@
-"""Claim a folder for a run without losing what is in it. `metrics.json` marks a finished run."""
+"""Replace a run or an audit without ever being between two of them.
 
-import hashlib
+One file, the archive, holds all that a folder opens with, and it is replaced in one step. The
+other files are derived from it and follow. Writers take turns under a lock.
+"""
+
 import shutil
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
-import yaml
+from datamodules.errors import InputError, log
 
-from datamodules.benchmarks import BENCHMARKS
-from datamodules.errors import InputError
-from datamodules.series.panel import Panel
-from datamodules.writing import write_text
-from tsl.ranks import is_helper_process
-from tsl.settings import Settings
-
-OURS = (
-    "metrics.json config.yaml predictions.csv forecast.csv report.html hparams.yaml checkpoints "
-    "events.out.tfevents.*"
-).split()
-MAY_CHANGE_ON_RESUME = ("trainer", "report", "data", "jobs")
-
-
-def run_files(folder: Path) -> list[Path]:
-    return [path for pattern in OURS for path in folder.glob(pattern)]
+FORECASTER = Path("checkpoints", "forecaster.ckpt")
+CORRECTOR = Path("checkpoints", "corrector.ckpt")
+ARCHIVES = (FORECASTER, CORRECTOR)
+DERIVED = ("config.yaml", "predictions.csv", "forecast.csv", "report.html", "metrics.json")
+TRAINING_FILES = (
+    "checkpoints/best.ckpt",
+    "checkpoints/last.ckpt",
+    "checkpoints/data.sha256",
+    "hparams.yaml",
+    "events.out.tfevents.*",
+)
+STAGING = "replacement"  # where a new run trains while an earlier one still stands
+LOCK = ".tsl.lock"
+WAIT_SECONDS = 60  # long enough for another update, and not for another training
 
 
-def remove(path: Path) -> None:
-    shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+def files_in(folder: Path, patterns: Iterable[str | Path]) -> list[Path]:
+    return [path for pattern in patterns for path in folder.glob(Path(pattern).as_posix())]
+
+
+def holds_finished_run(folder: Path) -> bool:
+    """An audit of format 1 has no archive, so its `metrics.json` stands for one."""
+    return bool(files_in(folder, (*ARCHIVES, "metrics.json")))
+
+
+def archive_in(folder: Path, name: Path) -> Path | None:
+    """Return the archive, also from where a release that wrote format 2 had moved it aside."""
+    places = [folder, *moved_aside(folder)]
+    return next((place / name for place in places if (place / name).is_file()), None)
 
 
 @contextmanager
-def writing_to(folder: Path, overwrite: bool, resumable: bool = False) -> Iterator[Path]:
-    """Yield the folder, free of an earlier run. If the block fails, that run comes back."""
-    folder = folder.expanduser()
-    earlier, existed = run_files(folder), folder.exists()
-    if earlier and not overwrite:
-        unfinished = resumable and not (folder / "metrics.json").exists()
-        way_out = "continue it with --resume, " * unfinished + "replace it with --overwrite"
-        raise InputError(f"{folder} already holds a run; {way_out}, or name another --out.")
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder against other writers. The system frees the lock if its holder dies."""
+    from filelock import FileLock
+
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        aside = Path(tempfile.mkdtemp(prefix="replaced-", dir=folder)) if earlier else None
+        # A singleton, so that the thread which holds it may take it again.
+        lock = FileLock(folder.resolve() / LOCK, WAIT_SECONDS, is_singleton=True)
+        lock.acquire()
+    except TimeoutError:
+        raise InputError(
+            f"{folder}: another process is writing it; run this again once that has ended."
+        ) from None
     except OSError as error:
         raise InputError(
-            f"{folder}: cannot be made ({error.strerror}); name another --out."
+            f"{folder}: cannot be written ({error.strerror}); name another folder."
         ) from None
-    if aside:
-        for path in earlier:
-            path.rename(aside / path.name)
     try:
-        yield folder
-    except BaseException as error:
-        # After an interruption or a crash, the checkpoints are worth keeping for --resume.
-        if aside or isinstance(error, InputError):
-            for path in run_files(folder):
-                remove(path)
-            for path in list(aside.iterdir()) if aside else ():
-                path.rename(folder / path.name)
-            if aside:
-                aside.rmdir()
-            if not existed and not any(folder.iterdir()):
-                folder.rmdir()
-        raise
-    if aside:
-        shutil.rmtree(aside)
+        recover(folder)
+        yield
+    finally:
+        lock.release()
 
 
-def config_of(source: str | None, settings: Settings) -> dict[str, Any]:
-    """Return the content of config.yaml. A path is made absolute, so that it holds anywhere."""
-    if source is not None and source not in BENCHMARKS:
-        source = str(Path(source).expanduser().resolve())
-    values = {"data": source, "model": settings.model} | asdict(settings)
-    values["trainer"] = {k: v for k, v in settings.trainer.items() if is_plain(v)}
-    return {
-        key: list(value) if isinstance(value, tuple) else value for key, value in values.items()
-    }
-
-
-def is_plain(value: Any) -> bool:
-    try:
-        yaml.safe_dump(value)
-    except yaml.YAMLError:
-        return False
-    return True
-
-
-def write_config(source: str | None, settings: Settings, folder: Path) -> None:
-    text = yaml.safe_dump(config_of(source, settings), sort_keys=False, allow_unicode=True)
-    write_text(text, folder / "config.yaml")
-
-
-def fingerprint(panel: Panel) -> str:
-    digest = hashlib.sha256()
-    for series in panel.series:
-        for part in (series.time, series.y, series.past, series.future):
-            digest.update(part.tobytes())
-    return digest.hexdigest()
-
-
-@contextmanager
-def training_in(
-    out: str | Path | None,
-    source: str | None,
-    settings: Settings,
-    panel: Panel,
-    resume: bool,
-    overwrite: bool,
-) -> Iterator[Path | None]:
-    """Yield the folder of a new or a resumed run, or None if there is to be no folder."""
-    if out is None:
-        if resume:
-            raise InputError("--resume needs the run to continue; name its folder with --out.")
-        yield None
+def check_free(folder: Path, resumable: bool = False) -> None:
+    if not files_in(folder, (*ARCHIVES, *DERIVED, *TRAINING_FILES)):
         return
-    folder = Path(out).expanduser()
-    stamp = folder / "checkpoints" / "data.sha256"
-    if is_helper_process():
-        yield folder
-    elif resume and stamp.exists():
-        check_same_run(folder, config_of(source, settings), stamp.read_text() == fingerprint(panel))
-        yield folder
-    else:
-        unstarted = resume and not (folder / "metrics.json").exists()
-        with writing_to(folder, overwrite or unstarted, resumable=True):
-            write_config(source, settings, folder)
-            write_text(fingerprint(panel), stamp)
-            yield folder
+    way_out = "replace it with --overwrite"
+    if resumable and not holds_finished_run(folder):
+        way_out = f"continue it with --resume, {way_out}"
+    raise InputError(f"{folder} already holds a run; {way_out}, or name another --out.")
 
 
-def check_same_run(folder: Path, config: dict[str, Any], same_data: bool) -> None:
-    try:
-        before = dict(yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8")))
-    except (OSError, TypeError, ValueError, yaml.YAMLError):
-        raise InputError(
-            f"{folder}: config.yaml is missing or damaged; start again with --overwrite."
-        ) from None
-    for name, value in before.items():
-        if name not in MAY_CHANGE_ON_RESUME and str(config.get(name)) != str(value):
+def remove(folder: Path, patterns: Iterable[str | Path]) -> None:
+    for path in files_in(folder, patterns):
+        try:
+            path.unlink()
+        except OSError as error:
+            log.warning(f"{path} is out of date, and cannot be removed ({error.strerror}).")
+
+
+def move(source: Path, target: Path, patterns: Iterable[str | Path]) -> None:
+    for path in files_in(source, patterns):
+        place = target / path.relative_to(source)
+        place.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            path.replace(place)
+        except OSError as error:
             raise InputError(
-                f"{folder} was started with --{name} {value}, not {config.get(name)}; leave that "
-                "flag out, or start a new run."
-            )
-    if not same_data:
-        raise InputError(f"{folder} was started on other data; restore it, or start a new run.")
+                f"{place}: cannot be replaced ({error.strerror}); close it, and run this again."
+            ) from None
+
+
+def write_derived(folder: Path, writers: dict[str, Callable[[Path], None]], remedy: str) -> None:
+    """Write each named file, and remove the derived files that have no writer.
+
+    One that cannot be replaced, as when a spreadsheet has it open, does not stop the others.
+    """
+    remove(folder, (name for name in DERIVED if name not in writers))
+    refused = []
+    for name, write in writers.items():
+        try:
+            write(folder / name)
+        except InputError:
+            refused.append(name)
+    if refused:
+        raise InputError(
+            f"{folder} is saved, but {', '.join(refused)} could not be replaced; close any "
+            f"program that has it open or free some space, then {remedy}."
+        )
+
+
+def moved_aside(folder: Path) -> list[Path]:
+    """Return the folders that a killed save of format 1 or 2 left, the latest first."""
+    asides = [path for path in folder.glob("replaced-*") if path.is_dir()]
+    return sorted(asides, key=lambda path: path.stat().st_mtime, reverse=True)
+
+
+def recover(folder: Path) -> None:
+    """Clear away what a killed writer left, and bring back a run that it had moved aside."""
+    remove(folder, (f".{name}.*.part" for name in DERIVED))
+    remove(folder, ["checkpoints/.*.part"])
+    if files_in(folder, ARCHIVES):
+        return
+    aside = next((path for path in moved_aside(folder) if files_in(path, ARCHIVES)), None)
+    if aside is None:
+        return
+    if (folder / "checkpoints" / "data.sha256").exists():  # a new training, which may resume
+        move(folder, folder / STAGING, ("config.yaml", *TRAINING_FILES))
+    move(aside, folder, (*DERIVED, *TRAINING_FILES))
+    move(aside, folder, ARCHIVES)  # last, so that a kill here leaves this to be done again
+    shutil.rmtree(aside, ignore_errors=True)

@@ -1,29 +1,49 @@
 """Write a fitted forecaster as a run folder, and read one back."""
 
 import json
+import shutil
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from datamodules.errors import InputError
+from datamodules.series.clock import Clock
+from datamodules.series.schema import Schema
 from datamodules.writing import write_csv, write_json, write_text
 from tsl.pipeline.stream import Stream
 from tsl.reporting.results import Results
-from tsl.runs.archive import read_archive, write_archive
-from tsl.runs.folder import config_of, write_config
+from tsl.runs.archive import Revision, read_archive, write_archive
+from tsl.runs.config import config_of, write_config
+from tsl.runs.folder import (
+    CORRECTOR,
+    FORECASTER,
+    STAGING,
+    TRAINING_FILES,
+    archive_in,
+    files_in,
+    move,
+    remove,
+    write_derived,
+)
 from tsl.settings import Settings
 
-CHECKPOINT = Path("checkpoints", "forecaster.ckpt")
+TIMES = ("ds", "cutoff")
 
 
 @dataclass(frozen=True)
-class Saved:
+class Run:
     source: str | None
     settings: Settings
     stream: Stream
     results: Results
+
+    @property
+    def config(self) -> dict[str, Any]:
+        return config_of(self.source, self.settings)
 
     def forecast_if_any(self) -> pd.DataFrame:
         """Return the forecast, or just its columns while future covariates are lacking."""
@@ -32,77 +52,97 @@ class Saved:
         return self.results.predictions.drop(columns=["cutoff", "y", "backbone"]).iloc[:0]
 
 
-def write_run(saved: Saved, folder: Path) -> None:
-    stream, results = saved.stream, saved.results
-    write_config(saved.source, saved.settings, folder)
-    write_archive(packed(saved), folder / CHECKPOINT)
-    write_csv(results.predictions, folder / "predictions.csv")
-    forecast = saved.forecast_if_any()
-    write_csv(forecast, folder / "forecast.csv")
-    if saved.settings.report:
+def store_run(run: Run, folder: Path, loaded: Revision | None = None) -> Revision | None:
+    """Replace the folder's archive. From here on, the folder opens as this run."""
+    content = {
+        "config": json.dumps(run.config),
+        "stream": run.stream,
+        "metrics": json.dumps(run.results.metrics),
+        "outcomes": run.results.outcomes,
+        "predictions": packed(run.results.predictions, run.stream.schema.clock),
+    }
+    return write_archive(content, folder / FORECASTER, loaded)
+
+
+def holds_same_fit(folder: Path, run: Run) -> bool:
+    """Say whether the folder's checkpoints and events come from the training of this run."""
+    if not (folder / FORECASTER).is_file():
+        return False
+    try:
+        return json.loads((folder / "metrics.json").read_text("utf-8")) == json.loads(
+            json.dumps(run.results.metrics)
+        )
+    except (OSError, ValueError):
+        return True  # a kill came before the metrics, and nothing says otherwise
+
+
+def take_over_staging(folder: Path) -> None:
+    """Put the checkpoints and events of a training that replaced a run in that run's place."""
+    remove(folder, TRAINING_FILES)
+    move(folder / STAGING, folder, TRAINING_FILES)
+    shutil.rmtree(folder / STAGING, ignore_errors=True)
+
+
+def write_files(run: Run, folder: Path, trained_now: bool) -> None:
+    """Write the files that are derived from the archive. `metrics.json` comes last."""
+    remove(folder, [CORRECTOR])
+    results = run.results
+    forecast = run.forecast_if_any()
+    writers: dict[str, Callable[[Path], None]] = {
+        "config.yaml": partial(write_config, run.config),
+        "predictions.csv": partial(write_csv, results.predictions),
+        "forecast.csv": partial(write_csv, forecast),
+    }
+    if run.settings.report:
         from tsl.reporting.events import write_closing_events
         from tsl.reporting.report import Section, run_report
 
         section = Section.of_run(results, forecast)
-        write_closing_events(
-            folder, config_of(saved.source, saved.settings), results, section.pictures
-        )
-        write_text(
-            run_report(section, results.metrics, stream.schema.clock), folder / "report.html"
-        )
-    write_json(results.metrics, folder / "metrics.json")
+        if trained_now or not files_in(folder, ["events.out.tfevents.*"]):
+            write_closing_events(folder, run.config, results, section.pictures)
+        report = run_report(section, results.metrics, run.stream.schema.clock)
+        writers["report.html"] = partial(write_text, report)
+    writers["metrics.json"] = partial(write_json, results.metrics)
+    write_derived(folder, writers, f"run tsl forecast {folder} --save {folder}")
 
 
-def packed(saved: Saved) -> dict[str, Any]:
-    results, clock = saved.results, saved.stream.schema.clock
-    codes, ids = pd.factorize(results.predictions.unique_id)
+def packed(predictions: pd.DataFrame, clock: Clock) -> dict[str, Any]:
+    codes, ids = pd.factorize(predictions.unique_id)
     columns = {
-        name: clock.encode(column) if name in ("ds", "cutoff") else column.to_numpy()
-        for name, column in results.predictions.drop(columns="unique_id").items()
+        name: clock.encode(column) if name in TIMES else column.to_numpy()
+        for name, column in predictions.drop(columns="unique_id").items()
     }
-    return {
-        "config": json.dumps(config_of(saved.source, saved.settings)),
-        "stream": saved.stream,
-        "metrics": json.dumps(results.metrics),
-        "outcomes": results.outcomes,
-        "predictions": {"ids": list(ids), "codes": codes, "columns": columns},
-    }
+    return {"ids": list(ids), "codes": codes, "columns": columns}
 
 
-def load_run(folder: Path, backbone: Any) -> Saved:
-    path = folder / CHECKPOINT
-    if not path.is_file():
-        stopped = (folder / "config.yaml").exists()
-        way_out = (
-            "finish it with tsl train --resume" if stopped else "name a folder that tsl train wrote"
-        )
+def unpacked(table: dict[str, Any], schema: Schema) -> pd.DataFrame:
+    columns = {
+        name: schema.clock.decode(values) if name in TIMES else values
+        for name, values in table["columns"].items()
+    }
+    ids = schema.layout.labels(table["ids"])[table["codes"]]
+    return pd.DataFrame({"unique_id": ids, **columns})
+
+
+def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
+    path = archive_in(folder, FORECASTER)
+    if path is None:
+        way_out = "name a folder that tsl train wrote"
+        if (folder / "config.yaml").exists():
+            way_out = "finish it with tsl train --resume"
         raise InputError(f"{folder}: holds no finished run; {way_out}.")
-    parts = read_archive(path)
+    parts, checksums = read_archive(path)
     config = json.loads(parts["config"])
     source = config.pop("data")
-    # Stored settings must not name classes for a later refit to build.
-    config["trainer"] = {
-        k: v for k, v in config["trainer"].items() if not isinstance(v, dict | list)
-    }
     Settings.check_names(config)
-    settings = Settings(**config)
-    stream, table = parts["stream"], parts["predictions"]
+    stream = parts["stream"]
     if backbone is not None:
         engine = replace(stream.engine, model=with_own(stream.engine.model, backbone))
         stream = replace(stream, engine=engine)
-    columns = {
-        name: stream.schema.clock.decode(values) if name in ("ds", "cutoff") else values
-        for name, values in table["columns"].items()
-    }
-    predictions = pd.DataFrame(
-        {"unique_id": stream.schema.layout.labels(table["ids"])[table["codes"]], **columns}
-    )
-    return Saved(
-        source,
-        settings,
-        stream,
-        Results(json.loads(parts["metrics"]), predictions, parts["outcomes"]),
-    )
+    predictions = unpacked(parts["predictions"], stream.schema)
+    results = Results(json.loads(parts["metrics"]), predictions, parts["outcomes"])
+    run = Run(source, Settings(**config), stream, results)
+    return run, Revision((folder / FORECASTER).resolve(), checksums)
 
 
 def with_own(model: Any, backbone: Any) -> Any:
