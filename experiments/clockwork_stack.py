@@ -10,8 +10,8 @@ import pandas as pd
 from datamodules.benchmarks.berlin import REMOTE
 from tsl import Forecaster
 from tsl.evaluation.plots import canvas
-from tsl.models.clocks import forecasts_by_period, period_of
-from tsl.models.stack import combination_weights
+from tsl.models.ensemble.clocks import forecasts_by_period, period_of
+from tsl.models.ensemble.weights import combination_weights
 from tsl.studies.tables import spread
 from tsl.studies.write_up import write_up
 

@@ -19,9 +19,8 @@ OUT = Path("runs/trend-arma")
 STEPS = 5
 
 
-def paths_of(model: TrendArma, y: np.ndarray) -> np.ndarray:
-    none = np.zeros((len(y) + STEPS, 0))
-    return model.run(Series("y", y, none[: len(y)], np.arange(len(none)), none, none), None)[0]
+def points_of(model: TrendArma, y: np.ndarray) -> np.ndarray:
+    return model.filter(Series.of_values(y, STEPS), None).points
 
 
 def forecasts(y: np.ndarray, **choices: Any) -> dict[tuple[str, int], np.ndarray]:
@@ -34,7 +33,7 @@ def forecasts(y: np.ndarray, **choices: Any) -> dict[tuple[str, int], np.ndarray
             models["ARMA refitted"] = first.with_arma_refitted(y[: known + new])
             models["all refitted"] = estimate(y[: known + new], **choices)
         for method, model in models.items():
-            found[method, new] = paths_of(model, y)[known + new, : STEPS - new]
+            found[method, new] = points_of(model, y)[known + new, : STEPS - new]
     return found
 
 
@@ -76,13 +75,13 @@ def shanghai(path: Path) -> None:
     trend = Polynomial(model.trend)(t)
     figure, (axis,) = canvas()
     axis.plot(t, np.c_[y, trend], label=["close", "trend"])
-    axis.plot(t[-STEPS:], paths_of(model, y)[-STEPS - 1], "o", label="forecast")
+    axis.plot(t[-STEPS:], points_of(model, y)[-STEPS - 1], "o", label="forecast")
     axis.set(title="Shanghai Composite, 2023", xlabel="trading day")
     axis.legend(frameon=False)
     write_up(OUT, "shanghai", pd.DataFrame(rows), figure)
     write_up(OUT, "residual-correlations", figure=acf_figure((y - trend)[:-STEPS]))
     write_up(
-        OUT, "innovations", figure=normality_figure([(y - paths_of(model, y)[:-1, 0])[:-STEPS]])
+        OUT, "innovations", figure=normality_figure([(y - points_of(model, y)[:-1, 0])[:-STEPS]])
     )
 
 

@@ -14,9 +14,12 @@ from datamodules.errors import InputError, log, some
 from datamodules.notes import collected_notes
 from datamodules.reading.files import Source
 from datamodules.series.clock import Clock
+from datamodules.series.events import Event
+from datamodules.series.schema import on_grid
 from datamodules.writing import write_csv, write_json, write_text
+from tsl.autoregression.feeds import NEVER
 from tsl.autoregression.head import Errors, fit_head
-from tsl.autoregression.online import NEVER, OnlineHead
+from tsl.autoregression.online import OnlineHead
 from tsl.autoregression.significance import diebold_mariano
 from tsl.autoregression.whiteness import SIGNIFICANCE
 from tsl.corrector import Corrector
@@ -32,7 +35,7 @@ from tsl.evaluation.findings import (
 from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome, mean_square
 from tsl.format import FORMAT_VERSION
-from tsl.pipeline.book import Book
+from tsl.pipeline.ledger import Ledger
 from tsl.runs.folder import FORECASTER, TRAINING_FILES, check_free, locked, remove, write_derived
 from tsl.settings import HeadOptions
 
@@ -52,8 +55,8 @@ class Audit:
     def summary(self) -> str:
         """Return each model's scores before and after, and the verdict."""
         return "\n\n".join(
-            "\n".join([text_table(table_of(name, found)), "", *verdict_of(name, found)])
-            for name, found in self.metrics["models"].items()
+            "\n".join([text_table(table_of(name, findings)), "", *verdict_of(name, findings)])
+            for name, findings in self.metrics["models"].items()
         )
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
@@ -63,13 +66,13 @@ class Audit:
         sections = [
             Section(
                 name,
-                verdict_of(name, found),
-                [table_of(name, found)],
+                verdict_of(name, findings),
+                [table_of(name, findings)],
                 self._outcomes[name],
-                found["theory"],
+                findings["theory"],
                 self.predictions[self.predictions.model == name],
             )
-            for name, found in self.metrics["models"].items()
+            for name, findings in self.metrics["models"].items()
         ]
         html = page("Audit", [self.metrics["data"], *self.metrics["notes"]], sections, self._clock)
         writers: dict[str, Callable[[Path], None]] = {
@@ -94,22 +97,25 @@ def audit(data: Source, *, out: str | Path | None = None, **settings: Any) -> Au
     """
     corrector = Corrector(**settings)
     with collected_notes() as notes:
-        given, corrected, books = corrector._fit(data)
-    models, outcomes, frames = {}, {}, []
-    for name, book in books.items():
-        rows = with_halves(corrected[name])
-        outcomes[name] = outcomes_of(rows, book)
-        models[name] = findings_of(rows, outcomes[name], book, f'{given.name}: "{name}"')
-        frames.append(corrector._frame(rows[rows.judged | rows.open], book).assign(model=name))
+        given, replays = corrector._fit(data)
+    models = {}
+    outcomes = {}
+    frames = []
+    for name, replay in replays.items():
+        ledger = replay.ledger
+        rows = with_halves(replay.corrected)
+        outcomes[name] = outcomes_of(rows, ledger)
+        models[name] = findings_of(rows, outcomes[name], ledger, f'{given.name}: "{name}"')
+        frames.append(corrector._frame(rows[rows.judged | rows.open], ledger).assign(model=name))
     description = (
-        f"Read {given.name}: {len(book.names):,} series, {len(given.frame):,} forecasts by "
-        f"{some(models, 5)}; {book.clock.describe()}."
+        f"Read {given.name}: {len(ledger.names):,} series, {len(given.frame):,} forecasts by "
+        f"{some(models, 5)}; {ledger.clock.describe()}."
     )
     log.info(description)
     first = given.models[0]
     about = {"models": models, "data": description, "notes": notes}
     metrics = {"format_version": FORMAT_VERSION, "model": first} | models[first] | about
-    result = Audit(metrics, pd.concat(frames, ignore_index=True), outcomes, book.clock, corrector)
+    result = Audit(metrics, pd.concat(frames, ignore_index=True), outcomes, ledger.clock, corrector)
     if out is not None:
         result.save(out)
     return result
@@ -120,61 +126,49 @@ def with_halves(rows: pd.DataFrame) -> pd.DataFrame:
     scored = rows[rows.y.notna()].drop_duplicates(["series", "ds"])
     times = scored.groupby("series").ds
     middle = scored[times.cumcount() == times.transform("size") // 2].set_index("series").ds
-    middle, last = (
-        found.reindex(rows.series, fill_value=NEVER).to_numpy() for found in (middle, times.max())
-    )
+    middle = middle.reindex(rows.series, fill_value=NEVER).to_numpy()
+    last = times.max().reindex(rows.series, fill_value=NEVER).to_numpy()
     known = rows.y.notna()
     return rows.assign(
         early=known & (rows.ds < middle), judged=known & (rows.next >= middle), open=rows.ds > last
     )
 
 
-def outcomes_of(rows: pd.DataFrame, book: Book) -> list[Outcome]:
+def outcomes_of(rows: pd.DataFrame, ledger: Ledger) -> list[Outcome]:
     """Return each time's shortest-lead error, with the judged ones held out."""
     nearest = rows.drop_duplicates(["series", "ds"], keep="last")
-    alpha, events, outcomes = book.head.autoregression()[0][1:], defaultdict(list), []
-    for series, time, kind in book.alarms:
-        events[series].append((time, kind))
-    times, judged, values = (
-        nearest.ds.to_numpy(),
-        nearest.judged.to_numpy(),
-        nearest[["y", "forecast", "shift"]].to_numpy(),
-    )
-    for series, own in nearest.groupby("series").indices.items():
-        grid, places = book.clock.filled(times[own])
-        y, forecast, shift = spread = np.full((3, len(grid)), np.nan)
-        spread[:, places] = values[own].T
-        start = int(places[judged[own]].min(initial=len(grid)))
-        outcomes.append(
-            Outcome(
-                book.names[series],
-                y,
-                y - forecast,
-                y - forecast - shift,
-                alpha,
-                start,
-                time=grid,
-                events=tuple(events[series]),
-            )
-        )
-    return outcomes if rows.lead.min() == 1 else with_own_alpha(outcomes, book.head)
+    alpha = ledger.head.autoregression().alpha
+    events = defaultdict(list)
+    for alarm in ledger.alarms:
+        events[alarm.series].append(Event(alarm.time, alarm.kind))
+    times = nearest.ds.to_numpy()
+    judged = nearest.judged.to_numpy()
+    values = nearest[["y", "forecast", "shift"]].to_numpy()
+    outcomes = []
+    for series, among in nearest.groupby("series").indices.items():
+        grid, places = ledger.clock.filled(times[among])
+        y, forecast, shift = on_grid(values[among], places, len(grid)).T
+        start = int(places[judged[among]].min(initial=len(grid)))
+        outcome = Outcome(ledger.names[series], y, y - forecast, y - forecast - shift, alpha, start)
+        outcomes.append(replace(outcome, time=grid, events=tuple(events[series])))
+    return outcomes if rows.lead.min() == 1 else with_own_alpha(outcomes, ledger.head)
 
 
 def with_own_alpha(outcomes: list[Outcome], online: OnlineHead) -> list[Outcome]:
     """Fit AR(p) to the errors in turn. A head that looks further ahead has other coefficients."""
-    errors = [
-        Errors(o.id, o.fitted[:, None] / (np.sqrt(mean_square(o.fitted)) or 1), 3 * o.start // 4)
-        for o in outcomes
-    ]
+    errors = []
+    for outcome in outcomes:
+        unit = np.sqrt(mean_square(outcome.fitted)) or 1
+        errors.append(Errors(outcome.id, outcome.fitted[:, None] / unit, 3 * outcome.start // 4))
+    order = online.design.order
     head = fit_head(
-        errors,
-        HeadOptions(order=online.order) if online.fixed else HeadOptions(max_order=online.order),
+        errors, HeadOptions(order=order) if online.fixed else HeadOptions(max_order=order)
     )
-    return [replace(o, alpha=head.alpha[o.id][0]) for o in outcomes]
+    return [replace(outcome, alpha=head.alpha[outcome.id][0]) for outcome in outcomes]
 
 
 def findings_of(
-    rows: pd.DataFrame, outcomes: list[Outcome], book: Book, what: str
+    rows: pd.DataFrame, outcomes: list[Outcome], ledger: Ledger, what: str
 ) -> dict[str, Any]:
     if min(rows.early.sum(), rows.judged.sum()) < FEWEST_ERRORS:
         raise InputError(
@@ -182,17 +176,15 @@ def findings_of(
             f"by, and an audit needs {FEWEST_ERRORS} of each; run a longer backtest."
         )
     judged = rows[rows.judged]
-    before, after = (
-        (judged.y - judged.forecast) ** 2,
-        (judged.y - judged.forecast - judged["shift"]) ** 2,
-    )
-    p_value = diebold_mariano(
-        (before - after).groupby(judged.ds).sum().to_numpy(), int(rows.lead.max())
-    )
-    gained, order = bool(p_value < SIGNIFICANCE), len(outcomes[0].alpha)
+    before = (judged.y - judged.forecast) ** 2
+    after = (judged.y - judged.forecast - judged["shift"]) ** 2
+    gain_by_time = (before - after).groupby(judged.ds).sum().to_numpy()
+    p_value = diebold_mariano(gain_by_time, int(rows.lead.max()))
+    gained = bool(p_value < SIGNIFICANCE)
+    order = len(outcomes[0].alpha)
     by_step = pd.DataFrame({"before": before, "after": after}).groupby(judged.lead).mean()
     return {
-        "order": order * gained,
+        "order": order if gained else 0,
         "corrected": gained,
         "before": asdict(score(outcomes, "before")),
         "after": asdict(score(outcomes, "after")),
@@ -204,32 +196,34 @@ def findings_of(
             "p_value": p_value,
         },
         "by_step": by_step.rename_axis("step").reset_index().to_dict("list"),
-        "alarms": alarms_of(outcomes, book.clock),
+        "alarms": alarms_of(outcomes, ledger.clock),
         "theory": theory(typical(outcomes)),
     }
 
 
-def table_of(name: str, found: dict[str, Any]) -> list[list[str]]:
-    scores = {f"{name}, as given": found["before"], "after the audit": found["after"]}
-    return score_rows(scores, "one step ahead" if is_one_step(found) else "at the shortest lead")
+def table_of(name: str, findings: dict[str, Any]) -> list[list[str]]:
+    scores = {f"{name}, as given": findings["before"], "after the audit": findings["after"]}
+    return score_rows(scores, "one step ahead" if is_one_step(findings) else "at the shortest lead")
 
 
-def is_one_step(found: dict[str, Any]) -> bool:
-    return found["by_step"]["step"][0] == 1
+def is_one_step(findings: dict[str, Any]) -> bool:
+    return findings["by_step"]["step"][0] == 1
 
 
-def verdict_of(name: str, found: dict[str, Any]) -> list[str]:
-    tried = found["tried"]
+def verdict_of(name: str, findings: dict[str, Any]) -> list[str]:
+    tried = findings["tried"]
     measured = (
         f"{change(tried['mse_after'], tried['mse_before'])} before (Diebold-Mariano p = "
         f"{tried['p_value']:.2g})"
     )
-    if found["corrected"]:
+    if findings["corrected"]:
         first = f"{name} can be improved: corrected, its out-of-sample MSE is {measured}."
     elif tried["mse_after"] == tried["mse_before"]:
         first = f"There is nothing to win on {name}, so its forecasts are left alone."
     else:
         first = f"There is nothing to win on {name} that these rows can prove."
         first += f" Corrected, its MSE was {measured}."
-    overlap = " Errors from further ahead than one step overlap, so they rarely are white."
-    return [first, whiteness_sentence(found["after"]) + overlap * (not is_one_step(found))]
+    whiteness = whiteness_sentence(findings["after"])
+    if not is_one_step(findings):
+        whiteness += " Errors from further ahead than one step overlap, so they rarely are white."
+    return [first, whiteness]

@@ -1,99 +1,143 @@
 """Every `--model`, once. Entries hold names only, so that reading them imports no model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    past: bool = False  # uses past covariates
+    future: bool = False  # uses covariates that are known in advance, and holidays
+    network: bool = False  # is trained by Lightning
+    combines: bool = False  # weighs members by their held-out errors
+    memorises: bool = False  # its errors on training rows say little, or cost much
+    least_rows: int = 0  # in training; a shorter series gets a simpler model
+    pooled: bool = False  # `least_rows` counts all series together, and two horizons are added
 
 
 @dataclass(frozen=True)
 class Entry:
     help: str
-    fit: str  # "module:function", from a `Job` to a `Model`
-    stores: str = ""  # that module's dataclasses that a saved run holds
-    least_rows: int = 0  # in training; a shorter series gets a simpler model
-    network: bool = False  # trained by Lightning
-    pooled: bool = False  # `least_rows` counts all series together, and two horizons are added
-    covariates: bool = False
-    memorises: bool = False  # its errors on training rows say little, or cost much
+    estimator: str  # "module:function", from the settings to an `Estimator`
+    supports: Capabilities = Capabilities()
+    reads: str = ""  # the settings that it uses and some other models do not
+    stores: dict[str, str] = field(default_factory=dict)  # that module's records, by their tags
     candidate: bool = False  # `auto` tries it as it is
 
 
-def network(help: str, window: bool = False) -> Entry:
-    fit = "tsl.models.networks:fit_network"
-    return Entry(help, fit, "", 24, network=True, pooled=True, covariates=True, memorises=window)
-
-
-def classical(
-    help: str, fit: str, stores: str = "", least_rows: int = 0, **supports: bool
-) -> Entry:
-    return Entry(help, f"tsl.models.classical.{fit}", stores, least_rows, **supports)
-
+TRAINING = "hidden lr patience trainer"
+BACKBONE = (
+    f"{TRAINING} linear_path init loss optimizer schedule weight_decay clip damping warmup "
+    "weight_backbone batch_size"
+)
+SEQUENCE = f"{BACKBONE} transform lags segment burn_in"
+POOLED = Capabilities(past=True, future=True, least_rows=24, pooled=True)
+SEQUENCE_NETWORK = replace(POOLED, network=True)
+WINDOW_NETWORK = replace(SEQUENCE_NETWORK, memorises=True)
+NETWORK = "tsl.models.neural.training:estimator"
+CLASSICAL = "tsl.models.classical"
 
 CATALOGUE = {
-    "rnn": network("a plain recurrent network"),
-    "gru": network("a gated recurrent network"),
-    "lstm": network("long short-term memory"),
-    "ftnet": network("the flexible transmitter network"),
-    "tcn": network("a temporal convolutional network"),
-    "dsanet": network("the dual self-attention network"),
-    "cwrnn": network("the Clockwork RNN"),
-    "mlp": network("one sigmoid layer over the lags"),
-    "nbeats": network("residual blocks on a window", window=True),
-    "patchtst": network("a Transformer on patches of a window", window=True),
+    "rnn": Entry("a plain recurrent network", NETWORK, SEQUENCE_NETWORK, SEQUENCE),
+    "gru": Entry("a gated recurrent network", NETWORK, SEQUENCE_NETWORK, SEQUENCE),
+    "lstm": Entry("long short-term memory", NETWORK, SEQUENCE_NETWORK, SEQUENCE),
+    "ftnet": Entry("the flexible transmitter network", NETWORK, SEQUENCE_NETWORK, SEQUENCE),
+    "tcn": Entry("a temporal convolutional network", NETWORK, SEQUENCE_NETWORK, SEQUENCE),
+    "dsanet": Entry("the dual self-attention network", NETWORK, SEQUENCE_NETWORK, SEQUENCE),
+    "cwrnn": Entry("the Clockwork RNN", NETWORK, SEQUENCE_NETWORK, SEQUENCE),
+    "mlp": Entry("one sigmoid layer over the lags", NETWORK, SEQUENCE_NETWORK, SEQUENCE),
+    "nbeats": Entry("residual blocks on a window", NETWORK, WINDOW_NETWORK, BACKBONE),
+    "patchtst": Entry("a Transformer on patches of a window", NETWORK, WINDOW_NETWORK, BACKBONE),
     "linear": Entry(
         "ridge regression on a window",
-        "tsl.models.linear:fit_linear",
-        "Linear",
-        24,
-        pooled=True,
-        covariates=True,
-        memorises=True,
+        "tsl.models.linear:estimator",
+        replace(POOLED, memorises=True),
+        stores={"linear": "Linear", "linear-scale": "Scale", "linear-state": "LinearState"},
     ),
-    "naive": classical("the last value", "smoothing:fit_naive"),
-    "seasonal-naive": classical(
-        "the value a season back", "smoothing:fit_seasonal_naive", "SeasonalNaive"
+    "naive": Entry("the last value", f"{CLASSICAL}.smoothing:naive"),
+    "seasonal-naive": Entry(
+        "the value a season back",
+        f"{CLASSICAL}.smoothing:seasonal_naive",
+        stores={"seasonal-naive": "SeasonalNaive"},
     ),
-    "moving-average": classical("the mean of the last values", "smoothing:fit_moving_average"),
-    "ses": classical("single exponential smoothing", "smoothing:fit_ses", "Smoothing"),
-    "holt-winters": classical(
-        "smoothing with trend and season", "holt_winters:fit_holt_winters", "HoltWinters", 8
+    "moving-average": Entry(
+        "the mean of the last values", f"{CLASSICAL}.smoothing:moving_average", reads="window"
     ),
-    "theta": classical("smoothing with a share of the trend", "theta:fit_theta", candidate=True),
-    "ets": classical("the best form of exponential smoothing", "ets:fit_ets", candidate=True),
-    "croston": classical("the rate of mostly-zero demand", "croston:fit_croston", "Croston"),
-    "regression": classical(
+    "ses": Entry(
+        "single exponential smoothing",
+        f"{CLASSICAL}.smoothing:ses",
+        stores={"ses": "Smoothing", "level": "Level"},
+    ),
+    "holt-winters": Entry(
+        "smoothing with trend and season",
+        f"{CLASSICAL}.holt_winters:estimator",
+        Capabilities(least_rows=8),
+        reads="seasonal",
+        stores={"holt-winters": "HoltWinters"},
+    ),
+    "theta": Entry(
+        "smoothing with a share of the trend", f"{CLASSICAL}.theta:estimator", candidate=True
+    ),
+    "ets": Entry(
+        "the best form of exponential smoothing", f"{CLASSICAL}.ets:estimator", candidate=True
+    ),
+    "croston": Entry(
+        "the rate of mostly-zero demand",
+        f"{CLASSICAL}.croston:estimator",
+        stores={"croston": "Croston", "demand-state": "DemandState"},
+    ),
+    "regression": Entry(
         "ridge regression on lags and covariates",
-        "regression:fit_regression",
-        "Design Regression",
-        12,
-        pooled=True,
-        covariates=True,
+        f"{CLASSICAL}.regression:estimator",
+        replace(POOLED, least_rows=12),
+        reads="lags basis degree",
+        stores={"regression": "Regression", "regression-basis": "Basis"},
     ),
-    "trend-arma": classical(
-        "a polynomial trend with ARMA residuals", "trend_arma:fit_trend_arma", "TrendArma", 8
+    "trend-arma": Entry(
+        "a polynomial trend with ARMA residuals",
+        f"{CLASSICAL}.trend_arma:estimator",
+        Capabilities(least_rows=8),
+        reads="degree criterion",
+        stores={
+            "trend-arma": "TrendArma",
+            "trend-tests": "Tests",
+            "standing-forecast": "StandingForecast",
+        },
     ),
-    "arima": classical("seasonal ARIMA", "arima:fit_arima", "Arima", 8),
-    "varx": classical("vector autoregression", "varx:fit_varx", "Varx", 8, covariates=True),
+    "arima": Entry(
+        "seasonal ARIMA",
+        f"{CLASSICAL}.arima:estimator",
+        Capabilities(least_rows=8),
+        stores={"arima": "Arima", "arima-orders": "Orders", "kalman-state": "KalmanState"},
+    ),
+    "varx": Entry(
+        "vector autoregression",
+        f"{CLASSICAL}.varx:estimator",
+        Capabilities(past=True, future=True, least_rows=8),
+        stores={"varx": "Varx"},
+    ),
     "stack": Entry(
         "a linear combination of --members",
-        "tsl.models.stack:fit_stack",
-        "Stack",
-        24,
-        covariates=True,
+        "tsl.models.ensemble.stack:estimator",
+        Capabilities(past=True, future=True, combines=True, least_rows=24),
+        reads="members",
     ),
     "covariance": Entry(
         "an LSTM on covariance matrices",
-        "tsl.models.covariance.training:fit_covariance",
-        "",
-        8,
-        network=True,
-        covariates=True,
+        "tsl.models.covariance.training:estimator",
+        Capabilities(past=True, network=True, least_rows=8),
+        reads=f"{TRAINING} windows bidirectional",
     ),
     "chronos": Entry(
-        "a pretrained forecaster", "tsl.models.chronos:fit_chronos", "Chronos", memorises=True
+        "a pretrained forecaster",
+        "tsl.models.chronos:estimator",
+        Capabilities(future=True, memorises=True),
+        reads="pretrained",
+        stores={"chronos": "Chronos"},
     ),
     "auto": Entry(
         "an average of the models that suit the data",
-        "tsl.models.auto:fit_auto",
-        covariates=True,
-        memorises=True,
+        "tsl.models.ensemble.auto:estimator",
+        Capabilities(past=True, future=True, combines=True, memorises=True),
+        reads=f"budget {SEQUENCE} basis degree",
     ),
 }

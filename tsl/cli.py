@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 from datamodules.errors import InputError, log
 from datamodules.options import DataOptions
 from tsl.arguments import Parser
-from tsl.ranks import is_helper_process, shares_training
+from tsl.compute.ranks import is_helper_process, shares_training
 from tsl.settings import AuditSettings, Settings
 
 
@@ -32,10 +32,9 @@ def check_apart(out: Path | None, data: Path | None) -> None:
 
 
 def same_folder(first: str | None, second: str) -> bool:
-    return (
-        bool(first)
-        and Path(str(first)).expanduser().resolve() == Path(second).expanduser().resolve()
-    )
+    if first is None:
+        return False
+    return Path(first).expanduser().resolve() == Path(second).expanduser().resolve()
 
 
 def held_if_saved(folder: str, save: str | None) -> AbstractContextManager[None]:

@@ -1,9 +1,10 @@
 """`Corrector`: put it behind any forecasting system, and feed it actuals as they come."""
 
 import json
+from collections import defaultdict
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,30 +15,52 @@ from datamodules.reading.layout import labels_of
 from datamodules.reading.zones import localised
 from datamodules.series.backtests import Backtests, Columns, read_backtests
 from datamodules.series.clock import Clock
+from datamodules.series.events import Event
 from datamodules.series.seasons import natural_periods
 from datamodules.writing import unescaped
 from tsl.autoregression.online import OnlineHead
 from tsl.evaluation.events import note_events
 from tsl.format import check_version
-from tsl.pipeline.backtest import with_intervals
-from tsl.pipeline.book import KEY, Book
+from tsl.pipeline.ledger import KEY, Ledger
 from tsl.runs.archive import Revision, read_archive, write_archive
 from tsl.runs.folder import CORRECTOR, archive_in, locked
 from tsl.settings import AuditSettings
+from tsl.uncertainty.rolling import rolling_widths
+from tsl.uncertainty.scores import with_intervals
 
-KEPT_ALARMS = 1_000
+KEPT_ALARMS = 1_000  # so that the state does not grow
+
+
+class NamedAlarm(NamedTuple):
+    model: str
+    series: str
+    time: int
+    kind: str
 
 
 @dataclass(frozen=True)
-class State:
-    books: dict[str, Book]  # by model
+class CorrectorState:
+    ledgers: dict[str, Ledger]  # by model
     columns: Columns
     whole_ids: bool
-    alarms: tuple[tuple[str, str, int, str], ...]  # model, series, time, kind
+    alarms: tuple[NamedAlarm, ...]
+
+    @property
+    def first_ledger(self) -> Ledger:
+        """All have the same clock and the same series."""
+        return next(iter(self.ledgers.values()))
 
     @property
     def clock(self) -> Clock:
-        return next(iter(self.books.values())).clock
+        return self.first_ledger.clock
+
+
+@dataclass(frozen=True)
+class Replay:
+    """One model's whole backtest, corrected in time order."""
+
+    corrected: pd.DataFrame
+    ledger: Ledger  # after all rows, the open ones too
 
 
 class Corrector:
@@ -50,7 +73,7 @@ class Corrector:
     def __init__(self, **settings: Any) -> None:
         AuditSettings.check_names(settings)
         self._settings = AuditSettings(**settings)
-        self._state: State | None = None
+        self._state: CorrectorState | None = None
         self._loaded: Revision | None = None
 
     def fit(self, backtest: Source) -> "Corrector":
@@ -58,34 +81,24 @@ class Corrector:
         self._fit(backtest)
         return self
 
-    def _fit(self, backtest: Source) -> tuple[Backtests, dict[str, pd.DataFrame], dict[str, Book]]:
-        """Return the table, and each model's corrected rows and its book after them."""
+    def _fit(self, backtest: Source) -> tuple[Backtests, dict[str, Replay]]:
         settings = self._settings
-        given = read_backtests(
-            backtest, settings, Columns(settings.actual, settings.forecast, settings.cutoff)
-        )
+        columns = Columns(settings.actual, settings.forecast, settings.cutoff)
+        given = read_backtests(backtest, settings, columns)
         clock = given.clock(settings.gaps == "ignore")
-        period = (
-            min(natural_periods(clock), default=1)
-            if settings.season == "auto"
-            else int(settings.season)
-        )
-        fixed = settings.head == "fixed" or (settings.head == "auto" and settings.order != "auto")
-        head = OnlineHead.start(
-            list(given.frame.unique_id.unique()), clock.step, period, max(settings.orders), fixed
-        )
-        books, corrected, latest = {}, {}, {}
+        blank = Ledger(clock, first_head(list(given.frame.unique_id.unique()), clock, settings))
+        ledgers = {}
+        replays = {}
         for model in given.models:
-            book, _ = Book(clock, head).taking(
-                rows_of(given.frame, model, clock), settings.horizon, given.name, True
-            )
-            books[model], older = book.settled()
-            latest[model], newer = books[model].advanced()
-            rows = [older, latest[model].carried_forward(newer)]
-            corrected[model] = pd.concat(rows).sort_values(KEY, ignore_index=True)
-        self._state = State(books, given.columns, given.whole_ids, ())
-        self._keep(books, latest)
-        return given, corrected, latest
+            rows = rows_of(given.frame, model, clock)
+            ledger, _ = blank.entering(rows, settings.horizon, given.name, renew=True)
+            ledgers[model], older = ledger.settling()
+            latest, newer = ledgers[model].advanced()
+            corrected = pd.concat([older, latest.carried_forward(newer)])
+            replays[model] = Replay(corrected.sort_values(KEY, ignore_index=True), latest)
+        self._state = CorrectorState(ledgers, given.columns, given.whole_ids, ())
+        self._keep(ledgers, {model: replay.ledger for model, replay in replays.items()})
+        return given, replays
 
     def update(self, actuals: Source) -> "Corrector":
         """Take in actuals. They may be late, out of order or sent twice."""
@@ -99,29 +112,33 @@ class Corrector:
         """
         if (frame := self._take(forecasts, correcting=True)) is None:
             raise InputError(
-                f"There are no forecasts to correct; add a column {some(self._fitted.books)}."
+                f"There are no forecasts to correct; add a column {some(self._fitted.ledgers)}."
             )
         return frame
 
     def _take(self, source: Source, correcting: bool) -> pd.DataFrame | None:
-        state, given = self._fitted, self._read(source)
-        books, latest, frames = {}, {}, {}
-        for model, book in state.books.items():
+        state = self._fitted
+        given = self._read(source)
+        ledgers = {}
+        latest = {}
+        answers = []
+        for model, ledger in state.ledgers.items():
             rows = rows_of(given.frame, model, state.clock)
-            book, rows = book.taking(rows, self._settings.horizon, given.name, correcting)
-            latest[model], done = book.advanced()
+            ledger, rows = ledger.entering(rows, self._settings.horizon, given.name, correcting)
+            latest[model], corrected = ledger.advanced()
             if correcting and model in given.models:
-                frames[model] = self._answer(rows[rows.forecast.notna()], done, latest[model])
-            books[model] = book.settled()[0]
-        self._keep(books, latest)
-        if len(books) > 1:
-            frames = {model: frame.assign(model=model) for model, frame in frames.items()}
-        return pd.concat(frames.values(), ignore_index=True) if frames else None
+                answer = self._answer(rows[rows.forecast.notna()], corrected, latest[model])
+                answers.append(answer.assign(model=model) if len(state.ledgers) > 1 else answer)
+            ledgers[model], _ = ledger.settling()
+        self._keep(ledgers, latest)
+        return pd.concat(answers, ignore_index=True) if answers else None
 
     def _read(self, source: Source) -> Backtests:
         state = self._fitted
         given = read_backtests(source, self._settings, state.columns)
-        frame, clock, known = given.frame, state.clock, next(iter(state.books.values())).names
+        frame = given.frame
+        clock = state.clock
+        known = state.first_ledger.names
         if not given.timed or (frame.ds.dtype.kind == "M") != clock.dated:
             kind = "dates" if clock.dated else "step numbers"
             raise InputError(f"{given.name}: needs a column `ds` of {kind}, as the corrector had.")
@@ -131,70 +148,74 @@ class Corrector:
             )
         if not given.named:
             frame["unique_id"] = known[0]
-        if len(state.books) == 1 and len(given.models) == 1:
-            frame = frame.rename(columns={f"f:{given.models[0]}": f"f:{next(iter(state.books))}"})
-        for name in {"ds", "cutoff"} & set(frame) if clock.zone else ():
-            frame[name] = localised(frame.assign(ds=frame[name]), clock.zone, given.name).ds
+        if len(state.ledgers) == 1 and len(given.models) == 1:
+            (model,) = state.ledgers
+            frame = frame.rename(columns={f"f:{given.models[0]}": f"f:{model}"})
+        if clock.zone:
+            for name in {"ds", "cutoff"} & set(frame):
+                frame[name] = localised(frame.assign(ds=frame[name]), clock.zone, given.name).ds
         return replace(given, frame=frame)
 
-    def _answer(self, rows: pd.DataFrame, done: pd.DataFrame, book: Book) -> pd.DataFrame:
-        found = rows.merge(
-            book.carried_forward(done)[[*KEY, "lead", "shift", "scale"]], "left", KEY
-        )
-        if stale := int(found.lead.isna().sum()):
+    def _answer(self, asked: pd.DataFrame, corrected: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
+        corrections = ledger.carried_forward(corrected)[[*KEY, "lead", "shift", "scale"]]
+        rows = asked.merge(corrections, "left", KEY)
+        if stale := int(rows.lead.isna().sum()):
             log.warning(
-                f"{stale:,} forecasts were made over {book.open_rows} steps before the latest "
+                f"{stale:,} forecasts were made over {ledger.open_rows} steps before the latest "
                 "actual, and are left as they are; `audit` corrects a whole history."
             )
-        frame = self._frame(found.fillna({"shift": 0}), book)
+        rows = rows.fillna({"shift": 0, "lead": 1})
+        frame = self._frame(rows, ledger)
+        if frame.y.isna().all():
+            frame = frame.drop(columns="y")
         levels = self._settings.levels
-        low, high = frame.forecast.to_numpy()[:, None] + book.reaches(
-            found.fillna({"lead": 1}), levels
-        )
-        return with_intervals(
-            frame if frame.y.notna().any() else frame.drop(columns="y"), low, high, levels
-        )
+        below, above = rolling_widths(ledger.scores, rows, levels)
+        point = frame.forecast.to_numpy()[:, None]
+        return with_intervals(frame, np.array([point - below, point + above]), levels)
 
-    def _frame(self, rows: pd.DataFrame, book: Book) -> pd.DataFrame:
-        ids = labels_of(book.names, self._fitted.whole_ids)[rows.series]
-        times = {name: book.clock.decode(rows[name].to_numpy()) for name in ("ds", "cutoff")}
-        values = {"y": rows.y, "forecast": rows.forecast + rows["shift"], "backbone": rows.forecast}
+    def _frame(self, rows: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
         return pd.DataFrame(
-            {"unique_id": ids, **times, **{k: v.to_numpy() for k, v in values.items()}}
+            {
+                "unique_id": labels_of(ledger.names, self._fitted.whole_ids)[rows.series],
+                "ds": ledger.clock.decode(rows.ds.to_numpy()),
+                "cutoff": ledger.clock.decode(rows.cutoff.to_numpy()),
+                "y": rows.y.to_numpy(),
+                "forecast": (rows.forecast + rows["shift"]).to_numpy(),
+                "backbone": rows.forecast.to_numpy(),
+            }
         )
 
-    def _keep(self, books: dict[str, Book], latest: dict[str, Book]) -> None:
-        state, events = self._fitted, {}  # type: ignore[var-annotated]
+    def _keep(self, ledgers: dict[str, Ledger], latest: dict[str, Ledger]) -> None:
+        """Keep the settled ledgers, and tell of the alarms that are new in the latest ones."""
+        state = self._fitted
         alarms = tuple(
-            (model, book.names[i], time, kind)
-            for model, book in latest.items()
-            for i, time, kind in book.alarms
+            NamedAlarm(model, ledger.names[alarm.series], alarm.time, alarm.kind)
+            for model, ledger in latest.items()
+            for alarm in ledger.alarms
         )
-        for model, name, time, kind in sorted(set(alarms) - set(state.alarms)):
-            events.setdefault(f"{name}, {model}" if len(books) > 1 else name, []).append(
-                (time, kind)
-            )
+        events = defaultdict(list)
+        for alarm in sorted(set(alarms) - set(state.alarms)):
+            name = f"{alarm.series}, {alarm.model}" if len(ledgers) > 1 else alarm.series
+            events[name].append(Event(alarm.time, alarm.kind))
         note_events(events, state.clock)
-        # Only the latest alarms are kept, so that the state does not grow.
-        books = {
-            model: replace(book, alarms=book.alarms[-KEPT_ALARMS:]) for model, book in books.items()
+        bounded = {
+            model: replace(ledger, alarms=ledger.alarms[-KEPT_ALARMS:])
+            for model, ledger in ledgers.items()
         }
-        self._state = replace(state, books=books, alarms=alarms)
+        self._state = replace(state, ledgers=bounded, alarms=alarms)
 
     @property
     def alarms(self) -> pd.DataFrame:
         """The latest drift alarms: `unique_id`, `ds`, `kind` and `model`."""
         state = self._fitted
-        rows = pd.DataFrame(list(state.alarms), columns=["model", "unique_id", "ds", "kind"])
-        found = {
-            "unique_id": labels_of(rows.unique_id, state.whole_ids),
-            "ds": state.clock.decode(rows.ds.to_numpy(np.int64)),
-        }
-        return rows.assign(**found)[["unique_id", "ds", "kind", "model"]]
+        rows = pd.DataFrame(list(state.alarms), columns=NamedAlarm._fields)
+        rows["unique_id"] = labels_of(rows.series, state.whole_ids)
+        rows["ds"] = state.clock.decode(rows.time.to_numpy(np.int64))
+        return rows[["unique_id", "ds", "kind", "model"]]
 
     def save(self, path: str | Path) -> None:
         """Write the corrector into a folder. An earlier one there stays whole until this one is."""
-        content = {"settings": json.dumps(asdict(self._settings)), **vars(self._fitted)}
+        content = {"settings": json.dumps(asdict(self._settings)), "state": self._fitted}
         folder = Path(path).expanduser()
         with locked(folder):
             self._loaded = write_archive(content, folder / CORRECTOR, self._loaded)
@@ -209,8 +230,8 @@ class Corrector:
             checksums: tuple[int, ...] = ()
         else:
             content, checksums = read_archive(archive)
-            corrector = cls(**json.loads(content.pop("settings")))
-            corrector._state = State(**content)
+            corrector = cls(**json.loads(content["settings"]))
+            corrector._state = content["state"]
         corrector._loaded = Revision((folder / CORRECTOR).resolve(), checksums)
         return corrector
 
@@ -235,10 +256,17 @@ class Corrector:
         return cls(forecast=models, actual="y").fit(wide.reset_index())
 
     @property
-    def _fitted(self) -> State:
+    def _fitted(self) -> CorrectorState:
         if self._state is None:
             raise InputError("This Corrector has not been fitted; call fit(backtest) first.")
         return self._state
+
+
+def first_head(names: list[str], clock: Clock, settings: AuditSettings) -> OnlineHead:
+    usual_period = min(natural_periods(clock), default=1)
+    period = usual_period if settings.season == "auto" else int(settings.season)
+    fixed = settings.head == "fixed" or (settings.head == "auto" and settings.order != "auto")
+    return OnlineHead.start(names, clock.step, period, max(settings.orders), fixed)
 
 
 def rows_of(frame: pd.DataFrame, model: str, clock: Clock) -> pd.DataFrame:

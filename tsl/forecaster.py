@@ -5,19 +5,18 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log, some
 from datamodules.notes import collected_notes
 from datamodules.options import Numbers
 from datamodules.reading.files import Source
-from datamodules.reading.layout import Layout
 from datamodules.series.panel import panel_of
 from datamodules.sources import load
-from tsl.models.interface import Job, Model
-from tsl.pipeline.procedure import fit_twice
-from tsl.ranks import asks_for_several, helped_to_train, is_helper_process, shares_training
+from tsl.compute.ranks import asks_for_several, helped_to_train, is_helper_process, shares_training
+from tsl.models.interface import FitContext
+from tsl.pipeline.predictor import Predictor
+from tsl.pipeline.procedure import Procedure
 from tsl.reporting.results import Results, results_of
 from tsl.runs.archive import Revision
 from tsl.runs.config import config_of, trusted_trainer
@@ -25,6 +24,8 @@ from tsl.runs.folder import TRAINING_FILES, check_free, locked, remove
 from tsl.runs.saved import Run, holds_same_fit, load_run, store_run, take_over_staging, write_files
 from tsl.runs.training import training_in
 from tsl.settings import Settings, check_levels
+
+PLOTTED_SERIES = 20
 
 
 class Forecaster:
@@ -55,69 +56,73 @@ class Forecaster:
         overwrite: bool = False,
     ) -> "Forecaster":
         """Train and backtest on a frame, a path or a benchmark; with `out`, write a run folder."""
-        return self._fit(data, None, None, out, resume, overwrite)
+        return self._fit(data, None if out is None else Path(out).expanduser(), resume, overwrite)
 
     def refit(self, data: Source) -> "Forecaster":
         """Fit on a newer, whole history. A network starts from the weights that it has."""
         return self._refit(data, None)
 
-    def _refit(self, data: Source, out: Path | None) -> "Forecaster":
-        stream = self._fitted.stream
-        return self._fit(data, stream.schema.layout, stream.engine.model, out, False, True)
+    def _refit(self, data: Source, folder: Path | None) -> "Forecaster":
+        return self._fit(data, folder, False, True, earlier=self._fitted.predictor)
 
     def _fit(
         self,
         data: Source,
-        layout: Layout | None,
-        previous: Model | None,
-        out: str | Path | None,
+        folder: Path | None,
         resume: bool,
         overwrite: bool,
+        earlier: Predictor | None = None,
     ) -> "Forecaster":
         source = str(data) if isinstance(data, str | Path) else None
         with collected_notes() as notes:
-            if self._loaded:
-                trainer = trusted_trainer(self._settings.trainer)
-                self._settings = replace(self._settings, trainer=trainer)
-            if asks_for_several(self._settings.trainer) and not shares_training(self._settings):
-                log.warning(
-                    f"--model {self._settings.model} runs on one device; --jobs shares its work."
-                )
-            loaded = load(data, self._settings, layout)
-            panel = panel_of(loaded, self._settings)
-            log.info(description := panel.describe())
-            folder = None if out is None else Path(out).expanduser()
-            config = config_of(source, self._settings)
+            settings = self._checked_settings()
+            loaded = load(data, settings, earlier.schema.layout if earlier else None)
+            panel, split = panel_of(loaded, settings)
+            description = panel.describe()
+            log.info(description)
+            config = config_of(source, settings)
             with training_in(folder, config, panel, resume, overwrite) as workplace:
-                job = Job(panel, self._settings, workplace, resume, self._backbone, previous)
-                scores, stream = fit_twice(loaded, job)
-                results = results_of(scores, stream, description, notes)
+                warm_start = earlier.pipeline.model if earlier else None
+                context = FitContext(workplace, resume, settings.jobs, warm_start)
+                procedure = Procedure(loaded, settings, self._backbone, context)
+                tested, predictor = procedure.run(panel, split)
+                results = results_of(tested, predictor, description, notes)
                 if helped_to_train():
                     raise SystemExit(0)  # one process goes on with the result
-                self._run = Run(source, self._settings, stream, results)
+                self._run = Run(source, settings, predictor, results)
                 if folder and not is_helper_process():
-                    self._loaded = None
-                    store_run(self._run, folder)
-                    if workplace != folder:
-                        take_over_staging(folder)
-                    write_files(self._run, folder, trained_now=True)
+                    self._store_trained(folder, staged=workplace != folder)
         return self
+
+    def _checked_settings(self) -> Settings:
+        if self._loaded:
+            self._settings = replace(
+                self._settings, trainer=trusted_trainer(self._settings.trainer)
+            )
+        settings = self._settings
+        if asks_for_several(settings.trainer) and not shares_training(settings):
+            log.warning(f"--model {settings.model} runs on one device; --jobs shares its work.")
+        return settings
+
+    def _store_trained(self, folder: Path, staged: bool) -> None:
+        self._loaded = None
+        store_run(self._fitted, folder)
+        if staged:
+            take_over_staging(folder)
+        write_files(self._fitted, folder, trained_now=True)
 
     def predict(self, *, level: Numbers | None = None) -> pd.DataFrame:
         """Return the steps past the end of the data, with intervals at `level` percent."""
-        return self._fitted.stream.forecast(
-            self._settings.levels if level is None else check_levels(level)
-        )
+        levels = self._settings.levels if level is None else check_levels(level)
+        return self._fitted.predictor.forecast(levels)
 
     def update(self, data: Source) -> "Forecaster":
         """Take in new rows, or new series, without training. Rows already seen are skipped.
 
         A row whose target is empty supplies future covariates for `predict`.
         """
-        self._run = replace(
-            self._fitted,
-            stream=self._fitted.stream.updated(data, self._settings, self._results.history),
-        )
+        predictor = self._fitted.predictor.updated(data, self._settings, self._results.history)
+        self._run = replace(self._fitted, predictor=predictor)
         return self
 
     @property
@@ -136,23 +141,20 @@ class Forecaster:
 
     def plot(self, series: Any = None) -> Any:
         """Return a Plotly figure of one series or a list of them; by default, of the 20 worst."""
-        from tsl.reporting.charts import ratio_of
+        from tsl.reporting.charts import with_updates, worst_first
         from tsl.reporting.notebook import figure_of
 
-        known = self._results.by_id
+        predictor = self._fitted.predictor
+        outcomes = worst_first(with_updates(self._results.outcomes, predictor.since_fit))
+        known = {outcome.id: outcome for outcome in outcomes}
         if series is None:
-            series = sorted(known, key=lambda name: -np.nan_to_num(ratio_of(known[name])))[:20]
+            series = list(known)[:PLOTTED_SERIES]
         names = [str(name) for name in (series if isinstance(series, list | tuple) else [series])]
-        if not names or set(names) - set(known):
-            raise InputError(
-                f"The fit had no series {some(sorted(set(names) - set(known)))}; it had "
-                f"{some(known)}."
-            )
-        return figure_of(
-            [known[name] for name in names],
-            self._fitted.stream.schema.clock,
-            self._fitted.forecast_if_any(),
-        )
+        unknown = sorted(set(names) - set(known))
+        if unknown or not names:
+            raise InputError(f"The fit had no series {some(unknown)}; it had {some(known)}.")
+        chosen = [known[name] for name in names]
+        return figure_of(chosen, predictor.schema.clock, self._fitted.forecast_if_any())
 
     def _repr_html_(self) -> str | None:
         """Show the report in a notebook."""
@@ -160,14 +162,16 @@ class Forecaster:
             return None
         from tsl.reporting.report import Section, run_report
 
-        section = Section.of_run(self._results, self._run.forecast_if_any())
-        page = escape(run_report(section, self.metrics, self._run.stream.schema.clock))
+        predictor = self._run.predictor
+        section = Section.of_run(self._results, self._run.forecast_if_any(), predictor.since_fit)
+        page = escape(run_report(section, self.metrics, predictor.schema.clock))
         style = "width:100%;height:900px;border:0"
         return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{page}"></iframe>'
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a run folder. A run that is there stays whole until this one is."""
-        folder, run = Path(path).expanduser(), self._fitted
+        folder = Path(path).expanduser()
+        run = self._fitted
         with locked(folder):
             if not overwrite:
                 check_free(folder)

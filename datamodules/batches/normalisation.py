@@ -7,14 +7,16 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
-from datamodules.series.series import (
-    Series,
-    ahead,
+from datamodules.numerics.arrays import (
     best_lag,
     filled_by_season,
     filled_forward,
     mean_change,
+    smoothed,
+    windows_of,
 )
+from datamodules.series.series import Series
+from datamodules.series.split import Split
 
 WINDOW = 16
 LOC_WEIGHT = 0.9
@@ -43,17 +45,23 @@ class Normaliser:
     deviation: float
     step: float
     smoothing: float
-
     period: int = 1  # a missing value is filled from this many rows back
+    # The constants of `window`, which a trained network depends on.
+    window: int = WINDOW
+    loc_weight: float = LOC_WEIGHT
+    scale_weight: float = SCALE_WEIGHT
+    scale_floor: float = SCALE_FLOOR
 
     @classmethod
-    def fit(cls, kind: str, series: Series, period: int = 1, window: bool = False) -> "Normaliser":
+    def fit(
+        cls, kind: str, series: Series, split: Split, period: int = 1, window: bool = False
+    ) -> "Normaliser":
         """For `window` backbones the unit is the mean seasonal change, as in MASE."""
-        y, step = series.training, series.step_size()
+        y = series.y[: split.training_rows(series)]
+        units = split.units(series)
         smoothing = smoothing_factor(filled_forward(y)) if kind == "es" else 1.0
-        if window:
-            step = max(mean_change(y, period if len(y) > 1.5 * period else 1), SCALE_FLOOR * step)
-        return cls(kind, *series.spread(), step, smoothing, best_lag(y, period))
+        step = seasonal_unit(y, period, units.move) if window else units.move
+        return cls(kind, units.mean, units.deviation, step, smoothing, best_lag(y, period))
 
     def extend(self, earlier: Levels | None, y: np.ndarray) -> Levels:
         """Return the earlier levels, if any, followed by those of new rows."""
@@ -67,13 +75,10 @@ class Normaliser:
         return Levels(filled, np.r_[earlier.loc, locs], np.r_[earlier.scale, scales])
 
 
-def smoothed(y: np.ndarray, factor: float, level: float) -> np.ndarray:
-    """Return the level after each value: l_t = factor y_t + (1 - factor) l_{t-1}.
-
-    >>> smoothed(np.array([2.0, 4.0]), 0.5, 0.0)
-    array([1. , 2.5])
-    """
-    return lfilter([factor], [1, factor - 1], y, zi=[(1 - factor) * level])[0]
+def seasonal_unit(y: np.ndarray, period: int, usual_move: float) -> float:
+    """Return the mean seasonal change, or the mean move if a season has hardly come round."""
+    lag = period if len(y) > 1.5 * period else 1
+    return max(mean_change(y, lag), SCALE_FLOOR * usual_move)
 
 
 def smoothing_factor(y: np.ndarray) -> float:
@@ -104,17 +109,19 @@ def windowed(norm: Normaliser, earlier: Levels, y: np.ndarray) -> Filled:
     """loc_t = a m_t + (1 - a) loc_{t-L}, m_t the mean of the L rows before t; scale likewise."""
 
     def last_window(values: np.ndarray) -> np.ndarray:
-        return np.pad(values[-WINDOW:], (max(0, WINDOW - len(values)), 0), mode="edge")
+        return np.pad(values[-norm.window :], (max(0, norm.window - len(values)), 0), mode="edge")
 
     def blended(values: np.ndarray, weight: float, before: np.ndarray) -> np.ndarray:
-        feedback = np.r_[1, np.zeros(WINDOW - 1), weight - 1]
+        feedback = np.r_[1, np.zeros(norm.window - 1), weight - 1]
         return lfilter([weight], feedback, values, zi=(1 - weight) * last_window(before))[0]
 
-    windows = ahead(np.r_[last_window(earlier.y if len(earlier.y) else y[:1])[1:], y], WINDOW)
-    deviations = np.maximum(windows.std(axis=1), SCALE_FLOOR * norm.step)
+    windows = windows_of(
+        np.r_[last_window(earlier.y if len(earlier.y) else y[:1])[1:], y], norm.window
+    )
+    deviations = np.maximum(windows.std(axis=1), norm.scale_floor * norm.step)
     return (
-        blended(windows.mean(axis=1), LOC_WEIGHT, earlier.loc),
-        blended(deviations, SCALE_WEIGHT, earlier.scale),
+        blended(windows.mean(axis=1), norm.loc_weight, earlier.loc),
+        blended(deviations, norm.scale_weight, earlier.scale),
     )
 
 

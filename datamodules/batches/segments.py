@@ -13,7 +13,8 @@ import numpy as np
 import torch
 
 from datamodules.batches.normalisation import WINDOW, Levels, Normaliser
-from datamodules.series.series import Series, ahead
+from datamodules.numerics.arrays import windows_of
+from datamodules.series.series import Series
 
 ALIGNMENT = 16  # segments start at multiples of this, so a clockwork keeps the series' own time
 LARGEST_INPUT = 50.0
@@ -182,7 +183,7 @@ class Segments:
     def windows(self) -> list[np.ndarray]:
         """Return views whose row j holds the values before j, and whether they were observed."""
         length = self.shape.window
-        return [ahead(np.pad(part, (length, 0)), length) for part in (self.y, self.observed)]
+        return [windows_of(np.pad(part, (length, 0)), length) for part in (self.y, self.observed)]
 
     def rows_of(self, series: int) -> slice:
         return slice(self.offset[series], self.offset[series] + self.length[series])
@@ -196,6 +197,16 @@ class Segments:
         index = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
         starts = (first[series] + index) * size - np.broadcast_to(shift, counts.shape)[series]
         return np.stack([series, starts], axis=1)
+
+    def holding(self, places: Sequence[np.ndarray]) -> np.ndarray:
+        """Return (series, start) of the segments that hold these places of each track."""
+        size = self.shape.segment
+        starts = [
+            np.unique((first + at) // size) * size
+            for first, at in zip(self.first, places, strict=True)
+        ]
+        series = np.repeat(np.arange(len(starts)), [len(part) for part in starts])
+        return np.stack([series, np.concatenate(starts)], axis=1)
 
     def batch(self, cuts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> Batch:
         """Return the segments at `cuts`, scoring the targets in rows begin..end - 1."""

@@ -3,16 +3,17 @@
 from datamodules.batches.segments import ALIGNMENT, Shape
 from datamodules.options import DataOptions
 from datamodules.series.panel import Panel
+from datamodules.series.split import Split
 
 
 def aligned(steps: int) -> int:
     return -(-steps // ALIGNMENT) * ALIGNMENT
 
 
-def lag_shape(panel: Panel, options: DataOptions, transform: str) -> Shape:
+def lag_shape(panel: Panel, split: Split, options: DataOptions, transform: str) -> Shape:
     # Under `diff`, and nearly under `es`, values are measured from lag 1, which is then always 0.
     lags = set(range(1 + (transform == "diff"), options.lags + 1 + (transform in ("diff", "es"))))
-    longest = max(series.train_end for series in panel.series)
+    longest = max(map(split.training_rows, panel.series))
     seasons = [period for period in panel.seasons if 3 * period <= longest and options.lags]
     lags |= {period + step for period in seasons for step in (-1, 0, 1)}
     cut = aligned(options.segment), aligned(options.burn_in), options.horizon

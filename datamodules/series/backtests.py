@@ -8,10 +8,10 @@ import pandas as pd
 
 from datamodules.errors import InputError, some
 from datamodules.options import FileOptions, Names, listed
-from datamodules.reading.codes import stated, without_codes
 from datamodules.reading.dates import Spelling, parse_times
 from datamodules.reading.files import Source, Table, folded, name_of, tables_of
-from datamodules.reading.numbers import kind_of_column, parse_numbers
+from datamodules.reading.long import NumberReader
+from datamodules.reading.numbers import kind_of_column
 from datamodules.reading.order import in_time_order, same_as_next
 from datamodules.reading.parts import joined_times
 from datamodules.reading.roles import id_columns, is_row_counter, series_ids, time_columns
@@ -71,58 +71,51 @@ def read_backtests(source: Source, options: FileOptions, columns: Columns) -> Ba
     return replace(parts[0], name=name, frame=frame)
 
 
-def long_backtest(
-    table: Table,
-    file_id: str,
-    options: FileOptions,
-    columns: Columns,
-) -> Backtests:
-    actual, forecast, cutoff = columns.actual, columns.forecast, columns.cutoff
-    if columns.later:
-        actual, cutoff = (name if name and table.find(name) else None for name in (actual, cutoff))
-        forecast = [name for name in listed(forecast) if table.find(name)]
-        forecast = forecast or [c for c in table.frame.columns if folded(c) in FORECAST_NAMES][:1]
+def present_in(table: Table, earlier: Columns) -> Columns:
+    """Return those columns of an earlier table that this one has."""
+    actual, cutoff = (
+        name if name and table.find(name) else None for name in (earlier.actual, earlier.cutoff)
+    )
+    forecast = [name for name in listed(earlier.forecast) if table.find(name)]
+    plainly_named = [name for name in table.frame.columns if folded(name) in FORECAST_NAMES]
+    return Columns(actual, forecast or plainly_named[:1], cutoff, later=True)
+
+
+def actual_column(table: Table, columns: Columns) -> str | None:
     by_name = {folded(column): column for column in table.frame.columns}
-    actual = actual or next((by_name[name] for name in ACTUAL_NAMES if name in by_name), None)
-    if actual is None and not columns.later:
-        raise InputError(
-            f"{table.name}: which of {some(table.frame.columns)} holds the actuals? "
-            "Name it with --actual."
-        )
-    actuals, models = (
-        table.columns([actual] if actual else [], "actual"),
-        table.columns(forecast, "forecast"),
+    plainly_named = [by_name[name] for name in ACTUAL_NAMES if name in by_name]
+    if columns.actual or plainly_named:
+        return columns.actual or plainly_named[0]
+    if columns.later:
+        return None
+    raise InputError(
+        f"{table.name}: which of {some(table.frame.columns)} holds the actuals? "
+        "Name it with --actual."
     )
-    cutoffs = table.columns(cutoff or by_name.get("cutoff"), "cutoff")
-    taken = {*actuals, *models, *cutoffs, *table.columns(options.id, "id")}
-    time = time_columns(table, options.time, taken)
-    frame, keys = pd.DataFrame(index=table.frame.index), None
-    if time:
-        frame["ds"], order = parse_times(
-            joined_times(table, time), table.name, Spelling(options.date_order)
-        )
-        keys = frame.ds
-        if cutoffs:
-            spelling = Spelling(options.date_order, order, frame.ds.dtype.kind == "M")
-            frame["cutoff"] = parse_times(table.frame[cutoffs[0]], table.name, spelling)[0]
-            if frame.cutoff.dtype.kind != frame.ds.dtype.kind and "M" in (
-                frame.cutoff.dtype.kind,
-                frame.ds.dtype.kind,
-            ):
-                raise InputError(
-                    f"{table.name}: times and cutoffs are of different kinds; "
-                    "check --cutoff and --time."
-                )
-            keys = frame.groupby(["ds", "cutoff"]).ngroup()
-    ids = id_columns(table, options.id, keys, taken | set(time))
-    frame["unique_id"] = (
-        series_ids(table, ids).astype(object) if ids else file_id or (*actuals, "y")[0]
-    )
+
+
+def times_of(
+    table: Table, time: tuple[str, ...], cutoffs: tuple[str, ...], date_order: str
+) -> pd.DataFrame:
+    """Return `ds` and `cutoff`, as far as the table has them."""
+    frame = pd.DataFrame(index=table.frame.index)
     if not time:
-        frame["ds"] = frame.groupby("unique_id").cumcount().astype(float)
-    if not columns.later:
-        models = models or forecast_columns(table, taken | {*time, *ids})
-    elif not models and not actuals:
+        return frame
+    frame["ds"], order = parse_times(joined_times(table, time), table.name, Spelling(date_order))
+    if cutoffs:
+        dated = frame.ds.dtype.kind == "M"
+        spelling = Spelling(date_order, order, dated)
+        frame["cutoff"], _ = parse_times(table.frame[cutoffs[0]], table.name, spelling)
+        if (frame.cutoff.dtype.kind == "M") != dated:
+            raise InputError(
+                f"{table.name}: times and cutoffs are of different kinds; "
+                "check --cutoff and --time."
+            )
+    return frame
+
+
+def check_roles(table: Table, actuals: tuple[str, ...], models: tuple[str, ...]) -> None:
+    if not models and not actuals:
         raise InputError(
             f"{table.name}: has neither actuals nor forecasts among {some(table.frame.columns)}; "
             "name the columns y and forecast."
@@ -132,13 +125,37 @@ def long_backtest(
             f'{table.name}: "{actuals[0]}" cannot be both --actual and --forecast; '
             "name two columns."
         )
-    frame["y"] = np.nan
-    for key, column in [*(("y", name) for name in actuals), *((f"f:{m}", m) for m in models)]:
-        values = parse_numbers(table, column, options.decimal, words=stated(options.missing)[1])[0]
-        frame[key] = without_codes(values, options.missing, (), f'{table.name}, "{column}"')[0]
+
+
+def long_backtest(table: Table, file_id: str, options: FileOptions, columns: Columns) -> Backtests:
+    if columns.later:
+        columns = present_in(table, columns)
+    actual = actual_column(table, columns)
+    actuals = table.columns([actual] if actual else [], "actual")
+    models = table.columns(columns.forecast, "forecast")
+    plain_cutoffs = [name for name in table.frame.columns if folded(name) == "cutoff"]
+    cutoffs = table.columns(columns.cutoff or plain_cutoffs[-1:], "cutoff")
+    taken = {*actuals, *models, *cutoffs, *table.columns(options.id, "id")}
+    time = time_columns(table, options.time, taken)
+
+    frame = times_of(table, time, cutoffs, options.date_order)
+    keys = frame.groupby(["ds", "cutoff"]).ngroup() if "cutoff" in frame else frame.get("ds")
+    ids = id_columns(table, options.id, keys, taken | set(time))
+    lone_id = file_id or (actuals[0] if actuals else "y")
+    frame["unique_id"] = series_ids(table, ids).astype(object) if ids else lone_id
+    if not time:
+        frame["ds"] = frame.groupby("unique_id").cumcount().astype(float)
+
+    if not models and not columns.later:
+        models = forecast_columns(table, taken | {*time, *ids})
+    check_roles(table, actuals, models)
+    numbers = NumberReader(table, options)
+    frame["y"] = numbers.read(actuals[0]) if actuals else np.nan
+    for model in models:
+        frame[f"f:{model}"] = numbers.read(model)
     whole_ids = len(ids) == 1 and table.frame[ids[0]].dtype.kind in "iu"
-    found = Columns(actual, models, cutoffs[0] if cutoffs else None, later=True)
-    return Backtests(table.name, frame, found, whole_ids, bool(ids or file_id), bool(time))
+    columns = Columns(actual, models, cutoffs[0] if cutoffs else None, later=True)
+    return Backtests(table.name, frame, columns, whole_ids, bool(ids or file_id), bool(time))
 
 
 def forecast_columns(table: Table, taken: set[str]) -> tuple[str, ...]:

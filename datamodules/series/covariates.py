@@ -8,6 +8,7 @@ import pandas as pd
 from datamodules.errors import log
 from datamodules.reading.layout import covariate_key
 from datamodules.series.clock import DAY, MONTH, WEEK, YEAR, Clock
+from datamodules.series.series import Column
 
 ROUNDING = 1e-6
 REACH = 2  # ranges beyond the known one
@@ -56,11 +57,16 @@ class Encoding:
         )
 
     @property
-    def width(self) -> int:
-        return (self.mean is not None) + len(self.categories) + 2 * self.compass
+    def columns(self) -> tuple[Column, ...]:
+        """Return what each column of `encode` is."""
+        columns = [] if self.mean is None else [Column(self.name, "number")]
+        columns += [Column(self.name, "category") for _ in self.categories]
+        if self.compass:
+            columns += [Column(self.name, "angle")] * 2
+        return tuple(columns)
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
-        """Return (rows, width), NaN where the covariate is missing."""
+        """Return (rows, columns), NaN where the covariate is missing."""
         column = frame.get(covariate_key(self.name), pd.Series(np.nan, frame.index))
         parts = [(column == category).to_numpy(np.float32) for category in self.categories]
         if self.mean is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from datamodules.errors import InputError, some
 from datamodules.series.clock import DAY, Clock
+from datamodules.series.series import Column
 
 OFFSETS = (0, -1, 1)
 
@@ -48,6 +49,7 @@ def holidays_near(code: str, days: np.ndarray, length: int) -> list[tuple[int, s
 class Holidays:
     code: str
     names: tuple[str, ...]
+    offsets: tuple[int, ...] = OFFSETS  # the days around each holiday that have features too
 
     @classmethod
     def fit(cls, code: str, clock: Clock, times: np.ndarray) -> "Holidays":
@@ -57,15 +59,15 @@ class Holidays:
         return cls(str(code), tuple(sorted({name for _, name in found})))
 
     @property
-    def width(self) -> int:
-        return len(OFFSETS) * (2 + len(self.names))
+    def columns(self) -> tuple[Column, ...]:
+        return (Column("holidays", "holiday"),) * (len(self.offsets) * (2 + len(self.names)))
 
     def features(self, clock: Clock, times: np.ndarray) -> np.ndarray:
         """Count, within each step: any holiday, one at a weekend, and each by name."""
         days, length = clock.local(times) // DAY, max(1, round(clock.step / DAY))
-        counts = np.zeros((len(times), len(OFFSETS), 2 + len(self.names)), np.float32)
+        counts = np.zeros((len(times), len(self.offsets), 2 + len(self.names)), np.float32)
         for day, name in holidays_near(self.code, days, length):
-            for k, offset in enumerate(OFFSETS):
+            for k, offset in enumerate(self.offsets):
                 rows = slice(*np.searchsorted(days, [day + offset - length, day + offset], "right"))
                 counts[rows, k, 0] += 1
                 counts[rows, k, 1] += (day + offset + 3) % 7 >= 5

@@ -1,5 +1,6 @@
 """From a long frame to clean series, split by time."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from datamodules.series.frequency import check_gaps, infer_clock
 from datamodules.series.schema import Edge, Schema, fit_schema, split_of
 from datamodules.series.seasons import find_seasons, natural_periods
 from datamodules.series.series import Series
+from datamodules.series.split import Split
 
 FEWEST_ROWS = 3
 CONSTANT_ROWS = 8  # this many equal values in every series suggest the wrong column
@@ -35,8 +37,23 @@ class Panel:
         clock = self.schema.clock
         return min(self.seasons or natural_periods(clock) * bool(clock.day_of_month), default=1)
 
+    @property
+    def every_series(self) -> tuple[Series, ...]:
+        return self.series + self.set_aside
+
+    @property
+    def horizon(self) -> int:
+        return self.schema.horizon
+
+    def with_series(self, series: Iterable[Series]) -> "Panel":
+        return replace(self, series=tuple(series))
+
+    def before_test(self, split: Split) -> "Panel":
+        series = tuple(map(split.before_test, self.series))
+        return replace(self, series=series, set_aside=tuple(map(split.before_test, self.set_aside)))
+
     def describe(self) -> str:
-        layout, clock, every = self.schema.layout, self.schema.clock, self.series + self.set_aside
+        layout, clock, every = self.schema.layout, self.schema.clock, self.every_series
         first, last = min(s.time[0] for s in every), max(s.time[len(s) - 1] for s in every)
         missing = sum(int(np.isnan(s.y).sum()) for s in every)
         facts = [
@@ -53,7 +70,7 @@ class Panel:
         decode = self.schema.clock.decode
         parts = [
             pd.DataFrame({"unique_id": s.id, "ds": decode(s.time[: len(s)]), "y": s.y})
-            for s in self.series + self.set_aside
+            for s in self.every_series
         ]
         return pd.concat(parts, ignore_index=True)
 
@@ -110,41 +127,45 @@ class Loaded:
         )
 
 
-def panel_of(data: Loaded, options: DataOptions, tested: bool = True) -> Panel:
-    """Return the series, split by time. If they are to be `tested`, test rows decide nothing."""
+def panel_of(data: Loaded, options: DataOptions, tested: bool = True) -> tuple[Panel, Split]:
+    """Return the series and their split. If they are to be `tested`, test rows decide nothing."""
     schema = fit_schema(data.frame, data.layout, data.clock, options, tested)
     usable: list[Series] = []
     set_aside: list[Series] = []
-    edges, previous = {}, None
+    edges = {}
+    validation_starts = {}
+    test_starts = {}
+    previous = None
     for name, rows in schema.rows_by_series(data.frame):
         series, edges[name] = schema.series(name, rows)
         if previous is not None and np.array_equal(previous.time, series.time):
             series = replace(series, time=previous.time, calendar=previous.calendar)  # saves memory
         previous = series
-        train_end, known = split_of(len(series), options, tested)
-        if options.outliers == "auto" and (launch := launch_row(series.y[:known])):
-            series, known = series.rows(launch, len(series)), known - launch
-            train_end = options.validation_start(known)
-        series = replace(series, train_end=train_end, validation_end=known)
-        (usable if can_teach(series.y[:known]) else set_aside).append(series)
-    if not usable and all(
-        len(s) >= CONSTANT_ROWS and np.nanmin(s.y) == np.nanmax(s.y) for s in set_aside
-    ):
+        validation_starts[name], test_starts[name] = split_of(len(series), options, tested)
+        if options.outliers == "auto" and (launch := launch_row(series.y[: test_starts[name]])):
+            series = series.rows(launch, len(series))
+            test_starts[name] -= launch
+            validation_starts[name] = options.validation_start(test_starts[name])
+        (usable if can_teach(series.y[: test_starts[name]]) else set_aside).append(series)
+    if not usable:
+        check_not_constant(set_aside, data.name)
+    seasons = seasons_of([s.y[: test_starts[s.id]] for s in usable], data.clock, options)
+    panel = Panel(data.name, schema, tuple(usable), tuple(set_aside), edges, seasons)
+    return panel, Split(validation_starts, test_starts)
+
+
+def seasons_of(histories: list[np.ndarray], clock: Clock, options: DataOptions) -> tuple[int, ...]:
+    if options.season == "auto":
+        return find_seasons(histories, clock)
+    return (int(options.season),) if int(options.season) > 1 else ()
+
+
+def check_not_constant(series: list[Series], name: str) -> None:
+    if all(len(s) >= CONSTANT_ROWS and np.nanmin(s.y) == np.nanmax(s.y) for s in series):
         raise InputError(
-            f'{data.name}: "{set_aside[0].id}" is constant ({set_aside[0].y[0]:g}), so there is '
-            "nothing to learn; check --target."
+            f'{name}: "{series[0].id}" is constant ({series[0].y[0]:g}), so there is nothing to '
+            "learn; check --target."
         )
-    seasons = (
-        find_seasons(usable, data.clock) if options.season == "auto" else (int(options.season),)
-    )
-    return Panel(
-        data.name,
-        schema,
-        tuple(usable),
-        tuple(set_aside),
-        edges,
-        tuple(s for s in seasons if s > 1),
-    )
 
 
 def without_leading_gaps(frame: pd.DataFrame, name: str) -> pd.DataFrame:

@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from datamodules.numerics.arrays import Array, IntArray, filled_forward
 from datamodules.options import DataOptions
 from datamodules.reading.layout import Layout, covariate_key
 from datamodules.reading.order import same_as_next
 from datamodules.series.clock import Clock
 from datamodules.series.covariates import Encoding, calendar_cycles, calendar_features, encoded
 from datamodules.series.holidays import Holidays
-from datamodules.series.series import Series, filled_forward
+from datamodules.series.series import Column, Series
 
 RECENT_ROWS = 100
 
@@ -41,13 +43,39 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class Observations:
+    """Times of a series in order, and its values at them."""
+
+    time: IntArray
+    y: Array
+
+    @classmethod
+    def of(cls, series: Series) -> "Observations":
+        return cls(series.time[: len(series)], series.y)
+
+    def then(self, later: "Observations") -> "Observations":
+        """Return both together. From their first time on, the later ones count."""
+        kept = np.searchsorted(self.time, later.time[0]) if len(later.time) else len(self.time)
+        time = np.concatenate([self.time[:kept], later.time])
+        return Observations(time, np.concatenate([self.y[:kept], later.y]))
+
+    def latest(self, rows: int) -> "Observations":
+        return Observations(self.time[-rows:].copy(), self.y[-rows:].copy())
+
+    def at(self, times: IntArray) -> Array:
+        """Return the values at these times, NaN where there is no such row."""
+        places = np.minimum(np.searchsorted(self.time, times), len(self.time) - 1)
+        return np.where(self.time[places] == times, self.y[places], np.nan)
+
+
+@dataclass(frozen=True)
 class Edge:
     """Where a series stands: its last observed row, and the rows given for times after it."""
 
     last: Rows
     pending: Rows
     steps_known: int  # how many steps ahead have all their future covariates
-    recent: tuple[np.ndarray, ...] = ()  # the latest times and values, to notice revisions
+    recent: Observations  # the latest rows, to notice revisions
 
 
 @dataclass(frozen=True)
@@ -66,6 +94,15 @@ class Schema:
         columns = [(e.categories, e.compass, e.low == e.high) for e in self.past + self.future]
         return columns, self.cycles, self.holidays
 
+    @cached_property
+    def past_columns(self) -> tuple[Column, ...]:
+        return tuple(column for encoding in self.past for column in encoding.columns)
+
+    @cached_property
+    def future_columns(self) -> tuple[Column, ...]:
+        columns = tuple(column for encoding in self.future for column in encoding.columns)
+        return columns + self.holidays.columns if self.holidays else columns
+
     def rows_by_series(self, frame: pd.DataFrame) -> Iterator[tuple[str, Rows]]:
         times, y = self.clock.encode(frame.ds), frame.y.to_numpy(float)
         rows = Rows(times, y, encoded(self.past, frame), encoded(self.future, frame))
@@ -76,40 +113,57 @@ class Schema:
 
     def series(self, name: str, rows: Rows, edge: Edge | None = None) -> tuple[Series, Edge]:
         """Put rows on the clock. They follow `edge`, or else begin with an observation."""
-        lead = 0 if edge is None else 1
         if edge is not None:
             rows = edge.last.then(rows)
-        last = np.flatnonzero(~np.isnan(rows.y))[-1]
+        last_observed = np.flatnonzero(~np.isnan(rows.y))[-1]
         grid, places = self.clock.filled(rows.time)
-        stop = places[last] + 1
-        extra = np.arange(1, max(0, stop + self.horizon - len(grid)) + 1)
-        time = np.r_[grid, self.clock.shifted(grid[-1:], extra)][: stop + self.horizon]
-
-        def on_grid(values: np.ndarray, length: int) -> np.ndarray:
-            spread = np.full((length, *values.shape[1:]), np.nan, values.dtype)
-            spread[places[places < length]] = values[places < length]
-            return spread
-
-        future = on_grid(rows.future, len(time))
-        known = int(np.cumprod(~np.isnan(future[stop:]).any(axis=1)).sum())
-        past, future = filled_forward(on_grid(rows.past, stop)), filled_forward(future)
-        expected = time
-        if self.clock.closures or self.clock.irregular:
-            # A holiday is not known the day before, so features describe the day expected then.
-            expected = np.r_[time[:1], self.clock.shifted(time[:-1], np.ones(1, np.int64))]
-        calendar = calendar_features(self.clock, self.cycles, expected)
+        length = places[last_observed] + 1
+        time = self.extended(grid, length + self.horizon)
+        y = on_grid(rows.y, places, length)
+        past = filled_forward(on_grid(rows.past, places, length))
+        given_future = on_grid(rows.future, places, len(time))
+        future = filled_forward(given_future)
         drivers = (
             np.c_[future, self.holidays.features(self.clock, time)] if self.holidays else future
         )
-        series = Series(name, on_grid(rows.y, stop), past, time, drivers, calendar)
-        recent = (time[:stop], series.y)
-        if edge is not None and edge.recent:
-            recent = (np.r_[edge.recent[0][:-1], recent[0]], np.r_[edge.recent[1][:-1], recent[1]])
-        end = slice(stop - 1, stop)
-        newest = Rows(*(values[end].copy() for values in (time, series.y, past, future)))
-        pending = rows[np.arange(last + 1, len(rows.y))]
-        kept = tuple(part[-RECENT_ROWS:].copy() for part in recent)
-        return series.rows(lead, stop), Edge(newest, pending, known, kept)
+        series = Series(
+            name,
+            y,
+            past,
+            time,
+            drivers,
+            self.calendar(time),
+            self.past_columns,
+            self.future_columns,
+        )
+        last_row = slice(length - 1, length)
+        recent = Observations.of(series)
+        new_edge = Edge(
+            last=Rows(*(values[last_row].copy() for values in (time, y, past, future))),
+            pending=rows[np.arange(last_observed + 1, len(rows.y))],
+            steps_known=int(np.cumprod(~np.isnan(given_future[length:]).any(axis=1)).sum()),
+            recent=(edge.recent.then(recent) if edge else recent).latest(RECENT_ROWS),
+        )
+        return series.rows(0 if edge is None else 1, length), new_edge
+
+    def extended(self, times: IntArray, length: int) -> IntArray:
+        """Return `length` times: these, and the clock's next ones if they are too few."""
+        steps = np.arange(1, max(0, length - len(times)) + 1)
+        return np.r_[times, self.clock.shifted(times[-1:], steps)][:length]
+
+    def calendar(self, times: IntArray) -> Array:
+        if self.clock.closures or self.clock.irregular:
+            # A holiday is not known the day before, so features describe the day expected then.
+            times = np.r_[times[:1], self.clock.shifted(times[:-1], np.ones(1, np.int64))]
+        return calendar_features(self.clock, self.cycles, times)
+
+
+def on_grid(values: Array, places: IntArray, length: int) -> Array:
+    """Return `length` rows with the values at their places, and NaN between them."""
+    spread = np.full((length, *values.shape[1:]), np.nan, values.dtype)
+    inside = places < length
+    spread[places[inside]] = values[inside]
+    return spread
 
 
 def fit_schema(
@@ -118,13 +172,15 @@ def fit_schema(
     """Return the schema of a sorted frame. If it is to be `tested`, the test rows have no say."""
     times, observed = clock.encode(frame.ds), frame.y.notna().to_numpy()
     starts = np.flatnonzero(np.r_[True, ~same_as_next(frame.unique_id), True])
-    known, training, span = np.zeros(len(frame), bool), np.zeros(len(frame), bool), 0
+    known = np.zeros(len(frame), bool)
+    training = np.zeros(len(frame), bool)
+    span = 0
     for start, stop in zip(starts[:-1], starts[1:], strict=True):
-        own = times[start : start + np.flatnonzero(observed[start:stop])[-1] + 1]
-        grid, places = clock.filled(own)
+        series_times = times[start : start + np.flatnonzero(observed[start:stop])[-1] + 1]
+        grid, places = clock.filled(series_times)
         train_end, known_end = split_of(len(grid), options, tested)
-        training[start : start + len(own)] = places < train_end
-        known[start : start + len(own)] = places < known_end
+        training[start : start + len(series_times)] = places < train_end
+        known[start : start + len(series_times)] = places < known_end
         span = max(span, int(grid[train_end - 1] - grid[0]))
 
     def encodings(names: tuple[str, ...]) -> tuple[Encoding, ...]:

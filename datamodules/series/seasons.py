@@ -8,22 +8,23 @@ import numpy as np
 from scipy.signal import correlate
 from scipy.special import fdtrc
 
+from datamodules.numerics.arrays import Array, interpolated, thinned
 from datamodules.series.clock import DAY, WEEK, YEAR, Clock
-from datamodules.series.series import Series, interpolated
 
 USUAL_PERIODS = (4, 7, 12, 24, 52)  # of numbered steps
 MOST_SERIES = 60
 MOST_ROWS = 20_000
 LONGEST_WINDOW = 720
+WINDOW_SPANS = 3.5  # horizons or seasons in a window
 SIGNIFICANCE = 0.001
 
 
-def find_seasons(series: Sequence[Series], clock: Clock) -> tuple[int, ...]:
+def find_seasons(histories: Sequence[Array], clock: Clock) -> tuple[int, ...]:
     """Return up to two periods, shortest first, that at least a quarter of the series show."""
-    sample = series[:: max(1, len(series) // MOST_SERIES)]
+    sample = thinned(histories, MOST_SERIES)
     votes: Counter[int] = Counter()
-    for one in sample:
-        y = tamed(interpolated(one.y[: one.validation_end])[-MOST_ROWS:])
+    for history in sample:
+        y = tamed(interpolated(history)[-MOST_ROWS:])
         natural = natural_periods(clock)
         found = [period for period in natural if p_value(y, period) < SIGNIFICANCE]
         if not clock.dated and not strongest_period(y):
@@ -98,7 +99,9 @@ def strongest_period(y: np.ndarray) -> list[int]:
     return []
 
 
-def window_length(horizon: int, seasons: Sequence[int], rows: int, spans: float = 3.5) -> int:
+def window_length(
+    horizon: int, seasons: Sequence[int], rows: int, spans: float = WINDOW_SPANS
+) -> int:
     """Return a few horizons or seasons, in whole seasons, that series of `rows` can fill."""
     period = min((p for p in seasons if p <= LONGEST_WINDOW // 2), default=1)
     longest = max((p for p in seasons if p <= LONGEST_WINDOW // 2), default=1)

@@ -1,15 +1,18 @@
 """Whether a series keeps returning to one level."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from datamodules.series.series import Series, interpolated
+from datamodules.numerics.arrays import Array, interpolated
 
 UNIT_ROOT_LIMIT = -3.43  # the 1% point of the Dickey-Fuller statistic
+STATIONARY_SHARE = 0.8  # a level is relied on only if nearly all series have one
 
 
-def reverts_to_mean(series: Series) -> bool:
+def reverts_to_mean(values: Array) -> bool:
     """Say whether the level stays put: no unit root, and the later half near the earlier one."""
-    y = interpolated(series.y[: series.validation_end])
+    y = interpolated(values)
     level, move = y[:-1] - y[:-1].mean(), np.diff(y)
     if not level.any():
         return False
@@ -19,3 +22,7 @@ def reverts_to_mean(series: Series) -> bool:
     return bool(
         slope < UNIT_ROOT_LIMIT * error and abs(later.mean() - earlier.mean()) < earlier.std()
     )
+
+
+def mostly_stationary(histories: Iterable[Array]) -> bool:
+    return bool(np.mean([reverts_to_mean(y) for y in histories]) >= STATIONARY_SHARE)

@@ -19,7 +19,7 @@ class Case:
 
 
 def built_in(name: str) -> pd.DataFrame:
-    return load_panel(name, DataOptions()).frame()
+    return load_panel(name, DataOptions())[0].frame()
 
 
 def dated(values: np.ndarray, start: str, frequency: str, name: str = "y") -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pytest
 from experiments.benchmarks.load import french_load
 from tests.simulate import autoregressive, frame_of
 from tsl import Corrector, Forecaster, InputError, audit
-from tsl.autoregression.drift import Watch
+from tsl.autoregression.drift import DriftDetector
 
 DAY = pd.Timedelta(days=1)
 
@@ -90,7 +90,14 @@ def test_a_flip_is_followed_and_rings_the_alarm():
 def test_false_alarms_are_rare(alpha):
     assert (
         np.mean(
-            [bool(Watch.start().advance(autoregressive(alpha, 1000, s))[1]) for s in range(200)]
+            [
+                bool(
+                    DriftDetector.start().advance(np.arange(1000), autoregressive(alpha, 1000, s))[
+                        1
+                    ]
+                )
+                for s in range(200)
+            ]
         )
         <= 0.05
     )
@@ -102,7 +109,7 @@ def test_false_alarms_are_rare(alpha):
 def test_the_alarm_says_what_changed(kind, shift, factor):
     errors = autoregressive([], 600)
     errors[500:] = shift + factor * errors[500:]
-    (row, found), *_ = Watch.start().advance(errors)[1]
+    (row, found), *_ = DriftDetector.start().advance(np.arange(len(errors)), errors)[1]
     assert (500 <= row < 550, found) == (True, kind)
 
 

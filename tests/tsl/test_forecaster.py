@@ -77,8 +77,8 @@ def test_updates_across_holidays_repeat_the_backtest():
 def test_the_state_does_not_grow_with_the_history():
     frame = frame_of(autoregressive([0.9], 3000))
     model, sizes = Forecaster(**QUICK).fit(frame[:300]), []
-    for stop in (310, 3000):
-        sizes.append(len(encode(model.update(frame[:stop])._fitted.stream)[1]))
+    for stop in (1400, 3000):
+        sizes.append(len(encode(model.update(frame[:stop])._fitted.predictor)[1]))
     assert sizes[0] == sizes[1]
 
 

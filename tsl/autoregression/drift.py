@@ -9,100 +9,129 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-ORDER = 3
-FIRST_FIT = 60  # errors before the watch begins
-RECENT = 40
-THRESHOLD = 12.0
-ALLOWANCE = 0.5
+from datamodules.numerics.arrays import Array, IntArray, lag_matrix
+from datamodules.series.events import Event
+
 KINDS = ("level", "spread", "correlation")
+ORDER = 3
+FIRST_FIT = 60  # errors before the first reference is fitted
+RECENT = 40  # errors that are kept, to tell what changed
+THRESHOLD = 12.0
+ALLOWANCE = 0.5  # a drift in a score of less than this is not added up
+WILD = 5  # deviations at which an error is cut short: one wild value is no change
+# A normal shock's size, cut at 2.5, has about this mean and deviation.
+USUAL_SIZE = 0.75
+SIZE_DEVIATION = 0.65
+CLEAR_CORRELATION_CHANGE = 0.7
+LEVEL_PREFERENCE = 1.5  # a new level also swells the shocks, which must not be read as spread
 
 
 @dataclass(frozen=True)
-class Watch:
-    recent: np.ndarray  # the latest errors
-    sums: np.ndarray  # of products of (1, lags, error)
-    model: np.ndarray  # coefficients, the innovations' deviation, the errors' mean and deviation
-    cusums: np.ndarray  # (2, kinds)
+class Reference:
+    """How the errors have behaved."""
+
+    coefficients: Array  # of 1, then of the lags from the oldest on
+    noise: float  # the innovations' deviation
+    mean: float
+    deviation: float
+
+    @classmethod
+    def fit(cls, products: Array) -> "Reference | None":
+        """Fit from the sums of products of (1, lags, error). Constant errors have no reference."""
+        moments = products / products[0, 0]
+        mean = moments[0, -1]
+        sizes = np.sqrt(moments.diagonal()) + 1e-300
+        scaled = moments / sizes / sizes[:, None]
+        solution = np.linalg.lstsq(scaled[:-1, :-1], scaled[:-1, -1], rcond=1e-10)[0]
+        coefficients = solution * sizes[-1] / sizes[:-1]
+        noise = np.sqrt(max(moments[-1, -1] - coefficients @ moments[:-1, -1], 0))
+        deviation = np.sqrt(max(moments[-1, -1] - mean**2, 0))
+        if not min(noise, deviation) > 1e-5 * sizes[-1]:
+            return None
+        return cls(coefficients, float(noise), float(mean), float(deviation))
+
+    def scores(self, regressors: Array, errors: Array) -> Array:
+        """Return (rows, kinds), each of mean 0 and about unit size while nothing changes."""
+        shocks = (errors - regressors @ self.coefficients) / self.noise
+        level = shocks.clip(-2, 2)
+        spread = (np.minimum(np.abs(shocks), 2.5) - USUAL_SIZE) / SIZE_DEVIATION
+        previous = ((regressors[:, -1] - self.mean) / self.deviation).clip(-1, 1)
+        return np.column_stack([level, spread, level * previous])
+
+
+@dataclass(frozen=True)
+class DriftDetector:
+    recent: Array  # the latest errors
+    products: Array  # sums of products of (1, lags, error), since the last alarm
+    reference: Reference | None
+    cusums: Array  # (2, kinds): upwards and downwards
     next_fit: int = FIRST_FIT
 
     @classmethod
-    def start(cls, recent: np.ndarray | None = None) -> "Watch":
+    def start(cls, recent: Array | None = None) -> "DriftDetector":
         recent = np.full(RECENT, np.nan) if recent is None else recent
-        return cls(
-            recent, np.zeros((ORDER + 2, ORDER + 2)), np.zeros(ORDER + 4), np.zeros((2, len(KINDS)))
-        )
+        return cls(recent, np.zeros((ORDER + 2, ORDER + 2)), None, np.zeros((2, len(KINDS))))
 
-    def advance(self, errors: np.ndarray) -> tuple["Watch", list[tuple[int, str]]]:
-        """Return the watch after these errors, and the row and kind of each alarm."""
-        rows, watch, alarms, done = np.flatnonzero(~np.isnan(errors)), self, [], 0
-        while done < len(rows):
-            room = watch.next_fit - round(watch.sums[0, 0])
-            watch, taken, kind = watch.stretch(errors[rows[done : done + room]])
-            done += taken
+    @property
+    def count(self) -> int:
+        return round(self.products[0, 0])
+
+    def advance(self, times: IntArray, errors: Array) -> tuple["DriftDetector", list[Event]]:
+        """Return the detector after these errors, and the alarms that rang."""
+        rows = np.flatnonzero(~np.isnan(errors))
+        detector = self
+        alarms = []
+        while len(rows):
+            until_refit = rows[: detector.next_fit - detector.count]
+            detector, taken, kind = detector.until_alarm(errors[until_refit])
             if kind:
-                alarms.append((int(rows[done - 1]), kind))
-        return watch, alarms
+                alarms.append(Event(int(times[rows[taken - 1]]), kind))
+            rows = rows[taken:]
+        return detector, alarms
 
-    def stretch(self, errors: np.ndarray) -> tuple["Watch", int, str]:
-        """Take errors until an alarm rings, under one reference model."""
-        noise, mean, deviation = self.model[-3:]
-        if noise > 0:  # one wild value is no change
-            errors = errors.clip(mean - 5 * deviation, mean + 5 * deviation)
-        values = np.r_[self.recent, errors]
-        lags = np.lib.stride_tricks.sliding_window_view(np.nan_to_num(values), ORDER + 1)[
-            -len(errors) :
-        ]
-        table, cusums = np.c_[np.ones(len(errors)), lags], self.cusums
-        if noise > 0:
-            shocks = (errors - table[:, :-1] @ self.model[:-3]) / noise
-            tame, before = shocks.clip(-2, 2), ((lags[:, -2] - mean) / deviation).clip(-1, 1)
-            scores = np.c_[tame, (np.minimum(np.abs(shocks), 2.5) - 0.75) / 0.65, tame * before]
-            walks = (np.stack([scores, -scores], axis=1) - ALLOWANCE).cumsum(axis=0)
-            paths = walks - np.minimum(np.minimum.accumulate(walks), -cusums)
+    def until_alarm(self, errors: Array) -> tuple["DriftDetector", int, str | None]:
+        """Take errors under one reference. Return how many, and the alarm that ended them."""
+        reference = self.reference
+        if reference:
+            reach = WILD * reference.deviation
+            errors = errors.clip(reference.mean - reach, reference.mean + reach)
+        kept = len(self.recent)
+        history = np.r_[self.recent, errors]
+        oldest_first = np.arange(len(self.products) - 2, 0, -1)
+        lags = lag_matrix(np.nan_to_num(history), oldest_first, np.arange(kept, len(history)))
+        regressors = np.c_[np.ones(len(errors)), lags]
+        cusums = self.cusums
+        if reference:
+            sums = cumulative_sums(reference.scores(regressors, errors), cusums)
             # A reference from few errors is rough, so it needs more evidence.
-            rung = paths.max(axis=(1, 2)) > THRESHOLD * (1 + FIRST_FIT / self.next_fit)
+            rung = sums.max(axis=(1, 2)) > THRESHOLD * (1 + FIRST_FIT / self.next_fit)
             if rung.any():
                 taken = int(rung.argmax()) + 1
-                recent = values[taken : taken + RECENT].copy()
-                return (
-                    Watch.start(recent),
-                    taken,
-                    self.what_changed(recent[-RECENT // 2 :], paths[taken - 1]),
-                )
-            cusums = paths[-1].copy()
-        watch = replace(
-            self, recent=values[-RECENT:].copy(), sums=self.sums + table.T @ table, cusums=cusums
-        )
-        return (
-            watch.refitted() if round(watch.sums[0, 0]) == self.next_fit else watch,
-            len(errors),
-            "",
-        )
+                recent = history[taken : taken + kept].copy()
+                kind = self.what_changed(reference, recent, sums[taken - 1])
+                return DriftDetector.start(recent), taken, kind
+            cusums = sums[-1].copy()
+        table = np.c_[regressors, errors]
+        products = self.products + table.T @ table
+        after = replace(self, recent=history[-kept:].copy(), products=products, cusums=cusums)
+        if after.count == self.next_fit:
+            after = replace(after, reference=Reference.fit(products), next_fit=after.count * 3 // 2)
+        return after, len(errors), None
 
-    def refitted(self) -> "Watch":
-        moments = self.sums / self.sums[0, 0]
-        mean, size = moments[0, -1], np.sqrt(moments.diagonal()) + 1e-300
-        scaled = moments / size / size[:, None]
-        coefficients = (
-            np.linalg.lstsq(scaled[:-1, :-1], scaled[:-1, -1], rcond=1e-10)[0]
-            * size[-1]
-            / size[:-1]
-        )
-        noise, deviation = np.sqrt(
-            np.maximum(moments[-1, -1] - [coefficients @ moments[:-1, -1], mean**2], 0)
-        )
-        noise *= bool(min(noise, deviation) > 1e-5 * size[-1])  # constant errors have no reference
-        return replace(
-            self, model=np.r_[coefficients, noise, mean, deviation], next_fit=self.next_fit * 3 // 2
-        )
-
-    def what_changed(self, recent: np.ndarray, cusums: np.ndarray) -> str:
+    def what_changed(self, reference: Reference, recent: Array, cusums: Array) -> str:
         """A change of correlation also makes the innovations large, so it is looked for first."""
-        mean, deviation = self.model[-2:]
-        usual = (self.sums[-2, -1] / self.sums[0, 0] - mean**2) / deviation**2
+        lag_product = self.products[-2, -1] / self.products[0, 0]
+        usual = (lag_product - reference.mean**2) / reference.deviation**2
         latest = recent[-12:] - recent[-12:].mean()
-        moved = abs(latest[1:] @ latest[:-1] / (latest @ latest + 1e-300) - usual)
+        current = latest[1:] @ latest[:-1] / (latest @ latest + 1e-300)
         level, spread, correlation = cusums.max(axis=0)
-        if moved > 0.7 and correlation > 0.5 * max(level, spread):
+        moved = abs(current - usual) > CLEAR_CORRELATION_CHANGE
+        if moved and correlation > 0.5 * max(level, spread):
             return "correlation"
-        return KINDS[int(np.argmax([1.5 * level, spread, correlation]))]
+        return KINDS[int(np.argmax([LEVEL_PREFERENCE * level, spread, correlation]))]
+
+
+def cumulative_sums(scores: Array, start: Array) -> Array:
+    """Return (rows, 2, kinds): S_t = max(0, S_{t-1} ± score_t - allowance), without a loop."""
+    walks = (np.stack([scores, -scores], axis=1) - ALLOWANCE).cumsum(axis=0)
+    return walks - np.minimum(np.minimum.accumulate(walks), -start)

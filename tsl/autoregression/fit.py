@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
+from datamodules.numerics.arrays import lag_matrix
+from datamodules.numerics.ridge import ridge
 from tsl.settings import HeadOptions
 
 POOLED_ROWS = 200  # each series is solved as if it also had this many rows of the pool
+SMALLEST_PENALTY = 1e-10  # so that constant errors still have a solution
 ARTANH_SLOPE = 0.5  # eta in artanh(eta |alpha|), which keeps |alpha| below 2
 
 
@@ -21,8 +24,19 @@ def lagged(errors: np.ndarray, order: int) -> np.ndarray:
            [4., 0.]])
     """
     padded = np.r_[np.full(order, np.nan), errors]
-    lags = np.lib.stride_tricks.sliding_window_view(padded, order)[:, ::-1]
+    lags = lag_matrix(padded, range(1, order + 1), np.arange(order, len(padded) + 1))
     return np.where(np.logical_and.accumulate(~np.isnan(lags), axis=1), lags, 0.0)
+
+
+def correction(errors: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Return sum_i alpha_i e_{t-i} at each of the n + 1 origins of these one-step errors.
+
+    `alpha` is (order,), or (horizon, order) for a column for each step ahead.
+
+    >>> correction(np.array([2.0, 4.0]), np.array([0.5]))
+    array([0., 1., 2.])
+    """
+    return lagged(errors, alpha.shape[-1]) @ alpha.T
 
 
 @dataclass(frozen=True)
@@ -43,11 +57,11 @@ class Sums:
         self, series: np.ndarray, lags: np.ndarray, errors: np.ndarray, weights: np.ndarray
     ) -> None:
         """Add segments: series (B,), lags (B, T, p), errors and weights (B, T, H)."""
-        lags, weights = lags.astype(float), weights.astype(float).swapaxes(1, 2)
+        lags = lags.astype(float)
+        weights = weights.astype(float).swapaxes(1, 2)
         errors = np.nan_to_num(errors).astype(float).swapaxes(1, 2)
-        gram = np.stack(
-            [(lags * w[..., None]).swapaxes(1, 2) @ lags for w in weights.swapaxes(0, 1)], 1
-        )
+        by_step = weights.swapaxes(0, 1)
+        gram = np.stack([(lags * step[..., None]).mT @ lags for step in by_step], axis=1)
         np.add.at(self.gram, series, gram)
         np.add.at(self.cross, series, (weights * errors) @ lags)
         np.add.at(self.squares, series, (weights * errors**2).sum(axis=2))
@@ -68,24 +82,31 @@ def solve(sums: Sums, order: int, options: HeadOptions) -> np.ndarray:
     alpha = np.zeros_like(sums.cross)
     if order == 0:
         return alpha
-    variance = sums.squares[:, :1] / np.maximum(sums.count[:, :1], 1e-9)
-    variance = np.where(variance > 0, variance, 1)[..., None]
-    gram = sums.gram[..., :order, :order] / variance[..., None]
-    cross, count = sums.cross[..., :order] / variance, sums.count[..., None]
-    if options.shared_alpha:
-        gram, cross, count = (part.sum(axis=0, keepdims=True) for part in (gram, cross, count))
-    else:
-        pool = np.maximum(count.sum(axis=0), 1e-9) / POOLED_ROWS
-        gram, cross = gram + gram.sum(axis=0) / pool[..., None], cross + cross.sum(axis=0) / pool
-        count = count + POOLED_ROWS
-    count = np.maximum(count, 1e-9)
-    gram, cross = gram / count[..., None], cross / count
+    gram, cross = mean_products(sums, order, options.shared_alpha)
     if options.penalty == "artanh":
         alpha[..., :order] = artanh_solution(gram, cross, options.penalty_weight)
     else:
-        ridge = options.penalty_weight * (options.penalty == "ridge") + 1e-10
-        alpha[..., :order] = np.linalg.solve(gram + ridge * np.eye(order), cross[..., None])[..., 0]
+        penalty = options.penalty_weight if options.penalty == "ridge" else 0.0
+        alpha[..., :order] = ridge(gram, cross, penalty + SMALLEST_PENALTY)
     return alpha
+
+
+def mean_products(sums: Sums, order: int, shared: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return X'X and X'e per row, in each series' error variance, pooled or shrunk to the pool."""
+    variance = sums.squares[:, :1] / np.maximum(sums.count[:, :1], 1e-9)
+    variance = np.where(variance > 0, variance, 1)[..., None]
+    gram = sums.gram[..., :order, :order] / variance[..., None]
+    cross = sums.cross[..., :order] / variance
+    count = sums.count[..., None]
+    if shared:
+        gram, cross, count = (part.sum(axis=0, keepdims=True) for part in (gram, cross, count))
+    else:
+        pool_share = POOLED_ROWS / np.maximum(count.sum(axis=0), 1e-9)
+        gram = gram + gram.sum(axis=0) * pool_share[..., None]
+        cross = cross + cross.sum(axis=0) * pool_share
+        count = count + POOLED_ROWS
+    count = np.maximum(count, 1e-9)
+    return gram / count[..., None], cross / count
 
 
 def artanh_solution(gram: np.ndarray, cross: np.ndarray, weight: float) -> np.ndarray:

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsl.autoregression.fit import Sums, choose_order, lagged, solve
+from datamodules.numerics.arrays import thinned
+from tsl.autoregression.fit import Sums, choose_order, correction, lagged, solve
 from tsl.autoregression.weighting import Recency, recency_candidates, step_weights
 from tsl.settings import HIGHEST_ORDER, HeadOptions
 
+TUNING_SERIES = 10  # that choose the weighting, which is slow to try
 EVIDENCE = 8  # a gain of 8 / n on n rows is about 1.4 standard errors
 
 
@@ -20,14 +22,15 @@ class ErrorHead:
     alpha: dict[str, np.ndarray]  # (horizon, order) for each series
     recency: Recency | None = None  # set when discrepancy weights won on validation
 
-    def correct(
-        self, name: str, paths: np.ndarray, y: np.ndarray, recent: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the corrected paths (n + 1, horizon), and the errors to carry forward."""
-        errors = np.r_[np.full(self.order, np.nan) if recent is None else recent, y - paths[:-1, 0]]
-        if name in self.alpha and self.order:
-            paths = paths + lagged(errors, self.order)[self.order :] @ self.alpha[name].T
-        return paths, errors[len(errors) - self.order :].copy()
+    def correct(self, name: str, points: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Correct forecasts (origins, horizon) from the last origins of these one-step errors."""
+        if name not in self.alpha or not self.order:
+            return points
+        return points + correction(errors, self.alpha[name])[-len(points) :]
+
+    def carried(self, errors: np.ndarray) -> np.ndarray:
+        """Return the one-step errors that the next rows' corrections need."""
+        return np.r_[np.full(self.order, np.nan), errors][len(errors) :].copy()
 
 
 @dataclass(frozen=True)
@@ -47,20 +50,20 @@ class Errors:
 
 def training_sums(errors: Sequence[Errors], order: int, recency: Recency | None = None) -> Sums:
     sums = Sums.zeros(len(errors), errors[0].values.shape[1], order)
-    for index, one in enumerate(errors):
-        values = one.training
+    for index, series in enumerate(errors):
+        values = series.training
         weights = ~np.isnan(values) * step_weights(values[:, 0], recency)[:, None]
-        sums.add(
-            np.array([index]), lagged(values[:, 0], order)[None, :-1], values[None], weights[None]
-        )
+        lags = lagged(values[:, 0], order)[:-1]
+        sums.add(np.array([index]), lags[None], values[None], weights[None])
     return sums
 
 
 def validation_sums(errors: Sequence[Errors], order: int) -> Sums:
     sums = Sums.zeros(len(errors), errors[0].values.shape[1], order)
-    for index, one in enumerate(errors):
-        values, lags = one.values[None, one.train_end :], lagged(one.values[:, 0], order)
-        sums.add(np.array([index]), lags[None, one.train_end : -1], values, ~np.isnan(values))
+    for index, series in enumerate(errors):
+        values = series.values[None, series.train_end :]
+        lags = lagged(series.values[:, 0], order)[series.train_end : -1]
+        sums.add(np.array([index]), lags[None], values, ~np.isnan(values))
     return sums
 
 
@@ -69,16 +72,14 @@ def choose_recency(errors: Sequence[Errors], options: HeadOptions) -> Recency | 
     highest = max(options.orders)
     if options.weighting == "uniform" or highest == 0:
         return None
-    sample = [
-        Errors(e.id, e.values[:, :1], e.train_end) for e in errors[:: max(1, len(errors) // 10)]
-    ]
+    sample = [Errors(e.id, e.values[:, :1], e.train_end) for e in thinned(errors, TUNING_SERIES)]
     validation = validation_sums(sample, highest)
 
     def loss(recency: Recency | None) -> float:
         sums = training_sums(sample, highest, recency)
         return validation.loss(choose_order(sums, validation, options.orders, options)[1])
 
-    rows = int(np.median([one.train_end for one in sample]))
+    rows = int(np.median([series.train_end for series in sample]))
     order = min(highest, 2) if options.order == "auto" else highest
     return min([None, *recency_candidates(rows, order, options.weighting_method)], key=loss)
 
@@ -98,16 +99,18 @@ def fit_head(
 
     An order that reaches back a whole season is tried too, where there are rows enough to judge it.
     """
-    orders, rows = set(options.orders), sum(len(one.values) - one.train_end for one in errors)
+    orders = set(options.orders)
+    rows = sum(len(series.values) - series.train_end for series in errors)
     if options.order == "auto":
         orders |= {period for period in seasons if period <= min(HIGHEST_ORDER, rows / 10)}
-    recency, highest = choose_recency(errors, options), max(orders)
-    sums = training_sums(errors, highest, recency), validation_sums(errors, highest)
-    order, alpha = choose_order(*sums, sorted(orders), options, EVIDENCE)
-    return head_of([one.id for one in errors], alpha, order, recency)
+    recency = choose_recency(errors, options)
+    training = training_sums(errors, max(orders), recency)
+    validation = validation_sums(errors, max(orders))
+    order, alpha = choose_order(training, validation, sorted(orders), options, EVIDENCE)
+    return head_of([series.id for series in errors], alpha, order, recency)
 
 
 def refit_head(head: ErrorHead, errors: Sequence[Errors], options: HeadOptions) -> ErrorHead:
     """Solve again on newer errors, with the choices already made."""
     alpha = solve(training_sums(errors, head.order, head.recency), head.order, options)
-    return head_of([one.id for one in errors], alpha, head.order, head.recency)
+    return head_of([series.id for series in errors], alpha, head.order, head.recency)

@@ -2,37 +2,31 @@
 
 Several regressions on recent and seasonal errors run side by side, each forgetting at its own rate.
 They are weighted by their recent losses, and their mixture is trusted against "no correction" only
-as far as its own record is clear. Series learn together.
-
-Sums of products are carried forward, and solved when a block of rows on a fixed grid is complete.
-So rows give the same corrections however they are cut into calls.
+as far as its own record is clear. Series learn together, and each group of steps ahead on its own.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy.signal import lfilter
 
+from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.clock import DAY
-from tsl.autoregression.regressors import FEW, Feed, Memory, Regressors
+from tsl.autoregression import experts
+from tsl.autoregression.experts import Expert, coefficients_of, expert_weights, trust
+from tsl.autoregression.feeds import NEVER, Corrections, Feed, Memory
+from tsl.autoregression.regressors import Design, Regressors
+from tsl.autoregression.tallies import Blocks, Tally, discounted
 
-GROUPS = np.r_[1:49, 49:97:8, 97:193:24, 193:1000:96]  # each step learns alone, until they are many
-# Each expert: its regressors, what it keeps of a row's weight per step, and its ridge in rows.
-EXPERTS = (
-    ("ar", 1.0, 8.0),
-    ("few", 1.0, 4.0),
-    ("few", 0.98, 2.0),
-    ("all", 0.9998, 16.0),
-    ("all", 0.999, 16.0),
-)
-LOSS_MEMORY, GAIN_MEMORIES = 0.996, (0.999, 0.985)
-MOST_OWN = 12  # up to this many series also have experts of their own
-MOST_FORECASTS, MOST_ROWS = 1_000_000, 16_000  # taken at once
-NEVER = -(2**62)
-
-Tally = tuple[np.ndarray, np.ndarray]  # discounted sums of the finished blocks, and the open block
+SINGLE_STEPS = 48  # each of these learns alone; later steps share, to bound the state
+GROUPS = np.r_[1:49, 49:97:8, 97:193:24, 193:1000:96]  # the first step of each group
+LONGEST_LEAD = 1_000
+FEW_SERIES = 12  # up to this many series also have experts of their own
+BLOCK_ROWS = 8  # between solves: more is quicker, and slower to react
+POOLED_BLOCK_ROWS = 2  # many series bring evidence faster
+MOST_OVERLAP = 4
+MOST_FORECASTS = 1_000_000  # taken at once, like the rows, to bound the memory
+MOST_ROWS = 16_000
 
 
 @dataclass(frozen=True)
@@ -41,255 +35,247 @@ class Learner:
 
     products: Tally  # (experts, pools, regressors + 1, regressors + 1)
     losses: Tally  # (1, advisers + 1), the last being the count
-    gains: Tally  # (memories, 3): the mixture's gain in each block, its square, and the blocks
+    gains: Tally  # (memories, 1): the fall in the squared error under the mixture
+    squared_gains: Tally  # of whole blocks
+    blocks: Tally  # (1, 1): their count
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """The paper's reading of the head, at its shortest lead."""
+
+    bias: float
+    alpha: Array
+    trust: float
+
+    def iterated(self, errors: Array, steps: int) -> Array:
+        """Return the errors that are expected for so many steps after these."""
+        order = len(self.alpha)
+        expected = [0.0] * order + errors.tolist()
+        for _ in range(steps):
+            expected.append(self.bias + self.alpha @ expected[: -order - 1 : -1])
+        return np.array(expected[-steps:])
 
 
 @dataclass(frozen=True)
 class OnlineHead:
     step: int  # of the clock
     block: int  # rows
-    period: int
-    order: int
+    design: Design
     fixed: bool  # the paper's AR(p) alone, which forgets nothing
-    own: tuple[str, ...]
-    learners: dict[str, Learner]
+    experts: tuple[Expert, ...]
+    groups: IntArray  # the first step of each group, and the end of the last
+    own_pools: tuple[str, ...]  # the series that also have experts of their own
+    learners: dict[str, Learner]  # by the number of the group
     now: int = NEVER  # the last finished block
-    pace: int = 1  # on a clock finer than an hour, so many rows age the memories as one does
+    loss_memory: float = 0.996
+    gain_memories: tuple[float, ...] = (0.999, 0.985)
 
     @classmethod
     def start(
         cls, names: Sequence[str], step: int, period: int, order: int, fixed: bool = False
     ) -> "OnlineHead":
-        own = tuple(names) if 1 < len(names) <= MOST_OWN else ()
-        pace = 2 ** int(np.log2(np.clip(period / 24, 1, 8))) if step * period == DAY else 1
-        block = pace * (8 if len(names) <= MOST_OWN else 2)
-        return cls(step, block, period, order, fixed, own, {}, pace=pace)
-
-    @property
-    def experts(self) -> tuple[tuple[str, float, float], ...]:
-        return EXPERTS[:1] if self.fixed else EXPERTS
+        rows_per_hour = np.clip(period / 24, 1, 8) if step * period == DAY else 1
+        pace = 2 ** int(np.log2(rows_per_hour))
+        few = len(names) <= FEW_SERIES
+        stretched = (np.r_[GROUPS, LONGEST_LEAD + 1] - 1) * pace + 1
+        return cls(
+            step=step,
+            block=pace * (BLOCK_ROWS if few else POOLED_BLOCK_ROWS),
+            design=Design.of(period, order, pace),
+            fixed=fixed,
+            experts=experts.EXPERTS[:1] if fixed else experts.EXPERTS,
+            groups=np.union1d(GROUPS[:SINGLE_STEPS], stretched),
+            own_pools=tuple(names) if few and len(names) > 1 else (),
+            learners={},
+        )
 
     @property
     def advisers(self) -> int:
-        return len(self.experts) * (1 + bool(self.own))
-
-    @property
-    def groups(self) -> np.ndarray:
-        """Return the first step of each group, and the end of the last."""
-        return np.union1d(GROUPS[:48], (np.r_[GROUPS, 1001] - 1) * self.pace + 1)
+        return 2 * len(self.experts) if self.own_pools else len(self.experts)
 
     def advance(
         self, feeds: Sequence[Feed], memories: Sequence[Memory | None]
-    ) -> tuple["OnlineHead", list[np.ndarray], list[Memory]]:
-        """Return the new head, each forecast's correction and error scale, and the memories."""
-        times = np.unique(np.concatenate([feed.time[1:] for feed in feeds]))
-        count = (
-            max(sum(len(feed.lead) for feed in feeds) // MOST_FORECASTS, len(times) // MOST_ROWS)
-            + 1
-        )
-        head, shifts = self, [np.zeros((len(feed.lead), 2), np.float64) for feed in feeds]
-        after: list[Any] = list(memories)
-        edges = [
-            NEVER,
-            *(times[len(times) * k // count] for k in range(1, count) if len(times)),
-            -NEVER,
-        ]
-        for begin, end in zip(edges, edges[1:], strict=False):
-            parts = [feed.between(begin, end) for feed in feeds]
-            head, found, after = head.taking([part for part, _ in parts], after)
-            for shift, (_, which), values in zip(shifts, parts, found, strict=True):
-                shift[which] = values
-        return head, shifts, after
+    ) -> tuple["OnlineHead", list[Corrections], list[Memory]]:
+        """Return the head after these feeds, its answer to each, and each series' new memory."""
+        blank = Memory.empty(self.advisers)
+        remembered = [memory or blank for memory in memories]
+        answers = [Corrections(np.zeros(len(f.lead)), np.zeros(len(f.lead))) for f in feeds]
+        cuts = cutting_times(feeds)
+        head = self
+        for begin, end in zip([NEVER, *cuts], [*cuts, None], strict=True):
+            parts, places = zip(*(feed.between(begin, end) for feed in feeds), strict=True)
+            regressors = Regressors(parts, remembered, self.design)
+            head, shifts = head.taking(parts, regressors)
+            remembered = regressors.memories()
+            for answer, at, part in zip(
+                answers, places, regressors.corrections(shifts), strict=True
+            ):
+                answer.shift[at] = part.shift
+                answer.scale[at] = part.scale
+        return head, answers, remembered
 
-    def taking(
-        self, feeds: Sequence[Feed], memories: Sequence[Memory | None]
-    ) -> tuple["OnlineHead", list[np.ndarray], list[Memory]]:
-        rows = Regressors(feeds, memories, self.period, self.order, self.advisers + 1, self.pace)
-        latest = max(
-            (int(f.time[-1]) // (self.step * self.block) for f in feeds if len(f.y)), default=NEVER
-        )
-        now, learners, shifts = max(self.now, latest), dict(self.learners), np.zeros(len(rows.lead))
-        groups = np.searchsorted(self.groups[:-1], rows.lead, side="right") - 1
-        for group in np.unique(groups):
-            which = np.flatnonzero((groups == group) & rows.usable)
-            if len(which):
-                learners[str(group)], shifts[which] = self.learn(rows, which, int(group), now)
-        return (
-            replace(self, learners=learners, now=now),
-            rows.by_series(np.c_[shifts, rows.scale[rows.origin]]),
-            rows.memories(),
-        )
+    def taking(self, feeds: Sequence[Feed], regressors: Regressors) -> tuple["OnlineHead", Array]:
+        span = self.step * self.block
+        now = max([self.now, *(int(feed.time[-1]) // span for feed in feeds if len(feed.y))])
+        leads = regressors.forecasts.lead
+        groups = np.searchsorted(self.groups[:-1], leads, side="right") - 1
+        learners = dict(self.learners)
+        shifts = np.zeros(len(leads))
+        for group in np.unique(groups[regressors.usable]).tolist():
+            chosen = np.flatnonzero((groups == group) & regressors.usable)
+            learners[str(group)], shifts[chosen] = Round(
+                self, regressors, chosen, group, now
+            ).play()
+        return replace(self, learners=learners, now=now), shifts
 
-    def learn(
-        self, rows: Regressors, which: np.ndarray, group: int, now: int
-    ) -> tuple[Learner, np.ndarray]:
-        """Advise on a group's new forecasts, and learn from those whose rows have come."""
-        span, state = self.step * self.block, self.learners.get(str(group))
-        age = self.block // self.pace
-        table, fresh = rows.table(which), rows.fresh[which]
-        error = table[:, -1]
-        scored = np.flatnonzero(~np.isnan(error))
-        blocks = np.maximum(-(-rows.time[rows.target[which[scored]]] // span), self.now + 1)
-        was_open = [self.now + 1] * bool(state and state.losses[1][-1])
-        numbers = np.unique(np.r_[blocks, was_open].astype(np.int64))
-        place, finished = (
-            np.searchsorted(numbers, blocks),
-            int(np.searchsorted(numbers, now, "right")),
-        )
-        # A forecast sees only the blocks that were over at its cutoff.
-        seen = np.searchsorted(
-            numbers[:finished], rows.time[rows.origin[which] - 1] // span, "right"
-        )
-
-        def totals(values: np.ndarray) -> np.ndarray:
-            return np.stack(
-                [np.bincount(place, column, len(numbers)) for column in values.T], axis=1
-            ).astype(float)
-
-        pools = np.array(
-            [self.own.index(name) + 1 if name in self.own else 0 for name in rows.names]
-        )[rows.series[which]]
-        products = block_products(table[scored], place, pools[scored], len(numbers), len(self.own))
-        rates = [rate**age for _, rate, _ in self.experts]
-        sums, products_after = discounted(
-            state.products if state else None, products, rates, finished
-        )
-        lead, width = self.groups[group], int(np.diff(self.groups)[group])
-        advice = rows.advice[which]
-        advice[fresh, :-1] = self.advise(sums, table[fresh, :-1], seen[fresh], pools[fresh], width)
-
-        squares = np.c_[(error[scored, None] - advice[scored, :-1]) ** 2, np.ones(len(scored))]
-        losses, losses_after = discounted(
-            state.losses if state else None, totals(squares), [LOSS_MEMORY**age], finished
-        )
-        weights = expert_weights(losses[:, 0], width * np.sqrt(lead))
-        advice[fresh, -1] = (advice[fresh, :-1] * weights[seen[fresh]]).sum(axis=1)
-        rows.advice[which] = advice
-
-        gain = totals((error**2 - (error - advice[:, -1]) ** 2)[scored, None])
-        gains, gains_after = discounted_gains(
-            state.gains if state else None,
-            gain,
-            [rate**age for rate in GAIN_MEMORIES],
-            LOSS_MEMORY**age,
-            finished,
-        )
-        # Long forecasts overlap the next block's, unless cutoffs are sparse.
-        density = np.minimum(losses[:, 0, -1] / (gains[:, 0, 2] + 1e-9) / self.block, 1)
-        overlap = np.clip(density * lead / self.block, 1, 4)[:, None]
-        shifts = trust(gains, overlap)[seen] * advice[:, -1] * rows.scale[rows.origin[which]]
-        return Learner(products_after, losses_after, gains_after), shifts
-
-    def columns(self, kind: str, count: int) -> np.ndarray:
-        return {
-            "ar": np.r_[0, FEW - 2 + np.arange(self.order)].astype(int),
-            "few": np.arange(FEW),
-            "all": np.arange(count),
-        }[kind]
-
-    def advise(
-        self, sums: np.ndarray, x: np.ndarray, seen: np.ndarray, pools: np.ndarray, width: int
-    ) -> np.ndarray:
-        """Return each expert's correction, from the pool's sums and then from the series' own."""
-        advice, count = [], sums.shape[2]
-        for chosen in (0 * pools, pools)[: 1 + bool(self.own)]:
-            needed, back = np.unique(seen * count + chosen, return_inverse=True)
-            for expert, (kind, _, ridge) in enumerate(self.experts):
-                used = self.columns(kind, x.shape[1])
-                coefficients = ridge_solution(
-                    sums[needed // count, expert, needed % count], used, ridge * width
-                )
-                advice.append(
-                    np.einsum("ij,ij->i", x if kind == "all" else x[:, used], coefficients[back])
-                )
-        return np.stack(advice, axis=1)
-
-    def autoregression(self) -> tuple[np.ndarray, float]:
-        """Return the bias and alpha at the shortest lead, and the trust in the head there.
-
-        The order is the best by Hannan and Quinn's criterion, unless it is fixed.
-        """
+    def autoregression(self) -> Autoregression:
+        """The order is the best by Hannan and Quinn's criterion, unless it is fixed."""
         if not self.learners:
-            return np.zeros(1), 0.0
+            return Autoregression(0.0, np.zeros(0), 0.0)
         learner = self.learners[min(self.learners, key=int)]
-        sums = learner.products[0][0, 0] + learner.products[1][0]
-        count, fits = max(sums[0, 0], 16), []
-        for order in [self.order] if self.fixed else range(self.order + 1):
-            used = self.columns("ar", 0)[: order + 1]
-            found = ridge_solution(sums[None], used, 1e-3)[0]
-            loss = max(sums[-1, -1] - found @ sums[used, -1], 0) + 1e-12
-            fits.append((count * np.log(loss) + 2 * order * np.log(np.log(count)), found))
-        return min(fits, key=lambda fit: fit[0])[1], float(trust(learner.gains[0][None], 1)[0])
+        products = learner.products.finished[0, 0] + learner.products.unfinished[0]
+        rows = max(products[0, 0], 16)  # so that log log n is positive
+        columns = self.design.columns("ar", 0)
+
+        def fitted(order: int) -> Array:
+            return coefficients_of(products[None], columns[: order + 1], 1e-3)[0]
+
+        def criterion(order: int) -> float:
+            loss = products[-1, -1] - fitted(order) @ products[columns[: order + 1], -1]
+            return rows * np.log(max(loss, 0) + 1e-12) + 2 * order * np.log(np.log(rows))
+
+        highest = self.design.order
+        coefficients = fitted(highest if self.fixed else min(range(highest + 1), key=criterion))
+        trusted = trust(learner.gains.finished.T, learner.squared_gains.finished.T, 1)
+        return Autoregression(float(coefficients[0]), coefficients[1:], float(trusted[0]))
 
 
-def block_products(
-    table: np.ndarray, place: np.ndarray, pools: np.ndarray, blocks: int, own: int
-) -> np.ndarray:
-    """Return (blocks, 1 + own, d, d): X'X of all series, then of each one."""
-    cells = place * (1 + own) + pools
-    order = np.argsort(cells, kind="stable")
-    products = np.zeros((blocks * (1 + own), table.shape[1], table.shape[1]))
-    table, cells = table[order], cells[order]
-    starts = np.flatnonzero(np.diff(cells, prepend=-1))
-    for cell, start, stop in zip(
-        cells[starts].tolist(), starts.tolist(), [*starts[1:], len(cells)], strict=False
-    ):
-        products[cell] = table[start:stop].T @ table[start:stop]
-    by_block = products.reshape(blocks, 1 + own, *products.shape[1:])
-    by_block[:, 0] = by_block.sum(axis=1)
-    return by_block
+def cutting_times(feeds: Sequence[Feed]) -> list[int]:
+    """Return times that cut the feeds into parts of bounded size."""
+    times = np.unique(np.concatenate([feed.time[1:] for feed in feeds]))
+    if not len(times):
+        return []
+    forecasts = sum(len(feed.lead) for feed in feeds)
+    parts = 1 + max(forecasts // MOST_FORECASTS, len(times) // MOST_ROWS)
+    return [int(times[len(times) * part // parts]) for part in range(1, parts)]
 
 
-def discounted(
-    before: Tally | None, totals: np.ndarray, rates: Sequence[float], finished: int
-) -> tuple[np.ndarray, Tally]:
-    """Return (finished + 1, rates, ...): the discounted sums at first and after each block."""
-    history = np.zeros((finished + 1, len(rates), *totals.shape[1:]))
-    if before is not None:
-        history[0] = before[0]
-        totals[:1] += before[1]
-    if totals[:1].size > 100:  # a loop over blocks is quicker than a filter over so many columns
-        kept = np.reshape(rates, (-1, *[1] * (totals.ndim - 1)))
-        for block in range(finished):
-            history[block + 1] = kept * history[block] + totals[block]
-    elif finished:
-        for k, rate in enumerate(rates):
-            history[1:, k] = lfilter([1], [1, -rate], totals[:finished], 0, rate * history[:1, k])[
-                0
-            ]
-    return history, (history[-1].copy(), totals[finished:].sum(axis=0))
+class Round:
+    """One group of steps advises on its fresh forecasts, and learns from those that are due."""
+
+    def __init__(
+        self, head: OnlineHead, regressors: Regressors, chosen: IntArray, group: int, now: int
+    ) -> None:
+        forecasts = regressors.forecasts
+        self.head = head
+        self.regressors = regressors
+        self.chosen = chosen
+        self.before = head.learners.get(str(group))
+        self.lead = int(head.groups[group])
+        self.steps = int(head.groups[group + 1]) - self.lead
+        self.table = regressors.table(chosen)
+        self.fresh = forecasts.fresh[chosen]
+        self.scored = np.flatnonzero(~np.isnan(self.table[:, -1]))
+        pool_of = {name: number for number, name in enumerate(head.own_pools, start=1)}
+        pools = np.array([pool_of.get(name, 0) for name in regressors.names])
+        self.pools = pools[forecasts.series[chosen]]
+        self.blocks, self.seen = self.place_in_blocks(now)
+
+    def place_in_blocks(self, now: int) -> tuple[Blocks, IntArray]:
+        """Return the blocks, and how many of them were over at each forecast's origin."""
+        span = self.head.step * self.head.block
+        time = self.regressors.rows.time
+        forecasts = self.regressors.forecasts
+        first_open = self.head.now + 1
+        of_rows = np.maximum(
+            -(-time[forecasts.target[self.chosen[self.scored]]] // span), first_open
+        )
+        numbers = np.unique(of_rows)
+        if self.before and self.before.losses.unfinished[-1]:
+            numbers = np.union1d(numbers, [first_open])
+        finished = int(np.searchsorted(numbers, now, "right"))
+        over_at_origin = time[forecasts.origin[self.chosen] - 1] // span
+        seen = np.searchsorted(numbers[:finished], over_at_origin, "right")
+        return Blocks(len(numbers), finished, np.searchsorted(numbers, of_rows)), seen
+
+    def tallied(
+        self, before: Tally | None, totals: Array, memories: Sequence[float]
+    ) -> tuple[Array, Tally]:
+        steps_per_block = self.head.block // self.head.design.pace
+        rates = [memory**steps_per_block for memory in memories]
+        return discounted(before, totals, rates, self.blocks.finished)
+
+    def play(self) -> tuple[Learner, Array]:
+        """Return the group's new state, and the shift of each of its forecasts."""
+        forecasts = self.regressors.forecasts
+        errors = self.table[self.scored, -1]
+        advice = forecasts.advice[self.chosen]
+        advice[self.fresh, :-1], products = self.advise()
+        weights, counts, losses = self.weigh(errors[:, None] - advice[self.scored, :-1])
+        mixture = (advice[self.fresh, :-1] * weights[self.seen[self.fresh]]).sum(axis=1)
+        advice[self.fresh, -1] = mixture
+        forecasts.advice[self.chosen] = advice
+        gains = errors**2 - (errors - advice[self.scored, -1]) ** 2
+        trusted, learner = self.judge(gains, counts, products, losses)
+        scale = self.regressors.scale[forecasts.origin[self.chosen]]
+        return learner, trusted[self.seen] * advice[:, -1] * scale
+
+    def advise(self) -> tuple[Array, Tally]:
+        """Return each expert's correction, from the pool's sums and then from the series' own."""
+        head = self.head
+        pool_count = 1 + len(head.own_pools)
+        totals = self.blocks.products(self.table[self.scored], self.pools[self.scored], pool_count)
+        memories = [expert.memory for expert in head.experts]
+        sums, tally = self.tallied(self.before.products if self.before else None, totals, memories)
+        inputs = self.table[self.fresh, :-1]
+        pools = self.pools[self.fresh]
+        advice = []
+        for pool in [np.zeros_like(pools), pools] if head.own_pools else [pools]:
+            # Forecasts that saw the same blocks of the same pool share one solution.
+            cells, back = np.unique(self.seen[self.fresh] * pool_count + pool, return_inverse=True)
+            for number, expert in enumerate(head.experts):
+                used = head.design.columns(expert.regressors, inputs.shape[1])
+                products = sums[cells // pool_count, number, cells % pool_count]
+                coefficients = coefficients_of(products, used, expert.ridge_rows * self.steps)
+                columns = inputs if expert.regressors == "all" else inputs[:, used]
+                advice.append(np.einsum("ij,ij->i", columns, coefficients[back]))
+        return np.stack(advice, axis=1), tally
+
+    def weigh(self, left: Array) -> tuple[Array, Array, Tally]:
+        """Return the advisers' weights and the count of errors after each block."""
+        totals = self.blocks.totals(np.c_[left**2, np.ones(len(left))])
+        before = self.before.losses if self.before else None
+        losses, tally = self.tallied(before, totals, [self.head.loss_memory])
+        counts = losses[:, 0, -1]
+        overlap = self.steps * np.sqrt(self.lead)
+        return expert_weights(losses[:, 0, :-1], counts, overlap), counts, tally
+
+    def judge(
+        self, gains: Array, counts: Array, products: Tally, losses: Tally
+    ) -> tuple[Array, Learner]:
+        """Return the trust in the mixture after each block, and the group's whole new state."""
+        head = self.head
+        before = self.before
+        by_block = self.blocks.totals(gains[:, None])
+        sums, gain_tally = self.tallied(
+            before.gains if before else None, by_block, head.gain_memories
+        )
+        # `by_block` now includes what the open block held, so these tallies carry nothing over.
+        squares, square_tally = self.tallied(
+            closed(before.squared_gains) if before else None,
+            by_block**2,
+            [memory**2 for memory in head.gain_memories],
+        )
+        blocks, block_tally = self.tallied(
+            closed(before.blocks) if before else None, np.ones_like(by_block), [head.loss_memory]
+        )
+        # Long forecasts overlap the next block's, unless origins are sparse.
+        density = np.minimum(counts / (blocks[:, 0, 0] + 1e-9) / head.block, 1)
+        overlap = np.clip(density * self.lead / head.block, 1, MOST_OVERLAP)
+        trusted = trust(sums[..., 0], squares[..., 0], overlap[:, None])
+        return trusted, Learner(products, losses, gain_tally, square_tally, block_tally)
 
 
-def discounted_gains(
-    before: Tally | None, gain: np.ndarray, rates: Sequence[float], loss_rate: float, finished: int
-) -> tuple[np.ndarray, Tally]:
-    """As `discounted`, with the squares of whole blocks' gains and their count beside."""
-    sums, after = discounted(before and (before[0][:, :1], before[1]), gain, rates, finished)
-    earlier = before and (before[0][:, 1:2], np.zeros(1))
-    squares = discounted(earlier, gain**2, np.square(rates).tolist(), finished)[0]
-    earlier = before and (before[0][:1, 2:], np.zeros(1))
-    blocks = discounted(earlier, np.ones_like(gain), [loss_rate], finished)[0]
-    both = np.concatenate([sums, squares, np.broadcast_to(blocks, sums.shape)], axis=2)
-    return both, (both[-1].copy(), after[1])
-
-
-def ridge_solution(sums: np.ndarray, used: np.ndarray, ridge: float) -> np.ndarray:
-    """Solve each (d + 1, d + 1) for its last column, as if `ridge` more rows had no error."""
-    gram = sums[:, used[:, None], used]
-    diagonal = np.einsum("ijj->ij", gram)
-    diagonal += ridge * (diagonal / np.maximum(sums[:, :1, 0], 1e-9) + 0.05)
-    return np.linalg.solve(gram, sums[:, used, -1:])[..., 0]
-
-
-def expert_weights(losses: np.ndarray, overlap: float) -> np.ndarray:
-    """Return exponential weights from (blocks, advisers + 1): sums of squares, then the count."""
-    least = losses[:, :-1].min(axis=1, keepdims=True)
-    excess = (losses[:, :-1] - least) * losses[:, -1:] / (least + 1e-12)
-    weights = np.exp(-0.25 * excess / overlap)
-    return weights / weights.sum(axis=1, keepdims=True)
-
-
-def trust(gains: np.ndarray, overlap: np.ndarray | float) -> np.ndarray:
-    """Return 0 to 1 by the t statistic of the long record. A bad recent record takes it away."""
-    long, short = (gains[..., 0] / np.sqrt(overlap * gains[..., 1] + 1e-12)).T
-    return np.clip((np.maximum(long, short - 1) - 0.5) / 1.2, 0, 1) * np.clip(short + 2, 0, 1)
+def closed(tally: Tally) -> Tally:
+    return Tally(tally.finished, np.zeros_like(tally.unfinished))

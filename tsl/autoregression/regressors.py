@@ -1,4 +1,4 @@
-"""What the online head knows at each cutoff, from a bounded stretch of the rows before it."""
+"""What the online head knows at each origin, from a bounded stretch of the rows before it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,206 +6,228 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-FEW = 4  # the first regressors: 1, the forecast's move from the last value, and two errors
-SCALE_ROWS = 128
-MEANS = (16, 64)
-LARGEST = 6.0  # errors count up to this many times their usual size
-LONGEST_PERIOD = 400
+from datamodules.numerics.arrays import Array, IntArray
+from tsl.autoregression.feeds import Corrections, Feed, Memory
+
+LONGEST_PERIOD = 400  # bounds the rows that are remembered
+SCALE_QUANTILE = 0.7  # of the errors' sizes: near their deviation, and deaf to wild ones
+WEEK = 7  # seasons; those of hours are days
 
 
 @dataclass(frozen=True)
-class Feed:
-    """New rows of a series, and forecasts made around them."""
+class Design:
+    """Which regressors there are. It is stored with a head, whose sums depend on it.
 
-    name: str
-    time: np.ndarray  # (n + 1,): of the row before, then of each row
-    y: np.ndarray  # (n,), NaN where missing
-    origin: np.ndarray  # for each forecast, how many of these rows it knew
-    lead: np.ndarray
-    forecast: np.ndarray
+    The columns: 1; the forecast's move from the last value; the latest errors; running means of
+    the errors; their recent correlation times the last; the forecast against the recent level;
+    then, with a season, the errors and values whole seasons back.
+    """
 
-    def between(self, begin: int, end: int) -> tuple["Feed", np.ndarray]:
-        """Return the rows after `begin` and up to `end`, and which forecasts go with them."""
-        first, stop = np.searchsorted(self.time[1:], [begin, end], side="right")
-        last = end > self.time[-1] + 2**61
-        which = np.flatnonzero((self.origin >= first) & ((self.origin < stop) | last))
-        rows = self.time[first : stop + 1], self.y[first:stop]
-        return Feed(
-            self.name, *rows, self.origin[which] - first, self.lead[which], self.forecast[which]
-        ), which
+    period: int
+    order: int
+    pace: int = 1  # on a clock finer than an hour, so many rows age the memories as one does
+    seasons_back: tuple[int, ...] = ()
+    scale_rows: int = 128  # that give the errors' usual size
+    mean_rows: tuple[int, ...] = (16, 64)  # powers of two
+    largest: float = 6.0  # errors count up to this many times their usual size
+
+    @classmethod
+    def of(cls, period: int, order: int, pace: int) -> "Design":
+        if not 1 < period <= LONGEST_PERIOD:
+            return cls(period, order, pace)
+        short = period <= 48 * pace
+        return cls(period, order, pace, (1, 2, 3, WEEK, 2 * WEEK) if short else (1, 2))
+
+    @property
+    def lags(self) -> int:
+        return max(self.order, 2)
+
+    @property
+    def memory_rows(self) -> int:
+        """Return the rows before an origin that its regressors, and their scales, depend on."""
+        scale_rows = self.scale_rows * self.pace
+        seasonal_rows = (max(self.seasons_back, default=0) + 1) * self.period
+        return max(scale_rows, seasonal_rows) + scale_rows
+
+    def columns(self, kind: str, count: int) -> IntArray:
+        """Return which of `count` regressors an expert of this kind uses."""
+        if kind == "ar":  # a bias and the latest errors: the paper's head
+            return np.r_[0, 2 + np.arange(self.order)].astype(int)
+        if kind == "few":  # a bias, the forecast's move and two errors
+            return np.arange(4)
+        return np.arange(count)
 
 
-@dataclass(frozen=True)
-class Memory:
-    """A series' latest rows, and the forecasts that still wait for theirs."""
+class History:
+    """The rows of all series end to end, each after its memory.
 
-    time: np.ndarray
-    y: np.ndarray
-    errors: np.ndarray  # of the last forecast that was made of each row
-    origin: np.ndarray  # 0 or less
-    lead: np.ndarray
-    forecast: np.ndarray
-    advice: np.ndarray
+    One empty row stands before each series, for all that lies earlier.
+    """
+
+    def __init__(self, feeds: Sequence[Feed], memories: Sequence[Memory]) -> None:
+        times = []
+        values = []
+        errors = []
+        for feed, memory in zip(feeds, memories, strict=True):
+            times += [feed.time[:1], memory.time, feed.time[1:]]
+            values += [np.full(1, np.nan), memory.y, feed.y]
+            errors += [np.full(1, np.nan), memory.errors, np.full(len(feed.y), np.nan)]
+        self.time = np.concatenate(times)
+        self.y = np.concatenate(values)
+        self.errors = np.concatenate(errors)
+        new_rows = np.array([len(feed.y) for feed in feeds])
+        lengths = 1 + np.array([len(memory.y) for memory in memories]) + new_rows
+        self.ends = lengths.cumsum()
+        self.starts = self.ends - lengths
+        self.first_new = self.ends - new_rows
 
 
-def seasons_back(period: int, pace: int) -> tuple[int, ...]:
-    if not 1 < period <= LONGEST_PERIOD:
-        return ()
-    return (1, 2, 3, 7, 14) if period <= 48 * pace else (1, 2)
+class Forecasts:
+    """The forecasts of all series as flat arrays: those that waited, then the fresh ones."""
+
+    def __init__(self, feeds: Sequence[Feed], memories: Sequence[Memory], rows: History) -> None:
+        parts = [part for pair in zip(memories, feeds, strict=True) for part in pair]
+        counts = [len(part.lead) for part in parts]
+        self.series = np.repeat(np.arange(len(parts)) // 2, counts)
+        self.fresh = np.repeat([isinstance(part, Feed) for part in parts], counts)
+        self.origin = rows.first_new[self.series] + np.concatenate([p.origin for p in parts])
+        self.lead = np.concatenate([part.lead for part in parts])
+        self.value = np.concatenate([part.forecast for part in parts])
+        self.target = self.origin + self.lead - 1
+        self.due = self.target < rows.ends[self.series]  # its row has come
+        waited = np.concatenate([memory.advice for memory in memories])
+        self.advice = np.zeros((len(self.lead), waited.shape[1]))
+        self.advice[~self.fresh] = waited
+
+    def latest_of_each_row(self) -> IntArray:
+        given = np.flatnonzero(self.due & ~np.isnan(self.value))
+        given = given[np.lexsort((self.lead[given], self.target[given]))]
+        return given[np.diff(self.target[given], prepend=-1) != 0]
+
+    def by_series(self, chosen: IntArray, series: int) -> list[IntArray]:
+        return np.split(chosen, np.searchsorted(self.series[chosen], np.arange(1, series)))
 
 
 class Regressors:
-    """All series end to end, each after its memory, and all forecasts as flat arrays."""
+    """The regressors of any of these forecasts. Arrays by origin have one more entry than rows."""
 
-    def __init__(
-        self,
-        feeds: Sequence[Feed],
-        memories: Sequence[Memory | None],
-        period: int,
-        order: int,
-        advisers: int,
-        pace: int,
-    ) -> None:
-        self.names, self.period, self.order = [feed.name for feed in feeds], period, max(order, 2)
-        self.pace, self.seasons = pace, seasons_back(period, pace)
-        self.reach = max(SCALE_ROWS * pace, (max(self.seasons, default=0) + 1) * period)
-        none, whole = np.empty(0), np.empty(0, int)
-        blank = Memory(whole, none, none, whole, whole, none, np.empty((0, advisers)))
-        rows, forecasts, starts, ends, size = [], [], [], [], 0
-        for index, (feed, memory) in enumerate(zip(feeds, memories, strict=True)):
-            old = memory or blank
-            # One empty row stands for all that lies before the series.
-            rows.append(
-                (
-                    np.r_[feed.time[:1], old.time, feed.time[1:]],
-                    np.r_[np.nan, old.y, feed.y],
-                    np.r_[np.nan, old.errors, np.full(len(feed.y), np.nan)],
-                )
-            )
-            starts.append(size)
-            size += 1 + len(old.y)
-            fresh = np.arange(len(old.lead) + len(feed.lead)) >= len(old.lead)
-            forecasts.append(
-                (
-                    np.full(len(fresh), index),
-                    size + np.r_[old.origin, feed.origin],
-                    np.r_[old.lead, feed.lead],
-                    np.r_[old.forecast, feed.forecast],
-                    fresh,
-                )
-            )
-            size += len(feed.y)
-            ends.append(size)
-        self.time, self.y, self.errors = map(np.concatenate, zip(*rows, strict=True))
-        self.series, self.origin, self.lead, self.forecast, self.fresh = map(
-            np.concatenate, zip(*forecasts, strict=True)
-        )
-        self.starts, self.ends = np.array(starts), np.array(ends)
-        self.advice = np.zeros((len(self.lead), advisers))
-        self.advice[~self.fresh] = np.concatenate([(memory or blank).advice for memory in memories])
-        self.target = self.origin + self.lead - 1
-        self.due = self.target < self.ends[self.series]
-        given = np.flatnonzero(self.due & ~np.isnan(self.forecast))
-        given = given[np.lexsort((self.lead[given], self.target[given]))]
-        nearest = given[np.diff(self.target[given], prepend=-1) != 0]
-        self.errors[self.target[nearest]] = self.y[self.target[nearest]] - self.forecast[nearest]
-        self.summarise()
-        self.usable = (self.scale[self.origin] > 0) & ~np.isnan(self.forecast)
+    def __init__(self, feeds: Sequence[Feed], memories: Sequence[Memory], design: Design) -> None:
+        self.design = design
+        self.names = [feed.name for feed in feeds]
+        self.rows = rows = History(feeds, memories)
+        self.forecasts = forecasts = Forecasts(feeds, memories, rows)
+        latest = forecasts.latest_of_each_row()
+        targets = forecasts.target[latest]
+        rows.errors[targets] = rows.y[targets] - forecasts.value[latest]
 
-    def summarise(self) -> None:
-        """Find, for each position, the errors' usual size and their running means."""
-        first = np.repeat(self.starts, self.ends - self.starts)
-        # Zero errors say nothing of the size, and a quantile is deaf to wild ones.
-        sizes = pd.Series(np.where(self.errors != 0, np.abs(self.errors), np.nan))
-        usual = (
-            sizes.groupby(first)
-            .rolling(SCALE_ROWS * self.pace, min_periods=3)
-            .quantile(0.7)
-            .to_numpy()
-        )
-        self.scale = np.r_[np.nan, usual]
-        self.tame = np.nan_to_num(self.errors.clip(-LARGEST * usual, LARGEST * usual))
-        position = np.arange(len(first)) + 1
+        self.series_start = np.repeat(rows.starts, rows.ends - rows.starts)
+        sizes = self.usual_sizes()
+        self.scale = np.r_[np.nan, sizes]
+        self.tame = np.nan_to_num(rows.errors.clip(-design.largest * sizes, design.largest * sizes))
+        spans = [count * design.pace for count in design.mean_rows]
+        self.means = [self.running_sum(self.tame, span) / span for span in spans]
+        self.correlation = self.recent_correlation(design.mean_rows[-1])
+        self.level = self.recent_level(design.mean_rows[0])
+        self.usable = (self.scale[forecasts.origin] > 0) & ~np.isnan(forecasts.value)
 
-        def running(values: np.ndarray, rows: int) -> np.ndarray:
-            """Sum the last rows by halves, since a cumulative sum forgets no wild value."""
-            for half in 2 ** np.arange(rows.bit_length() - 1):
-                values = values + np.where(position - half > first, np.roll(values, half), 0)
-            return np.r_[0, values]
+    def usual_sizes(self) -> Array:
+        errors = self.rows.errors
+        sizes = pd.Series(np.where(errors != 0, np.abs(errors), np.nan))  # zeros say nothing of it
+        window = self.design.scale_rows * self.design.pace
+        rolling = sizes.groupby(self.series_start).rolling(window, min_periods=3)
+        return rolling.quantile(SCALE_QUANTILE).to_numpy()
 
-        self.means = [running(self.tame, rows * self.pace) / (rows * self.pace) for rows in MEANS]
-        products = running(self.tame * np.roll(self.tame, 1), MEANS[-1])
-        self.correlation = products / (running(self.tame**2, MEANS[-1]) + 1e-300)
-        counts = running(1.0 * ~np.isnan(self.y), MEANS[0])
-        self.level = running(np.nan_to_num(self.y), MEANS[0]) / np.where(counts > 0, counts, np.nan)
+    def running_sum(self, values: Array, rows: int) -> Array:
+        """Sum the rows before each origin by halves: a cumulative sum forgets no wild value."""
+        rows_so_far = np.arange(len(values)) + 1 - self.series_start
+        for half in 2 ** np.arange(rows.bit_length() - 1):
+            values = values + np.where(rows_so_far > half, np.roll(values, half), 0)
+        return np.r_[0, values]
 
-    def table(self, which: np.ndarray) -> np.ndarray:
+    def recent_correlation(self, rows: int) -> Array:
+        products = self.running_sum(self.tame * np.roll(self.tame, 1), rows)
+        return products / (self.running_sum(self.tame**2, rows) + 1e-300)
+
+    def recent_level(self, rows: int) -> Array:
+        counts = self.running_sum((~np.isnan(self.rows.y)).astype(float), rows)
+        totals = self.running_sum(np.nan_to_num(self.rows.y), rows)
+        return totals / np.where(counts > 0, counts, np.nan)
+
+    def table(self, chosen: IntArray) -> Array:
         """Return the regressors of these forecasts, then their errors, in units of the scale."""
-        origin, lead, forecast, target = (
-            a[which] for a in (self.origin, self.lead, self.forecast, self.target)
-        )
-        start, scale, period = self.starts[self.series[which]], self.scale[origin], self.period
-
-        def at(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            return values[np.maximum(rows, start)]
-
-        latest = [at(self.tame, origin - lag) for lag in range(1, self.order + 1)]
-        columns = [
-            scale,
-            forecast - self.y[origin - 1],
-            *latest,
-            *(mean[origin] for mean in self.means),
-        ]
+        forecasts = self.forecasts
+        y = self.rows.y
+        origin = forecasts.origin[chosen]
+        forecast = forecasts.value[chosen]
+        start = self.rows.starts[forecasts.series[chosen]]
+        scale = self.scale[origin]
+        lags = range(1, self.design.lags + 1)
+        latest = [self.tame[np.maximum(origin - lag, start)] for lag in lags]
+        columns = [scale, forecast - y[origin - 1], *latest]
+        columns += [mean[origin] for mean in self.means]
         columns += [self.correlation[origin] * latest[0], forecast - self.level[origin]]
-        if seasons := self.seasons:
-            known = -(-lead // period)  # seasons back to the first row that is known
-            # Seven seasons of hours are a week, which counts from the target.
-            back = [known + k - 1 if k < 7 else -(-known // 7) * 7 + k - 7 for k in seasons]
-            columns += [at(self.tame, target - k * period) for k in back]
-            columns += [forecast - at(self.y, target - k * period) for k in (*back[:2], *back[3:4])]
-            columns += [at(self.tame, origin - 1 - period)]
-            columns += [
-                sum(at(self.tame, target - (known + k) * period) for k in range(seasons[-1]))
-                / seasons[-1]
-            ]
-        actual = np.where(self.due[which], self.y[np.minimum(target, len(self.y) - 1)], np.nan)
-        table = np.stack([*columns, actual - forecast], axis=1) / scale[:, None]
-        limit = LARGEST * np.sqrt(lead)[:, None]
+        if self.design.seasons_back:
+            columns += self.seasonal_columns(chosen, start)
+        target = np.minimum(forecasts.target[chosen], len(y) - 1)
+        columns.append(np.where(forecasts.due[chosen], y[target], np.nan) - forecast)
+        table = np.stack(columns, axis=1) / scale[:, None]
+        limit = self.design.largest * np.sqrt(forecasts.lead[chosen])[:, None]
         np.clip(table, -limit, limit, out=table)
-        table[:, :-1][np.isnan(table[:, :-1])] = 0
+        regressors = table[:, :-1]
+        regressors[np.isnan(regressors)] = 0
         return table
 
-    def by_series(self, values: np.ndarray) -> list[np.ndarray]:
-        return np.split(
-            values[self.fresh],
-            np.searchsorted(self.series[self.fresh], np.arange(1, len(self.names))),
+    def seasonal_columns(self, chosen: IntArray, start: IntArray) -> list[Array]:
+        period = self.design.period
+        target = self.forecasts.target[chosen]
+
+        def seasons_before(values: Array, seasons: IntArray) -> Array:
+            return values[np.maximum(target - seasons * period, start)]
+
+        nearest = -(-self.forecasts.lead[chosen] // period)  # the first season that is known
+        nearest_week = -(-nearest // WEEK) * WEEK  # a week counts from the target
+        back = {
+            count: nearest + count - 1 if count < WEEK else nearest_week + count - WEEK
+            for count in self.design.seasons_back
+        }
+        columns = [seasons_before(self.tame, seasons) for seasons in back.values()]
+        forecast = self.forecasts.value[chosen]
+        columns += [
+            forecast - seasons_before(self.rows.y, back[k]) for k in (1, 2, WEEK) if k in back
+        ]
+        last_row = self.forecasts.origin[chosen] - 1
+        columns.append(self.tame[np.maximum(last_row - period, start)])
+        count = max(back)
+        columns.append(
+            np.mean([seasons_before(self.tame, nearest + k) for k in range(count)], axis=0)
         )
+        return columns
+
+    def corrections(self, shifts: Array) -> list[Corrections]:
+        """Return the answers to each feed, from the shifts of all forecasts."""
+        forecasts = self.forecasts
+        parts = forecasts.by_series(np.flatnonzero(forecasts.fresh), len(self.names))
+        return [Corrections(shifts[part], self.scale[forecasts.origin[part]]) for part in parts]
 
     def memories(self) -> list[Memory]:
         """Forecasts made after the last row are not kept: they come again with the next rows."""
-        waiting = np.flatnonzero(~self.due & (self.origin < self.ends[self.series]))
-        by_series = np.split(
-            waiting, np.searchsorted(self.series[waiting], np.arange(1, len(self.names)))
-        )
-        found = []
-        for start, end, own in zip(self.starts, self.ends, by_series, strict=True):
-            kept = slice(
-                max(
-                    start + 1,
-                    self.origin[own].min(initial=end) - self.reach - SCALE_ROWS * self.pace,
-                ),
-                end,
-            )
-            time, y, errors = (values[kept].copy() for values in (self.time, self.y, self.errors))
-            found.append(
+        rows = self.rows
+        forecasts = self.forecasts
+        waiting = np.flatnonzero(~forecasts.due & (forecasts.origin < rows.ends[forecasts.series]))
+        parts = forecasts.by_series(waiting, len(self.names))
+        memories = []
+        for start, end, part in zip(rows.starts, rows.ends, parts, strict=True):
+            earliest = forecasts.origin[part].min(initial=end) - self.design.memory_rows
+            kept = slice(max(start + 1, earliest), end)
+            memories.append(
                 Memory(
-                    time,
-                    y,
-                    errors,
-                    self.origin[own] - end,
-                    self.lead[own],
-                    self.forecast[own],
-                    self.advice[own],
+                    time=rows.time[kept].copy(),
+                    y=rows.y[kept].copy(),
+                    errors=rows.errors[kept].copy(),
+                    origin=forecasts.origin[part] - end,
+                    lead=forecasts.lead[part],
+                    forecast=forecasts.value[part],
+                    advice=forecasts.advice[part],
                 )
             )
-        return found
+        return memories

@@ -78,7 +78,10 @@ def improvability(alpha: np.ndarray, rows: int) -> Improvability:
     for value in sorted(characteristic_roots(alpha), key=abs, reverse=True):
         if value.imag > -SAME_ROOT:
             group = next((g for g in groups if abs(g[0] - value) < 2 * SAME_ROOT), None)
-            groups.append([value]) if group is None else group.append(value)
+            if group is None:
+                groups.append([value])
+            else:
+                group.append(value)
     centres = [complex(np.mean(group)) for group in groups]
     roots = tuple(
         Root(c if c.imag >= SAME_ROOT else complex(c.real), len(g))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from datamodules.numerics.ridge import ridge
 from tsl.autoregression.discrepancy import error_rows, moments, recent_weights, step_discrepancies
 from tsl.autoregression.trust_region import exact_maximum
 
@@ -42,16 +43,19 @@ def two_stage_weights(
 
     The dual variable is a mixture of signed loss vectors; the exact solver supplies the next one.
     """
-    target, uniform = recent_weights(len(rows), recent), 1 / len(rows)
+    target = recent_weights(len(rows), recent)
+    uniform = 1 / len(rows)
     mixture = np.zeros(len(rows))
-    best, lowest = target, penalty * np.sum((target - uniform) ** 2)
+    best = target
+    lowest = penalty * np.sum((target - uniform) ** 2)
     for _ in range(steps):
         gamma = onto_simplex(uniform + mixture / (2 * penalty))
         gap = moments(rows, target - gamma)
         values, alphas = exact_maximum(np.stack([gap, -gap]), radius)
         side = int(values.argmax())
         if (objective := values[side] + penalty * np.sum((gamma - uniform) ** 2)) < lowest:
-            best, lowest = gamma, objective
+            best = gamma
+            lowest = objective
         direction = (1 - 2 * side) * (rows @ np.r_[1, -alphas[side]]) ** 2 - mixture
         duality_gap = (target - gamma) @ direction
         if duality_gap <= 1e-3 * lowest:
@@ -62,10 +66,10 @@ def two_stage_weights(
     return best
 
 
-def weighted_ridge(rows: np.ndarray, gamma: np.ndarray, ridge: float = 1e-6) -> np.ndarray:
-    """Return the alpha that minimises sum_t gamma_t l_t(alpha) + ridge |alpha|^2."""
+def weighted_ridge(rows: np.ndarray, gamma: np.ndarray, penalty: float = 1e-6) -> np.ndarray:
+    """Return the alpha that minimises sum_t gamma_t l_t(alpha) + penalty |alpha|^2."""
     sums = moments(rows, gamma)
-    return np.linalg.solve(sums[1:, 1:] + ridge * np.eye(len(sums) - 1), sums[1:, 0])
+    return ridge(sums[1:, 1:], sums[1:, 0], penalty)
 
 
 def joint_weights(
@@ -76,7 +80,8 @@ def joint_weights(
     gamma = recent_weights(len(rows), recent)
     for _ in range(50):
         losses = (rows @ np.r_[1, -weighted_ridge(rows, gamma)]) ** 2
-        gamma, before = onto_simplex(1 / len(rows) - (losses + drift) / (2 * penalty)), gamma
+        before = gamma
+        gamma = onto_simplex(1 / len(rows) - (losses + drift) / (2 * penalty))
         if np.abs(gamma - before).sum() < 1e-6:
             break
     return gamma

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from datamodules.series.series import Series, filled_by_season, mean_change
+from datamodules.numerics.arrays import filled_by_season, mean_change
+from datamodules.series.series import Series
+from datamodules.series.split import Split
 
 NAMES = ("mase", "rmsse", "interval_score", "coverage")
 
@@ -34,28 +36,36 @@ def scaled_scores(
     ]
 
 
+def seasonal_naive(series: Series, start: int, lag: int) -> np.ndarray:
+    """Return (origins, horizon): the value a season back, from the origin `start` on."""
+    steps = np.arange(series.horizon)
+    rows = np.arange(start, len(series))[:, None] - lag + steps % lag
+    return filled_by_season(series.y, lag)[rows]
+
+
 def against_seasonal_naive(
-    series: Sequence[Series],
+    panel: Sequence[Series],
+    split: Split,
     forecasts: Sequence[tuple[np.ndarray, np.ndarray]],
     period: int,
     levels: Sequence[float],
 ) -> HorizonScores:
     """Average each score over the series. Seasonal Naive has its usual normal intervals."""
     level = 90 if 90 in levels else levels[0]
-    table = np.full((len(series), 2, len(NAMES)), np.nan)
-    for row, one, (paths, bounds) in zip(table, series, forecasts, strict=True):
-        start, steps = one.validation_end, np.arange(one.horizon)
+    table = np.full((len(panel), 2, len(NAMES)), np.nan)
+    for row, series, (points, bounds) in zip(table, panel, forecasts, strict=True):
+        start = split.test_start[series.id]
         lag = period if start > period else 1
-        y, scales = one.targets()[start:-1], [mean_change(one.y[:start], lag, k) for k in (1, 2)]
+        y = series.targets()[start:-1]
+        scales = [mean_change(series.y[:start], lag, power) for power in (1, 2)]
         if len(y) and scales[1] > 0:
-            naive = filled_by_season(one.y, lag)[
-                np.arange(start, len(one))[:, None] - lag + steps % lag
-            ]
-            width = ndtri(0.5 + level / 200) * np.sqrt(scales[1] * (steps // lag + 1))
-            row[0] = scaled_scores(y, paths[:-1], bounds[..., levels.index(level)], level, scales)
+            naive = seasonal_naive(series, start, lag)
+            seasons_ahead = np.arange(series.horizon) // lag + 1
+            width = ndtri(0.5 + level / 200) * np.sqrt(scales[1] * seasons_ahead)
+            row[0] = scaled_scores(y, points[:-1], bounds[..., levels.index(level)], level, scales)
             row[1] = scaled_scores(y, naive, (naive - width, naive + width), level, scales)
     scored = table[~np.isnan(table[:, 0, 0])]
     means = scored.mean(axis=0).tolist() if len(scored) else [[None] * len(NAMES)] * 2
-    test, naive = (dict(zip(NAMES, values, strict=True)) for values in means)
-    about = {"steps": series[0].horizon, "season": period, "level": level, "series": len(scored)}
-    return HorizonScores(table[..., 0], about | {"test": test, "seasonal_naive": naive})
+    ours, rivals = (dict(zip(NAMES, values, strict=True)) for values in means)
+    about = {"steps": panel[0].horizon, "season": period, "level": level, "series": len(scored)}
+    return HorizonScores(table[..., 0], about | {"test": ours, "seasonal_naive": rivals})

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.series.series import filled_forward
-from tsl.autoregression.fit import lagged
+from datamodules.numerics.arrays import filled_forward
+from datamodules.series.events import Event
+from tsl.autoregression.fit import correction
 
 
 @dataclass(frozen=True)
@@ -18,17 +19,9 @@ class Outcome:
     start: int  # rows from here on are held out
     weights: np.ndarray | None = None  # of the rows before `start`
     time: np.ndarray | None = None
-    widths: np.ndarray | None = None  # format 1 kept half-widths in place of `bounds`
     bounds: np.ndarray | None = None  # (2, held-out rows)
-    events: tuple[tuple[int, str], ...] = ()  # times of outliers, shifts and alarms
+    events: tuple[Event, ...] = ()  # outliers, shifts and alarms
     mase: tuple[float, ...] = (np.nan, np.nan)  # over the horizon: the model's, seasonal Naive's
-
-    def __post_init__(self) -> None:
-        if self.widths is not None and self.bounds is None:
-            centre = (self.y - self.corrected)[self.start :]
-            object.__setattr__(
-                self, "bounds", np.array([centre - self.widths, centre + self.widths])
-            )
 
     @classmethod
     def of_errors(
@@ -45,7 +38,7 @@ class Outcome:
             name,
             y,
             errors,
-            errors - lagged(errors, len(alpha))[:-1] @ alpha,
+            errors - correction(errors, alpha)[:-1],
             alpha,
             int(start),
             weights,

@@ -5,14 +5,22 @@ from dataclasses import dataclass
 from functools import lru_cache
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from datamodules.errors import InputError, extra
+from datamodules.numerics.arrays import Array, IntArray
+from datamodules.series.panel import Panel
 from datamodules.series.series import Series
-from tsl.models.effects import with_effects
-from tsl.models.interface import Job, Model, Run
+from datamodules.series.split import Split
+from tsl.models.effects import BesideEffects
+from tsl.models.interface import Estimator, FitContext, Forecast, OneByOne, Output
+from tsl.models.recent import RecentRows
+from tsl.settings import Settings
+
+if TYPE_CHECKING:
+    from chronos import BaseChronosPipeline
 
 CONTEXT = 2_048
 BATCH = 64
@@ -20,14 +28,13 @@ MOST_REMEMBERED = 50_000
 
 
 @lru_cache(maxsize=2)
-def pipeline_of(name: str) -> Any:
+def pipeline_of(name: str) -> "BaseChronosPipeline":
     pipelines = extra("chronos", "chronos").BaseChronosPipeline
     import torch
 
+    device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
-        return pipelines.from_pretrained(
-            name, device_map="cuda" if torch.cuda.is_available() else "cpu"
-        )
+        return pipelines.from_pretrained(name, device_map=device)
     except (OSError, ValueError, KeyError, AssertionError) as error:
         cause = str(error).strip().partition("\n")[0][:200]
         raise InputError(
@@ -36,15 +43,16 @@ def pipeline_of(name: str) -> Any:
 
 
 @lru_cache(maxsize=2)
-def remembered(name: str, horizon: int) -> dict[bytes, np.ndarray]:
+def remembered(name: str, horizon: int) -> dict[bytes, Array]:
     """Hold medians by context: the backtest and the fit on all rows ask for the same ones."""
     return {}
 
 
-def medians_after(contexts: list[np.ndarray], name: str, horizon: int) -> list[np.ndarray]:
+def medians_after(contexts: list[Array], name: str, horizon: int) -> list[Array]:
     import torch
 
-    if len(known := remembered(name, horizon)) > MOST_REMEMBERED:
+    known = remembered(name, horizon)
+    if len(known) > MOST_REMEMBERED:
         known.clear()
     keys = [sha256(context.tobytes()).digest() for context in contexts]
     new = {key: context for key, context in zip(keys, contexts, strict=True) if key not in known}
@@ -59,28 +67,38 @@ def medians_after(contexts: list[np.ndarray], name: str, horizon: int) -> list[n
 
 
 @dataclass(frozen=True)
-class Chronos:
+class Chronos(OneByOne[RecentRows]):
     pretrained: str  # a run keeps the name, not the weights
+    context: int = CONTEXT
 
-    def run(self, series: Sequence[Series], states: Sequence[Any]) -> list[Run]:
-        runs = []
-        for one, state in zip(series, states, strict=True):
-            y = np.r_[[] if state is None else state, one.y]
-            before, paths = len(y) - len(one), np.full((len(one) + 1, one.horizon), np.nan)
-            positions = np.arange(max(one.wanted_from, 1 - before), len(one) + 1)
-            for part in np.array_split(positions, -(-len(positions) // BATCH)):
-                contexts = [y[max(0, stop - CONTEXT) : stop] for stop in before + part]
-                paths[part] = medians_after(contexts, self.pretrained, one.horizon)
-            runs.append((paths, y[-CONTEXT:].copy()))
-        return runs
+    def run_one(
+        self, series: Series, state: RecentRows | None, origins: IntArray
+    ) -> Output[RecentRows]:
+        y = np.r_[state.values, series.y] if state else series.y
+        rows_seen = origins + len(y) - len(series)
+        points = np.full((len(origins), series.horizon), np.nan)
+        answerable = np.flatnonzero(rows_seen)
+        for start in range(0, len(answerable), BATCH):
+            batch = answerable[start : start + BATCH]
+            contexts = [y[max(0, stop - self.context) : stop] for stop in rows_seen[batch]]
+            points[batch] = medians_after(contexts, self.pretrained, series.horizon)
+        return Output(Forecast(origins, points), RecentRows.last(y, self.context))
 
-    def adopt(self, series: Sequence[Series]) -> "Chronos":
+    def with_series(self, panel: Sequence[Series]) -> "Chronos":
         return self
 
     def describe(self) -> str:
         return f"the pretrained {self.pretrained}"
 
 
-def fit_chronos(job: Job) -> Model:
-    folder = Path(name := str(job.settings.pretrained)).expanduser()
-    return with_effects(job, lambda _: Chronos(str(folder.resolve()) if folder.is_dir() else name))
+@dataclass(frozen=True)
+class Pretrained(Estimator[RecentRows]):
+    name: str
+
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> Chronos:
+        folder = Path(self.name).expanduser()
+        return Chronos(str(folder.resolve()) if folder.is_dir() else self.name)
+
+
+def estimator(settings: Settings) -> Estimator[RecentRows]:
+    return BesideEffects(Pretrained(str(settings.pretrained)))

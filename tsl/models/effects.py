@@ -5,142 +5,214 @@ The effects come from a regression with autoregressive errors on the moves (Coch
 multiply it, whichever fits better.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from datamodules.numerics.arrays import Array, BoolArray, IntArray, at_most, lag_matrix, windows_of
+from datamodules.numerics.ridge import ridge
 from datamodules.series.covariates import FEW_CODES
-from datamodules.series.series import Series, ahead
-from tsl.models.interface import Job, Model, Run, adopted
-from tsl.models.wrappers import in_logs
+from datamodules.series.panel import Panel
+from datamodules.series.series import Series
+from datamodules.series.split import Split
+from tsl.autoregression.head import ErrorHead
+from tsl.models.interface import Estimator, FitContext, Model, Output, Request, State
+from tsl.models.logarithms import in_logs
+
+if TYPE_CHECKING:
+    from tsl.training.network import Backbone
 
 RIDGE = 0.2  # prior precision of an effect, in usual moves
 PULL = 4.0  # and of a series' departure from the pooled effect
+WHITENING_RIDGE = 0.05 * RIDGE  # only keeps the passes solvable
+WHITENING_PASSES = 3
+FEWEST_LAGS = 8
+LONGEST_DOUBLED_PERIOD = 24  # the errors' lags reach back two seasons up to this length
 MOST_ROWS = 20_000
+MOST_SERIES = 100  # that decide whether the effects multiply
 MOST_ZEROS = 0.01  # of a series whose effects multiply; they count as missing in the regression
 CLEAR_DEVIANCE = 10.0
 LARGEST_LOG = 10.0
 
 
 @dataclass(frozen=True)
-class WithEffects:
-    model: Model
-    effects: dict[str, np.ndarray]  # in each series' own units
-    pooled: np.ndarray  # in usual moves
+class Whitened:
+    """One series' regression of moves on the covariates' moves, with its errors made white."""
+
+    gram: Array  # X'X and X'y, over the variance that is left
+    cross: Array
+    unit: float  # the series' usual move, which y is measured in
+    log_variance: float  # of what is left, in the series' own units
+
+    def leaving_out(self, columns: BoolArray) -> "Whitened":
+        kept = ~columns
+        return replace(self, gram=self.gram * np.outer(kept, kept), cross=self.cross * kept)
+
+    def shrunk_to(self, pooled: Array) -> Array:
+        """Return the series' effects in its own units."""
+        return self.unit * ridge(self.gram, self.cross + PULL * pooled, PULL)
+
+
+def error_lags(period: int, rows: int) -> IntArray:
+    wanted = 2 * period if period <= LONGEST_DOUBLED_PERIOD else 0
+    reach = min(max(wanted, FEWEST_LAGS), rows // 8)
+    lags = list(range(1, reach + 1))
+    if reach < period < rows / 4:
+        lags += [period - 1, period, period + 1]
+    return np.array(lags, int)
+
+
+def whitened(series: Series, split: Split, period: int) -> Whitened:
+    training = split.training(series)
+    unit = split.usual_move(series)
+    levels = np.c_[training.future[: len(training)], training.y / unit]
+    moves = np.diff(levels[-MOST_ROWS:], axis=0)  # the target is the last column
+    moves[:, -1] -= np.nan_to_num(moves[:, -1]).mean()
+    lags = error_lags(period, len(moves))
+    rows = np.arange(lags.max(initial=0), len(moves))
+    gaps = np.isnan(moves[:, -1])
+    white = moves[~gaps]
+    moves[gaps] = 0
+    for _ in range(WHITENING_PASSES):
+        sums = white.T @ white
+        effects = ridge(sums[:-1, :-1], sums[:-1, -1], WHITENING_RIDGE)
+        errors = moves[:, -1] - moves[:, :-1] @ effects
+        earlier = lag_matrix(errors, lags, rows)
+        alpha = ridge(earlier.T @ earlier, earlier.T @ errors[rows], 1e-6)
+        echo = np.zeros((len(rows), moves.shape[1]))
+        for coefficient, lag in zip(alpha, lags, strict=True):
+            echo += coefficient * moves[rows - lag]
+        white = moves[rows] - echo
+    left = white[:, -1] - white[:, :-1] @ effects
+    variance = left @ left / max(len(left), 1) + 1e-4
+    sums = white.T @ white / variance
+    return Whitened(sums[:-1, :-1], sums[:-1, -1], unit, np.log(variance) + 2 * np.log(unit))
+
+
+def multiplies(panel: Sequence[Series], split: Split, period: int) -> bool:
+    """Say whether the regression on logarithms is clearly the likelier one."""
+    if any(np.mean(split.training(series).y <= 0) > MOST_ZEROS for series in panel):
+        return False
+    sample = at_most(panel, MOST_SERIES)
+    gain = 0.0
+    for series, logs in zip(sample, in_logs(sample), strict=True):
+        values = split.training(logs).y[-MOST_ROWS:]
+        plain = whitened(series, split, period).log_variance
+        logged = whitened(logs, split, period).log_variance + 2 * np.nanmean(values)  # Jacobian
+        gain += len(values) * (plain - logged)
+    return gain > CLEAR_DEVIANCE
+
+
+def freely_varying(panel: Sequence[Series]) -> BoolArray:
+    """Mark the columns that have long had many values, so that a curved effect can be learnt."""
+    early = np.concatenate([series.future[: len(series) // 2] for series in panel[:50]])
+    return np.array([len(np.unique(values)) > FEW_CODES for values in early.T])
+
+
+@dataclass(frozen=True)
+class Effects:
+    by_series: dict[str, Array]  # (future columns,), in each series' own units
+    pooled: Array  # in usual moves
     period: int
-    passed_on: int  # columns that the model sees too; the rest are holidays
-    product: bool = False  # the effects are then on logarithms
+    multiplies: bool  # the effects are then on logarithms
 
-    def effect_on(self, series: Series) -> np.ndarray:
-        total = series.future @ self.effects[series.id]
-        return np.exp(total.clip(-LARGEST_LOG, LARGEST_LOG)) if self.product else total
-
-    def without(self, series: Sequence[Series]) -> list[Series]:
-        take_out = np.divide if self.product else np.subtract
-        return [
-            replace(
-                one,
-                y=take_out(one.y, self.effect_on(one)[: len(one)]),
-                future=one.future[:, : self.passed_on],
-            )
-            for one in series
-        ]
-
-    def run(self, series: Sequence[Series], states: Sequence[Any]) -> list[Run]:
-        runs = self.model.run(self.without(series), states)
-        put_back = np.multiply if self.product else np.add
-        return [
-            (put_back(paths, ahead(self.effect_on(one), one.horizon)), state)
-            for one, (paths, state) in zip(series, runs, strict=True)
-        ]
-
-    def adopt(self, series: Sequence[Series]) -> "WithEffects":
-        effects = {
-            one.id: own_effects(one, normal_equations(one, self.period)[0], self.pooled)
-            for one in (in_logs(series) if self.product else series)
+    @classmethod
+    def fit(cls, panel: Panel, split: Split, multiplies: bool, flexible: bool) -> "Effects":
+        """Covariates that vary freely are left to a `flexible` model."""
+        measured = in_logs(panel.series) if multiplies else panel.series
+        sums = {series.id: whitened(series, split, panel.period) for series in measured}
+        if flexible:
+            left_out = freely_varying(panel.series)
+            sums = {name: part.leaving_out(left_out) for name, part in sums.items()}
+        gram = np.sum([part.gram for part in sums.values()], axis=0)
+        cross = np.sum([part.cross for part in sums.values()], axis=0)
+        pooled = ridge(gram, cross, RIDGE)
+        by_series = {
+            name: part.shrunk_to(pooled) if len(sums) > 1 else pooled * part.unit
+            for name, part in sums.items()
         }
-        shell = replace(self, effects=self.effects | effects)
-        return replace(shell, model=adopted(self.model, shell.without(series)))
+        return cls(by_series, pooled, panel.period, multiplies)
+
+    def with_series(self, panel: Sequence[Series]) -> "Effects":
+        split = Split.all_training(panel)
+        added = {
+            series.id: whitened(series, split, self.period).shrunk_to(self.pooled)
+            for series in (in_logs(panel) if self.multiplies else panel)
+        }
+        return replace(self, by_series=self.by_series | added)
+
+    def on(self, series: Series) -> Array:
+        """Return (n + horizon,): what the covariates add to each row, or multiply it by."""
+        total = series.future @ self.by_series[series.id]
+        return np.exp(total.clip(-LARGEST_LOG, LARGEST_LOG)) if self.multiplies else total
+
+    def taken_out(self, series: Series) -> Series:
+        effect = self.on(series)[: len(series)]
+        y = series.y / effect if self.multiplies else series.y - effect
+        return replace(series.without_holidays(), y=y)
+
+    def put_back(self, series: Series, origins: IntArray, point: Array) -> Array:
+        effect = windows_of(self.on(series), series.horizon)[origins]
+        return point * effect if self.multiplies else point + effect
+
+
+@dataclass(frozen=True)
+class WithEffects(Model[State]):
+    model: Model[State]
+    effects: Effects
+
+    def run(
+        self, panel: Sequence[Series], states: Sequence[State | None], request: Request
+    ) -> list[Output[State]]:
+        plain = self.model.run(list(map(self.effects.taken_out, panel)), states, request)
+        outputs = []
+        for series, (forecast, state) in zip(panel, plain, strict=True):
+            point = self.effects.put_back(series, forecast.origins, forecast.point)
+            outputs.append(Output(replace(forecast, point=point), state))
+        return outputs
+
+    def with_series(self, panel: Sequence[Series]) -> "WithEffects[State] | None":
+        effects = self.effects.with_series(panel)
+        model = self.model.with_series(list(map(effects.taken_out, panel)))
+        return None if model is None else WithEffects(model, effects)
+
+    def trained_head(self) -> ErrorHead | None:
+        return self.model.trained_head()
+
+    def with_backbone(self, backbone: "Backbone") -> "WithEffects[State]":
+        return replace(self, model=self.model.with_backbone(backbone))
 
     def describe(self) -> str:
         return f"{self.model.describe()}, beside the covariates' effects"
 
 
-def normal_equations(series: Series, period: int) -> tuple[np.ndarray, float]:
-    """Return [X y]'[X y] of the whitened moves over the variance that is left, and its log."""
-    levels = np.c_[series.future[: series.train_end], series.training / series.step_size()]
-    moves = np.diff(levels[-MOST_ROWS:], axis=0)
-    moves[:, -1] -= np.nan_to_num(moves[:, -1]).mean()
-    width = moves.shape[1] - 1
-    reach = min(max(2 * period if period <= 24 else 0, 8), len(moves) // 8)
-    lags = np.array(
-        [
-            *range(1, reach + 1),
-            *[period - 1, period, period + 1] * (reach < period < len(moves) / 4),
-        ],
-        int,
-    )
-    rows = np.arange(lags.max(initial=0), len(moves))
-    white, moves = moves[~np.isnan(moves[:, -1])], np.where(np.isnan(moves[:, -1:]), 0, moves)
-    for _ in range(3):
-        sums = white.T @ white
-        effects = np.linalg.solve(sums[:-1, :-1] + 0.05 * RIDGE * np.eye(width), sums[:-1, -1])
-        left = moves[:, -1] - moves[:, :-1] @ effects
-        earlier = left[rows[:, None] - lags]
-        ar = np.linalg.solve(earlier.T @ earlier + 1e-6 * np.eye(len(lags)), earlier.T @ left[rows])
-        white = moves[rows] - sum(
-            (a * moves[rows - lag] for a, lag in zip(ar, lags, strict=True)), 0 * moves[rows]
-        )
-    left = white[:, -1] - white[:, :-1] @ effects
-    variance = left @ left / max(len(left), 1) + 1e-4
-    return white.T @ white / variance, np.log(variance) + 2 * np.log(series.step_size())
+@dataclass(frozen=True)
+class BesideEffects(Estimator[State]):
+    """Fits a model to what the future covariates leave, if there are any."""
 
+    inner: Estimator[State]
+    flexible: bool = False
 
-def multiplies(series: Sequence[Series], period: int) -> bool:
-    """Say whether the regression on logarithms is clearly the likelier one."""
-    if any(np.mean(one.training <= 0) > MOST_ZEROS for one in series):
-        return False
-    sample, gain = series[:: 1 + len(series) // 100], 0.0
-    for one, logged in zip(sample, in_logs(sample), strict=True):
-        jacobian = 2 * np.nanmean(logged.training[-MOST_ROWS:])
-        plain, in_log = (normal_equations(form, period)[1] for form in (one, logged))
-        gain += min(one.train_end, MOST_ROWS) * (plain - in_log - jacobian)
-    return gain > CLEAR_DEVIANCE
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> Model[State]:
+        if not panel.series[0].future_columns:
+            return self.inner.fit(panel, split, context)
+        earlier = context.warm_start
+        if isinstance(earlier, WithEffects):
+            multiplicative = earlier.effects.multiplies
+            context = replace(context, warm_start=earlier.model)
+        else:
+            multiplicative = multiplies(panel.series, split, panel.period)
+            context = replace(context, warm_start=None)
+        effects = Effects.fit(panel, split, multiplicative, self.flexible)
+        left = panel.with_series(map(effects.taken_out, panel.series))
+        return WithEffects(self.inner.fit(left, split, context), effects)
 
-
-def own_effects(series: Series, sums: np.ndarray, pooled: np.ndarray) -> np.ndarray:
-    gram = sums[:-1, :-1] + PULL * np.eye(len(pooled))
-    return series.step_size() * np.linalg.solve(gram, sums[:-1, -1] + PULL * pooled)
-
-
-def with_effects(job: Job, fit: Callable[[Job], Model], flexible: bool = False) -> Model:
-    """Fit a model to what the future covariates leave, if there are any.
-
-    A `flexible` model keeps those that have long varied freely, whose effect may be curved.
-    """
-    series, schema = job.panel.series, job.panel.schema
-    if not series[0].future.shape[1]:
-        return fit(job)
-    earlier = job.previous if isinstance(job.previous, WithEffects) else None
-    product = earlier.product if earlier else multiplies(series, job.panel.period)
-    measured = in_logs(series) if product else series
-    sums = [normal_equations(one, job.panel.period)[0] for one in measured]
-    early = np.concatenate([one.future[: len(one) // 2] for one in series[:50]])
-    for column in np.flatnonzero(
-        [flexible and len(np.unique(values)) > FEW_CODES for values in early.T]
-    ):
-        for own in sums:
-            own[column] = own[:, column] = 0
-    total = np.sum(sums, axis=0)
-    pooled = np.linalg.solve(total[:-1, :-1] + RIDGE * np.eye(len(total) - 1), total[:-1, -1])
-    effects = {
-        one.id: own_effects(one, own, pooled) if len(series) > 1 else pooled * one.step_size()
-        for one, own in zip(measured, sums, strict=True)
-    }
-    passed_on = sum(encoding.width for encoding in schema.future)
-    shell = WithEffects(None, effects, pooled, job.panel.period, passed_on, product)  # type: ignore[arg-type]
-    inner = job.on(shell.without(series), earlier and earlier.model)
-    tested = earlier.without(job.tested) if earlier else ()
-    return replace(shell, model=fit(replace(inner, tested=tested)))
+    def refit(self, model: Model[State], panel: Panel, context: FitContext) -> Model[State]:
+        if not isinstance(model, WithEffects):
+            return self.inner.refit(model, panel, context)
+        split = Split.all_training(panel.series)
+        effects = Effects.fit(panel, split, model.effects.multiplies, self.flexible)
+        left = panel.with_series(map(effects.taken_out, panel.series))
+        return WithEffects(self.inner.refit(model.model, left, context), effects)

@@ -1,84 +1,170 @@
-"""The one interface of every model, neural or classical."""
+"""What every model is: an `Estimator` fits a `Model`, which answers a `Request` with a `Forecast`.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from importlib import import_module
+Origin j of a series is the moment just before its row j, so n rows have n + 1 origins.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
+from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.panel import Panel
 from datamodules.series.series import Series
-from tsl.catalogue import CATALOGUE
-from tsl.settings import Settings
+from datamodules.series.split import Split
+from tsl.autoregression.head import ErrorHead
 
-Run = tuple[np.ndarray, Any]
-
-
-class Model(Protocol):
-    """A fitted model is a causal filter, and a frozen dataclass that can be stored.
-
-    It may also have `adopt(series)`, which returns it ready for series that it has never seen.
-    """
-
-    def run(self, series: Sequence[Series], states: Sequence[Any]) -> list[Run]:
-        """Return, for each series of n rows, its paths (n + 1, horizon) and the state after it.
-
-        Path j forecasts rows j, j + 1, ... from the rows before j. A state of None starts a
-        series; otherwise the rows continue from that state, whose size does not grow.
-        """
-
-    def describe(self) -> str: ...
+if TYPE_CHECKING:
+    from tsl.training.network import Backbone
 
 
 @dataclass(frozen=True)
-class Job:
-    """What a model is fitted from. The panel holds no test rows.
+class Forecast:
+    origins: IntArray  # (origins,), rising
+    point: Array  # (origins, horizon)
+    quantiles: Array | None = None  # (origins, horizon, levels)
 
-    A model is fitted with rows held out for validation, and then catches up: it is fitted again
-    with all rows for training, and itself as `previous`.
-    """
+    @classmethod
+    def picked(cls, origins: IntArray, every_point: Array) -> "Forecast":
+        """Return the forecast at these origins, from a model that has worked out all of them."""
+        if len(origins) == len(every_point):
+            return cls(origins, every_point)
+        return cls(origins, every_point[origins])
 
-    panel: Panel
-    settings: Settings
+
+@dataclass(frozen=True)
+class Request:
+    """The origins that are wanted of each series, by id. One that is not named gets all."""
+
+    origins: Mapping[str, IntArray] = field(default_factory=dict)
+
+    @classmethod
+    def starting_at(cls, panel: Sequence[Series], first: Mapping[str, int]) -> "Request":
+        return cls({series.id: np.arange(first[series.id], len(series) + 1) for series in panel})
+
+    @classmethod
+    def latest(cls, panel: Sequence[Series], rows: int) -> "Request":
+        """Ask for the present, and for the origins of so many rows before it."""
+        return cls.starting_at(panel, {series.id: max(0, len(series) - rows) for series in panel})
+
+    def origins_of(self, series: Series) -> IntArray:
+        if series.id in self.origins:
+            return self.origins[series.id]
+        return np.arange(len(series) + 1)
+
+
+class ModelState:
+    """All that a model carries from one row of a series to the next. Its size does not grow."""
+
+
+State = TypeVar("State", bound=ModelState)
+
+
+class Output(NamedTuple, Generic[State]):
+    forecast: Forecast
+    state: State  # after the rows
+
+
+class Model(ABC, Generic[State]):
+    """A fitted model: a causal filter, and a frozen dataclass that can be stored."""
+
+    @abstractmethod
+    def run(
+        self, panel: Sequence[Series], states: Sequence[State | None], request: Request
+    ) -> list[Output[State]]:
+        """Take each series' rows on from its state, or from its start if that is None."""
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    def with_series(self, panel: Sequence[Series]) -> Self | None:
+        """Return the model ready for series that it has never seen, or None if it cannot be."""
+        return None
+
+    def trained_head(self) -> ErrorHead | None:
+        """Return the error head that was trained together with the model, if one was."""
+        return None
+
+    def with_backbone(self, backbone: "Backbone") -> Self:
+        """Return the model with the user's own module, which a stored run cannot hold."""
+        return self
+
+    def among_others(self) -> "Model[ModelState]":
+        """Let unlike models stand side by side. Each only ever gets its own state back."""
+        return cast(Model[ModelState], self)
+
+
+class OneByOne(Model[State]):
+    """A model that gains nothing from taking several series at once."""
+
+    @abstractmethod
+    def run_one(self, series: Series, state: State | None, origins: IntArray) -> Output[State]: ...
+
+    def run(
+        self, panel: Sequence[Series], states: Sequence[State | None], request: Request
+    ) -> list[Output[State]]:
+        return [
+            self.run_one(series, state, request.origins_of(series))
+            for series, state in zip(panel, states, strict=True)
+        ]
+
+
+@dataclass(frozen=True)
+class TestRows:
+    """Series as a model knew them, with the rows that it was tested on held out."""
+
+    panel: Sequence[Series]
+    split: Split
+
+
+@dataclass(frozen=True)
+class FitContext:
+    """Where and how a fit runs, as against what it is fitted to."""
+
     folder: Path | None = None  # for checkpoints and TensorBoard events
     resume: bool = False
-    backbone: Any = None  # the user's own module
-    previous: Any = None  # an earlier fit of this model, to start from
-    tested: Sequence[Series] = ()  # as `previous` knew them, with its test rows for validation
-    spans: float = 3.5  # horizons or seasons in a window
+    jobs: int | str = 1
+    warm_start: object = None  # a model of an earlier history, which a network may start from
+    tested: TestRows | None = None  # in a refit: further evidence for the weights of members
 
-    @property
-    def catching_up(self) -> bool:
-        return self.previous is not None and all(s.train_end == len(s) for s in self.panel.series)
-
-    def member(self, previous: Any = None, **changes: Any) -> "Job":
-        """Return the job of a member of a combination, whose head belongs to the whole."""
-        settings = replace(self.settings, order=0, weighting="uniform", **changes)
-        return Job(self.panel, settings, previous=previous)
-
-    def on(self, series: Sequence[Series], previous: Any) -> "Job":
-        return replace(self, panel=replace(self.panel, series=tuple(series)), previous=previous)
+    def of_member(self) -> "FitContext":
+        return FitContext(jobs=self.jobs)
 
 
-def fit_model(job: Job) -> Model:
-    module, function = CATALOGUE[job.settings.model].fit.split(":")
-    return getattr(import_module(module), function)(job)
+class Estimator(ABC, Generic[State]):
+    """Holds a model's settings. The panels that it is given have no test rows."""
+
+    @abstractmethod
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> Model[State]:
+        """Learn from the training rows. The rest may choose between alternatives."""
+
+    def refit(self, model: Model[State], panel: Panel, context: FitContext) -> Model[State]:
+        """Learn from all rows. An estimator that made choices in `fit` keeps those of `model`."""
+        return self.fit(panel, Split.all_training(panel.series), context)
+
+    def among_others(self) -> "Estimator[ModelState]":
+        return cast(Estimator[ModelState], self)
 
 
-def adopted(model: Any, series: Sequence[Series]) -> Any:
-    """Return the model ready for new series; raise NotImplementedError if it cannot be."""
-    if not hasattr(model, "adopt"):
-        raise NotImplementedError
-    return model.adopt(series)
+def run_from_start(
+    model: Model[State], panel: Sequence[Series], request: Request
+) -> list[Output[State]]:
+    """Run whole series. Nothing precedes the first row, so origin 0 has no forecast."""
+    outputs = []
+    for forecast, state in model.run(panel, [None] * len(panel), request):
+        point = np.array(forecast.point, float)
+        point[forecast.origins == 0] = np.nan
+        outputs.append(Output(replace(forecast, point=point), state))
+    return outputs
 
 
-def from_start(model: Model, series: Sequence[Series]) -> list[Run]:
-    """Run whole series. Nothing precedes the first row, so it has no forecast."""
-    runs = model.run(series, [None] * len(series))
-    for index, one in enumerate(series):
-        paths = np.array(runs[index][0], float)
-        paths[: max(1, one.wanted_from)] = np.nan
-        runs[index] = paths, runs[index][1]
-    return runs
+def held_out_errors(model: Model[State], panel: Sequence[Series], split: Split) -> list[Array]:
+    """Return each series' errors (origins, horizon), from the origins of its held-out rows."""
+    outputs = run_from_start(model, panel, Request.starting_at(panel, split.validation_start))
+    return [
+        (series.targets()[forecast.origins] - forecast.point)[:-1]
+        for series, (forecast, _) in zip(panel, outputs, strict=True)
+    ]

@@ -2,132 +2,188 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from datamodules.batches.normalisation import seasonal_unit
+from datamodules.numerics.arrays import Array, IntArray, best_lag, filled_by_season, windows_of
+from datamodules.numerics.ridge import ridge_path
+from datamodules.series.panel import Panel
 from datamodules.series.seasons import window_length
-from datamodules.series.series import Series, ahead, best_lag, filled_by_season, mean_change
-from tsl.models.effects import with_effects
-from tsl.models.interface import Job, Model, Run
+from datamodules.series.series import Series
+from datamodules.series.split import Split
+from tsl.models.effects import BesideEffects
+from tsl.models.interface import (
+    Estimator,
+    FitContext,
+    Forecast,
+    Model,
+    ModelState,
+    OneByOne,
+    Output,
+)
+from tsl.settings import Settings
 
 PENALTIES = 10.0 ** np.arange(-4, 1.1, 0.5)  # per row, against the inputs' mean square
 MOST_WINDOWS = 100_000
-BLOCK = 4_096
+BLOCK = 4_096  # windows in memory while learning
+FORECAST_BLOCK = 8 * BLOCK
 FEW_INPUTS = 200  # up to here, each step ahead is solved on all the rows that it has
+FEW_COMPLETE = 0.2  # and so it is if a smaller share of the windows has every target
+LARGE_WINDOW = 4  # in units; one that strays further from its mean counts for less
 
 
 @dataclass(frozen=True)
-class Linear:
+class Scale:
+    unit: float
+    lag: int  # a missing value is filled from this many rows back
+
+
+def scales_of(panel: Sequence[Series], split: Split, period: int) -> dict[str, Scale]:
+    scales = {}
+    for series in panel:
+        y = split.training(series).y
+        unit = seasonal_unit(y, period, split.usual_move(series))
+        scales[series.id] = Scale(unit, best_lag(y, period))
+    return scales
+
+
+@dataclass(frozen=True)
+class LinearState(ModelState):
+    y: Array  # the last window, filled
+    past: Array  # (1, past columns)
+
+
+class Inputs(NamedTuple):
+    table: Array  # (origins, inputs)
+    mean: Array  # (origins, 1): of each window
+    state: LinearState
+
+
+class Examples(NamedTuple):
+    table: Array
+    targets: Array  # NaN where they are not known
+
+    @classmethod
+    def joined(cls, parts: Sequence["Examples"]) -> "Examples":
+        table = np.concatenate([part.table for part in parts])
+        return cls(table, np.concatenate([part.targets for part in parts]))
+
+
+@dataclass(frozen=True)
+class Linear(OneByOne[LinearState]):
     length: int
     period: int
     penalty: float
-    weights: np.ndarray  # (inputs, horizon)
-    scales: dict[str, tuple[float, int]]  # the unit, and the lag that fills gaps
+    weights: Array  # (inputs, horizon)
+    scales: dict[str, Scale]
 
-    def inputs(
-        self, series: Series, state: Any, positions: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Any]:
-        """Return each position's inputs and window mean, and the state after the rows."""
-        unit, lag = self.scales[series.id]
-        tail, past = (series.y[:0], np.zeros((1, series.past.shape[1]))) if state is None else state
-        y = filled_by_season(np.r_[tail, series.y], lag)
+    def inputs(self, series: Series, state: LinearState | None, origins: IntArray) -> Inputs:
+        scale = self.scales[series.id]
+        state = state or LinearState(np.empty(0), np.zeros((1, series.past.shape[1])))
+        y = filled_by_season(np.r_[state.y, series.y], scale.lag)
         # Before its start a series is taken to have repeated its first season, or its first value.
-        early = y[np.minimum(np.arange(len(tail) - self.length, 0) % lag, len(y) - 1)]
-        windows = ahead(np.r_[early, y], self.length)[positions]
-        if lag > 1 and len(tail) < lag:  # but not before that season has been seen
-            unseen = positions + len(tail) < lag
-            windows[unseen] = y[np.maximum(positions[unseen] + len(tail) - 1, 0), None]
-        mean, past = windows.mean(axis=1, keepdims=True), np.r_[past, series.past]
-        table = np.c_[(windows - mean) / unit, past[positions], series.calendar[positions]]
-        return table, mean, (y[-self.length :].copy(), past[-1:].copy())
+        before_start = np.arange(len(state.y) - self.length, 0)
+        padding = y[np.minimum(before_start % scale.lag, len(y) - 1)]
+        windows = windows_of(np.r_[padding, y], self.length)[origins]
+        rows_seen = origins + len(state.y)
+        unseen = rows_seen < scale.lag  # but not before that season has been seen
+        windows[unseen] = y[np.maximum(rows_seen[unseen] - 1, 0), None]
+        mean = windows.mean(axis=1, keepdims=True)
+        past = np.r_[state.past, series.past]
+        table = np.c_[(windows - mean) / scale.unit, past[origins], series.calendar[origins]]
+        return Inputs(table, mean, LinearState(y[-self.length :].copy(), past[-1:].copy()))
 
-    def run(self, series: Sequence[Series], states: Sequence[Any]) -> list[Run]:
-        runs = []
-        for one, state in zip(series, states, strict=True):
-            paths = np.full((len(one) + 1, one.horizon), np.nan)
-            for start in range(one.wanted_from, len(paths), 8 * BLOCK):
-                positions = np.arange(start, min(start + 8 * BLOCK, len(paths)))
-                table, mean, after = self.inputs(one, state, positions)
-                paths[positions] = mean + self.scales[one.id][0] * (table @ self.weights)
-            runs.append((paths, after))
-        return runs
+    def run_one(
+        self, series: Series, state: LinearState | None, origins: IntArray
+    ) -> Output[LinearState]:
+        points = []
+        for block in np.array_split(origins, 1 + len(origins) // FORECAST_BLOCK):
+            table, mean, after = self.inputs(series, state, block)
+            points.append(mean + self.scales[series.id].unit * (table @ self.weights))
+        return Output(Forecast(origins, np.concatenate(points)), after)
 
-    def adopt(self, series: Sequence[Series]) -> "Linear":
-        def scale(one: Series) -> tuple[float, int]:
-            lag = self.period if one.train_end > 1.5 * self.period else 1
-            unit = max(mean_change(one.training, lag), one.step_size() / 4)
-            return unit, best_lag(one.training, self.period)
-
-        return replace(self, scales=self.scales | {one.id: scale(one) for one in series})
+    def with_series(self, panel: Sequence[Series]) -> "Linear":
+        added = scales_of(panel, Split.all_training(panel), self.period)
+        return replace(self, scales=self.scales | added)
 
     def describe(self) -> str:
         return f"a linear map of the last {self.length} values"
 
-    def examples(
-        self, series: Sequence[Series], training: bool
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield blocks of inputs and targets, the targets NaN where they are not known."""
-        stride, block, size = 1 + sum(map(len, series)) // MOST_WINDOWS, [], 0
-        stride += stride > 1 and self.period > 1 and np.gcd(stride, self.period) > 1
-        for one in series:
-            first, stop = (
-                (min(self.length, one.train_end // 3) or 1, one.train_end)
-                if training
-                else (one.train_end, len(one))
-            )
-            known, positions = one.rows(0, stop), np.arange(first, stop, stride)
-            table, mean, _ = self.inputs(known, None, positions)
-            block.append((table, (known.targets()[positions] - mean) / self.scales[one.id][0]))
-            size += len(positions)
-            if size > BLOCK or one is series[-1]:
-                tables, targets = zip(*block, strict=True)
-                yield np.concatenate(tables), np.concatenate(targets)
-                block, size = [], 0
+
+def examples(
+    model: Linear, panel: Sequence[Series], split: Split, training: bool
+) -> Iterator[Examples]:
+    """Yield blocks of windows, from the training rows or from those held out."""
+    stride = 1 + sum(map(len, panel)) // MOST_WINDOWS
+    if np.gcd(stride, model.period) > 1:  # which would see only some phases of the season
+        stride += 1
+    block: list[Examples] = []
+    size = 0
+    for series in panel:
+        first = split.training_rows(series)
+        if training:
+            series = split.training(series)
+            first = min(model.length, len(series) // 3) or 1
+        origins = np.arange(first, len(series), stride)
+        table, mean, _ = model.inputs(series, None, origins)
+        targets = (series.targets()[origins] - mean) / model.scales[series.id].unit
+        block.append(Examples(table, targets))
+        size += len(origins)
+        if size > BLOCK:
+            yield Examples.joined(block)
+            block = []
+            size = 0
+    if block:
+        yield Examples.joined(block)
 
 
-def solutions(shell: Linear, series: Sequence[Series], penalties: Sequence[float]) -> np.ndarray:
-    """Return (penalties, inputs, horizon). A window with large moves counts for less."""
-    gram: Any = 0
-    cross: Any = 0
-    for table, targets in shell.examples(series, training=True):
-        weight = 1 / np.sqrt(1 + np.mean(table[:, : shell.length] ** 2, axis=1, keepdims=True) / 16)
-        table, targets, known = table * weight, targets * weight, ~np.isnan(targets)
-        whole = known.all(axis=1)
-        products = (table[whole].T @ table[whole])[None]
-        if table.shape[1] <= FEW_INPUTS or whole.mean() < 0.2:
-            parts = (table[step & ~whole] for step in known.T)
-            products, whole = (
-                products + np.stack([part.T @ part for part in parts]),
-                np.ones(len(table), bool),
-            )
-        gram, cross = gram + products, cross + table[whole].T @ np.nan_to_num(targets[whole])
-    values, basis = np.linalg.eigh(gram)
+def normal_equations(table: Array, targets: Array) -> tuple[Array, Array]:
+    """Return X'X, for each step or one for all, and X'y (inputs, horizon)."""
+    known = ~np.isnan(targets)
+    complete = known.all(axis=1)
+    gram = (table[complete].T @ table[complete])[None]
+    if table.shape[1] > FEW_INPUTS and complete.mean() >= FEW_COMPLETE:
+        return gram, table[complete].T @ targets[complete]
+    further_rows = (table[known_at_step & ~complete] for known_at_step in known.T)
+    gram = gram + np.stack([rows.T @ rows for rows in further_rows])
+    return gram, table.T @ np.nan_to_num(targets)
+
+
+def solutions(model: Linear, panel: Sequence[Series], split: Split, penalties: Array) -> Array:
+    """Return (penalties, inputs, horizon)."""
+    gram = cross = np.zeros(1)
+    for table, targets in examples(model, panel, split, training=True):
+        mean_square = np.mean(table[:, : model.length] ** 2, axis=1, keepdims=True)
+        weight = 1 / np.sqrt(1 + mean_square / LARGE_WINDOW**2)
+        block_gram, block_cross = normal_equations(table * weight, targets * weight)
+        gram = gram + block_gram
+        cross = cross + block_cross
     size = np.trace(gram[0]) / len(cross) + 1e-9
-    pulls = (cross.T[:, None] @ basis)[:, 0]
-    return np.stack(
-        [(basis @ (pulls / (values + p * size))[..., None])[..., 0].T for p in penalties]
-    )
+    return ridge_path(gram, cross.T[..., None], penalties * size)[..., 0].mT
 
 
-def estimate(job: Job) -> Linear:
-    series, period = job.panel.series, job.panel.period
-    if job.catching_up:
-        shell = job.previous.adopt(series)
-        return replace(shell, weights=solutions(shell, series, [shell.penalty])[0])
-    length = window_length(
-        job.settings.horizon,
-        job.panel.seasons or (period,),
-        max(s.train_end for s in series) // 2,
-        job.spans,
-    )
-    shell = Linear(length, period if period <= length else 1, 0.0, np.empty(0), {}).adopt(series)
-    tried, losses = solutions(shell, series, PENALTIES.tolist()), np.zeros(len(PENALTIES))
-    for table, targets in shell.examples(series, training=False):
-        losses += [np.nansum(np.abs(targets - table @ weights)) for weights in tried]
-    best = int(losses.argmin())
-    return replace(shell, penalty=float(PENALTIES[best]), weights=tried[best])
+class LinearEstimator(Estimator[LinearState]):
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> Linear:
+        rows = max(map(split.training_rows, panel.series))
+        length = window_length(panel.horizon, panel.seasons or (panel.period,), rows // 2)
+        period = panel.period if panel.period <= length else 1
+        model = Linear(length, period, 0.0, np.empty(0), scales_of(panel.series, split, period))
+        tried = solutions(model, panel.series, split, PENALTIES)
+        losses = np.zeros(len(PENALTIES))
+        for table, targets in examples(model, panel.series, split, training=False):
+            losses += [np.nansum(np.abs(targets - table @ weights)) for weights in tried]
+        best = int(losses.argmin())
+        return replace(model, penalty=float(PENALTIES[best]), weights=tried[best])
+
+    def refit(self, model: Model[LinearState], panel: Panel, context: FitContext) -> Linear:
+        assert isinstance(model, Linear)
+        rescaled = model.with_series(panel.series)
+        split = Split.all_training(panel.series)
+        (weights,) = solutions(rescaled, panel.series, split, np.array([model.penalty]))
+        return replace(rescaled, weights=weights)
 
 
-def fit_linear(job: Job) -> Model:
-    return with_effects(job, estimate)
+def estimator(settings: Settings) -> Estimator[LinearState]:
+    return BesideEffects(LinearEstimator())

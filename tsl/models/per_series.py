@@ -1,121 +1,165 @@
 """Models of one series each, and the naive forecast for a series that its model refuses."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Generic, NamedTuple, cast
 
 import numpy as np
 
 from datamodules.errors import InputError, log, some
-from datamodules.series.panel import can_teach
-from datamodules.series.series import Series, after_tail, ahead
+from datamodules.numerics.arrays import Array, IntArray, windows_of
+from datamodules.series.panel import Panel, can_teach
+from datamodules.series.series import Series
+from datamodules.series.split import Split
 from tsl.catalogue import CATALOGUE
-from tsl.models.interface import Job, Run
-from tsl.parallel import each
+from tsl.compute.parallel import each
+from tsl.models.interface import (
+    Estimator,
+    FitContext,
+    Forecast,
+    Model,
+    ModelState,
+    OneByOne,
+    Output,
+    State,
+)
+from tsl.models.recent import RecentRows, after_recent
 
-LONG = 100
+SETTLED_ROWS = 100  # a longer series keeps its form in a refit; a shorter may support a better one
+DESCRIBED = 3  # forms that a summary names
 
 
-def flat(levels: np.ndarray, horizon: int) -> np.ndarray:
+class Filtered(NamedTuple, Generic[State]):
+    points: Array  # (n + 1, horizon): from every origin
+    state: State
+
+
+class SeriesModel(ABC, Generic[State]):
+    """A cheap model of one series. `PerSeries` makes a `Model` of such."""
+
+    @abstractmethod
+    def filter(self, series: Series, state: State | None) -> Filtered[State]: ...
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    def refit(self, series: Series) -> "SeriesModel[State]":
+        """Return the same form with parameters from all rows of this series."""
+        return self
+
+    def among_others(self) -> "SeriesModel[ModelState]":
+        return cast(SeriesModel[ModelState], self)
+
+
+def flat(levels: Array, horizon: int) -> Array:
     return np.repeat(levels[:, None], horizon, axis=1)
 
 
 @dataclass(frozen=True)
-class MovingAverage:
+class MovingAverage(SeriesModel[RecentRows]):
     window: int
 
-    def run(self, series: Series, state: Any) -> Run:
-        values = after_tail(state, series.y, self.window)
-        return flat(ahead(values, self.window).mean(axis=1), series.horizon), values[
-            -self.window :
-        ].copy()
-
-    def refit(self, series: Series) -> "MovingAverage":
-        return self
+    def filter(self, series: Series, state: RecentRows | None) -> Filtered[RecentRows]:
+        values = after_recent(state, series.y, self.window)
+        means = windows_of(values, self.window).mean(axis=1)
+        return Filtered(flat(means, series.horizon), RecentRows.last(values, self.window))
 
     def describe(self) -> str:
-        return (
-            "the last value" if self.window == 1 else f"the mean of the last {self.window} values"
-        )
+        if self.window == 1:
+            return "the last value"
+        return f"the mean of the last {self.window} values"
 
 
-class SeriesModel(Protocol):
-    """A model of one series; `PerSeries` makes a `Model` of them."""
+NAIVE = MovingAverage(1).among_others()
 
-    def run(self, series: Series, state: Any) -> Run: ...
 
-    def refit(self, series: Series) -> "SeriesModel": ...
-
-    def describe(self) -> str: ...
+def is_naive(model: SeriesModel[ModelState]) -> bool:
+    return isinstance(model, MovingAverage) and model.window == 1
 
 
 @dataclass(frozen=True)
-class PerSeries:
-    models: dict[str, SeriesModel]
+class PerSeries(OneByOne[ModelState]):
+    models: dict[str, SeriesModel[ModelState]]
 
-    def run(self, series: Sequence[Series], states: Sequence[Any]) -> list[Run]:
-        return [
-            self.models[one.id].run(one, state) for one, state in zip(series, states, strict=True)
-        ]
+    def run_one(
+        self, series: Series, state: ModelState | None, origins: IntArray
+    ) -> Output[ModelState]:
+        points, after = self.models[series.id].filter(series, state)
+        return Output(Forecast.picked(origins, points), after)
 
-    def adopt(self, series: Sequence[Series]) -> "PerSeries":
+    def with_series(self, panel: Sequence[Series]) -> "PerSeries":
         """Give each new series the form of an old one, with its own parameters."""
-        example = next(
-            (m for m in self.models.values() if not isinstance(m, MovingAverage) or m.window > 1),
-            NAIVE,
-        )
-        new = {one.id: attempt(example.refit, one) for one in series}
-        return PerSeries(
-            self.models | {k: NAIVE if isinstance(m, str) else m for k, m in new.items()}
-        )
+        example = next((model for model in self.models.values() if not is_naive(model)), NAIVE)
+        added = {series.id: attempt(example.refit, series).model for series in panel}
+        return PerSeries(self.models | added)
 
     def describe(self) -> str:
         counts = Counter(model.describe() for model in self.models.values())
         if len(counts) == 1:
             return next(iter(counts))
-        return "; ".join(
-            f"{text} ({count} series)" for text, count in counts.most_common(3)
-        ) + "; …" * (len(counts) > 3)
+        forms = [f"{form} ({count} series)" for form, count in counts.most_common(DESCRIBED)]
+        return "; ".join([*forms, "…"] if len(counts) > DESCRIBED else forms)
 
 
-NAIVE = MovingAverage(1)
+@dataclass(frozen=True)
+class Attempt:
+    model: SeriesModel[ModelState]
+    refusal: str | None = None  # why the naive forecast stands in
 
 
-def attempt(fit: Callable[[Series], SeriesModel], series: Series) -> SeriesModel | str:
-    """Return the fitted model, or why there is none."""
+def attempt(estimate: Callable[[Series], SeriesModel[State]], series: Series) -> Attempt:
+    if not can_teach(series.y):
+        return Attempt(NAIVE)
     try:
-        return fit(series) if can_teach(series.training) else NAIVE
+        return Attempt(estimate(series).among_others())
     except InputError as error:
-        return str(error)
+        return Attempt(NAIVE, str(error))
 
 
-def fit_or_refit(
-    fit: Callable[[Series], SeriesModel], least: int, given: tuple[Series, Any]
-) -> SeriesModel | str:
-    series, earlier = given
-    if series.train_end < least:
-        return f'"{series.id}" has {series.train_end} training rows, and the model needs {least}.'
-    # A long series keeps the form that was chosen for it. A short one may support a better one now.
-    keeps = earlier is not None and not isinstance(earlier, MovingAverage) and len(series) > LONG
-    found = attempt(earlier.refit if keeps else fit, series)
-    return earlier if isinstance(found, str) and earlier is not None else found
+class Task(NamedTuple):
+    series: Series  # the rows to learn from
+    earlier: SeriesModel[ModelState] | None
 
 
-def fit_each(job: Job, fit: Callable[[Series], SeriesModel]) -> PerSeries:
-    """Fit every series. One that the model refuses gets the naive forecast, unless all do."""
-    series, earlier = job.panel.series, job.previous.models if job.catching_up else {}
-    work = partial(fit_or_refit, fit, CATALOGUE[job.settings.model].least_rows)
-    found = each(work, [(one, earlier.get(one.id)) for one in series], job.settings.jobs, "series")
-    refused = {one.id: why for one, why in zip(series, found, strict=True) if isinstance(why, str)}
-    if len(refused) == len(series):
-        raise InputError(refused[series[0].id])
-    if refused:
-        log.warning(f"{some(refused, 5)} get the naive forecast: {next(iter(refused.values()))}")
-    return PerSeries(
-        {
-            one.id: NAIVE if isinstance(model, str) else model
-            for one, model in zip(series, found, strict=True)
-        }
-    )
+@dataclass(frozen=True)
+class EachSeries(Estimator[ModelState], Generic[State]):
+    """Fits every series. One that the model refuses gets the naive forecast, unless all do."""
+
+    name: str  # in the catalogue
+    estimate: Callable[[Series, int], SeriesModel[State]]  # from a series and its season
+
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> PerSeries:
+        tasks = [Task(split.training(series), None) for series in panel.series]
+        return self.fit_all(tasks, panel, context)
+
+    def refit(self, model: Model[ModelState], panel: Panel, context: FitContext) -> PerSeries:
+        assert isinstance(model, PerSeries)
+        tasks = [Task(series, model.models.get(series.id)) for series in panel.series]
+        return self.fit_all(tasks, panel, context)
+
+    def fit_all(self, tasks: list[Task], panel: Panel, context: FitContext) -> PerSeries:
+        work = partial(self.fit_one, period=min(panel.seasons, default=1))
+        names = [task.series.id for task in tasks]
+        attempts = dict(zip(names, each(work, tasks, context.jobs, "series"), strict=True))
+        refusals = {name: tried.refusal for name, tried in attempts.items() if tried.refusal}
+        if refusals:
+            reason = next(iter(refusals.values()))
+            if len(refusals) == len(tasks):
+                raise InputError(reason)
+            log.warning(f"{some(refusals, 5)} get the naive forecast: {reason}")
+        return PerSeries({name: tried.model for name, tried in attempts.items()})
+
+    def fit_one(self, task: Task, period: int) -> Attempt:
+        series, earlier = task
+        least = CATALOGUE[self.name].supports.least_rows
+        if len(series) < least:
+            lack = f'"{series.id}" has {len(series)} training rows, and the model needs {least}.'
+            return Attempt(NAIVE, lack)
+        if earlier and not isinstance(earlier, MovingAverage) and len(series) > SETTLED_ROWS:
+            tried = attempt(earlier.refit, series)
+        else:
+            tried = attempt(lambda rows: self.estimate(rows, period), series)
+        return Attempt(earlier) if earlier and tried.refusal else tried

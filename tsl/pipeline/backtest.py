@@ -1,4 +1,4 @@
-"""Run a fitted engine over the test rows."""
+"""Run a fitted pipeline over the test rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,87 +6,98 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from datamodules.numerics.arrays import Array, windows_of
 from datamodules.series.panel import Panel
-from datamodules.series.series import Series, ahead
+from datamodules.series.series import Series
+from datamodules.series.split import Split
 from tsl.autoregression.weighting import step_weights
 from tsl.evaluation.horizon import HorizonScores, against_seasonal_naive
 from tsl.evaluation.outcome import Outcome
-from tsl.pipeline.engine import Engine, Stretch
-from tsl.pipeline.fitting import Fitted
+from tsl.pipeline.fitting import Fitted, FittedSeries
+from tsl.pipeline.pipeline import Forecasts, Pipeline, Progress
+from tsl.uncertainty.scores import with_intervals
 
 
 @dataclass(frozen=True)
 class Backtest:
-    engine: Engine
+    pipeline: Pipeline  # after the test rows
     outcomes: list[Outcome]  # one step ahead, with the test split held out
     predictions: pd.DataFrame
     horizon: HorizonScores
     validation_mse: float | None
 
 
-def backtest(fitted: Fitted, panel: Panel) -> tuple[Backtest, dict[str, Stretch]]:
-    every, levels = panel.series + panel.set_aside, fitted.engine.calibration.levels
-    tests = [one.rows(one.validation_end, len(one)) for one in every]
-    engine, stretches = fitted.engine.advance(tests, [fitted.cursors[one.id] for one in every])
-    forecasts = [(stretch.forecast, stretch.bounds) for stretch in stretches]
-    scores = against_seasonal_naive(every, forecasts, min(panel.seasons, default=1), levels)
+def backtest(fitted: Fitted, panel: Panel, split: Split) -> tuple[Backtest, dict[str, Progress]]:
+    every = panel.every_series
+    levels = fitted.pipeline.calibration.levels
+    tests = [series.rows(split.test_start[series.id], len(series)) for series in every]
+    states = [fitted.series[series.id].state for series in every]
+    pipeline, progress = fitted.pipeline.take_in(tests, states)
+    forecasts = [tested.forecasts for tested in progress]
+    scored = [(forecast.point, forecast.bounds) for forecast in forecasts]
+    scores = against_seasonal_naive(every, split, scored, min(panel.seasons, default=1), levels)
     outcomes = [
-        replace(outcome_of(one, stretch, fitted, engine), mase=tuple(mase))
-        for one, stretch, mase in zip(every, stretches, scores.by_series.tolist(), strict=True)
+        replace(outcome_of(series, fitted.series[series.id], tested, pipeline), mase=tuple(mase))
+        for series, tested, mase in zip(every, progress, scores.by_series.tolist(), strict=True)
     ]
-    found = Backtest(
-        engine, outcomes, backtest_frame(panel, stretches, levels), scores, fitted.validation_mse
-    )
-    return found, {one.id: stretch for one, stretch in zip(every, stretches, strict=True)}
+    predictions = backtest_frame(panel, forecasts, levels)
+    by_id = {series.id: tested for series, tested in zip(every, progress, strict=True)}
+    return Backtest(pipeline, outcomes, predictions, scores, fitted.validation_mse), by_id
 
 
-def outcome_of(series: Series, stretch: Stretch, fitted: Fitted, engine: Engine) -> Outcome:
-    start, head = series.validation_end, engine.head
-    history = fitted.errors.get(series.id, np.diff(series.y[:start], prepend=np.nan))
-    alpha = head.alpha[series.id][0] if series.id in head.alpha else np.zeros(head.order)
-    if engine.online:
-        alpha = engine.online.autoregression()[0][1:]
-    weights = step_weights(history, head.recency) if head.recency else None
-    before = np.r_[history, series.y[start:] - stretch.backbone[:-1, 0]]
-    outcome = Outcome.of_errors(series.id, series.y, before, alpha, start, weights)
-    outcome.corrected[start:] = series.y[start:] - stretch.forecast[:-1, 0]
-    events = tuple(sorted({*fitted.events.get(series.id, ()), *stretch.events}))
+def one_step_alpha(pipeline: Pipeline, series: Series) -> Array:
+    if pipeline.online:
+        return pipeline.online.autoregression().alpha
+    head = pipeline.head
+    return head.alpha[series.id][0] if pipeline.knows(series) else np.zeros(head.order)
+
+
+def outcome_of(
+    series: Series, fitted: FittedSeries, tested: Progress, pipeline: Pipeline
+) -> Outcome:
+    start = len(fitted.errors)
+    forecasts = tested.forecasts
+    recency = pipeline.head.recency
+    weights = step_weights(fitted.errors, recency) if recency else None
+    errors = np.r_[fitted.errors, series.y[start:] - forecasts.backbone[:-1, 0]]
+    alpha = one_step_alpha(pipeline, series)
+    outcome = Outcome.of_errors(series.id, series.y, errors, alpha, start, weights)
+    outcome.corrected[start:] = series.y[start:] - forecasts.point[:-1, 0]
     return replace(
         outcome,
         time=series.time[: len(series)],
-        bounds=stretch.bounds[:, :, 0, 0].astype(np.float32),
-        events=events,
+        bounds=forecasts.bounds[:, :, 0, 0].astype(np.float32),
+        events=tuple(sorted({*fitted.events, *tested.events})),
     )
 
 
-def with_intervals(
-    frame: pd.DataFrame, low: np.ndarray, high: np.ndarray, levels: Sequence[float]
-) -> pd.DataFrame:
-    for k, level in enumerate(levels):
-        frame[f"lo-{level:g}"], frame[f"hi-{level:g}"] = low[:, k], high[:, k]
-    return frame
+def backtest_columns(series: Series, forecasts: Forecasts) -> dict[str, Array]:
+    """Return a row for each cutoff and step whose target was observed."""
+    start = len(series) + 1 - len(forecasts.point)
+    y = series.targets()[start:-1]
+    low, high = forecasts.bounds
+    columns = {
+        "ds": windows_of(series.time, series.horizon)[start:-1],
+        "cutoff": np.broadcast_to(series.time[start - 1 : len(series) - 1, None], y.shape),
+        "y": y,
+        "forecast": forecasts.point[:-1],
+        "backbone": forecasts.backbone[:-1],
+        "low": low,
+        "high": high,
+    }
+    observed = ~np.isnan(y)
+    return {name: values[observed] for name, values in columns.items()}
 
 
 def backtest_frame(
-    panel: Panel, stretches: Sequence[Stretch], levels: Sequence[float]
+    panel: Panel, forecasts: Sequence[Forecasts], levels: Sequence[float]
 ) -> pd.DataFrame:
-    """Return a row for each cutoff and step whose target was observed."""
-    every, parts = panel.series + panel.set_aside, []
-    for one, stretch in zip(every, stretches, strict=True):
-        start = one.validation_end
-        y = one.targets()[start:-1]
-        kept = ~np.isnan(y)
-        cutoffs = np.broadcast_to(one.time[start - 1 : len(one) - 1, None], y.shape)
-        times = ahead(one.time, one.horizon)[start:-1]
-        columns = (times, cutoffs, y, stretch.forecast[:-1], stretch.backbone[:-1], *stretch.bounds)
-        parts.append([column[kept] for column in columns])
-    ids = panel.schema.layout.labels([one.id for one in every]).repeat(
-        [len(part[0]) for part in parts]
-    )
-    times, cutoffs, y, forecast, backbone, low, high = map(np.concatenate, zip(*parts, strict=True))
-    del parts
-    dates = {"ds": panel.schema.clock.decode(times), "cutoff": panel.schema.clock.decode(cutoffs)}
-    frame = pd.DataFrame(
-        {"unique_id": ids, **dates, "y": y, "forecast": forecast, "backbone": backbone}, copy=False
-    )
-    return with_intervals(frame, low, high, levels)
+    every = panel.every_series
+    parts = [backtest_columns(*pair) for pair in zip(every, forecasts, strict=True)]
+    ids = panel.schema.layout.labels([series.id for series in every])
+    columns = {"unique_id": ids.repeat([len(part["y"]) for part in parts])}
+    for name in list(parts[0]):
+        values = np.concatenate([part.pop(name) for part in parts])  # popped, to make room
+        columns[name] = panel.schema.clock.decode(values) if name in ("ds", "cutoff") else values
+    bounds = columns.pop("low"), columns.pop("high")
+    return with_intervals(pd.DataFrame(columns, copy=False), bounds, levels)

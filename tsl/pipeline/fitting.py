@@ -1,167 +1,230 @@
-"""The one procedure: rows in, forecaster out.
+"""The one procedure: rows in, pipeline out.
 
 The model is fitted on the training rows. Its errors on the rest choose the head and calibrate the
 intervals. Then it catches up, and learns from those rows too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from datamodules.errors import log, some
-from datamodules.series.cleaning import Cleaned, Event, cleaned_with_hindsight, peak_periods
+from datamodules.numerics.arrays import Array
+from datamodules.series.cleaning import peak_periods
+from datamodules.series.events import Event
 from datamodules.series.panel import Panel
-from datamodules.series.series import Series
-from tsl.autoregression.drift import Watch
+from datamodules.series.split import Split
+from tsl.autoregression.drift import DriftDetector
 from tsl.autoregression.head import refit_head
-from tsl.models.interface import Job, Model, fit_model, from_start
+from tsl.models.interface import FitContext, Model, ModelState, Output, Request, run_from_start
 from tsl.models.per_series import PerSeries
-from tsl.models.support import supported
-from tsl.pipeline.calibration import calibrate
-from tsl.pipeline.engine import Cursor, Engine, extent_of
+from tsl.models.registry import Chosen
 from tsl.pipeline.heads import (
-    Choice,
-    after_catching_up,
-    choose_head,
-    errors_of,
-    memorises,
+    Heads,
+    Trial,
+    choose_heads,
+    fixed_head,
+    learnt_online,
     no_head,
-    own_head,
+    with_memories_of,
 )
-from tsl.pipeline.limits import Limits
+from tsl.pipeline.pipeline import Cleaning, Pipeline
+from tsl.pipeline.stages import Prepared, SeriesState, one_step_errors
+from tsl.settings import Settings
+from tsl.uncertainty.calibration import HeldOut, calibrate
+from tsl.uncertainty.conformal import ConformalState
+from tsl.uncertainty.limits import Limits
 
-WATCHED_ROWS = 2_000
+WATCHED_ROWS = 2_000  # that the drift detector starts from
 ONLINE_ROWS = 500  # that the online head looks back
 
 
 @dataclass(frozen=True)
-class Record:
-    """A model's forecasts of the last rows of each series, in the series' own units."""
+class Validated:
+    """A model, and its forecasts from the last origins of each series, in the series' own units."""
 
-    model: Model
-    paths: list[np.ndarray]
-    starts: list[int]  # from these rows on, it had not been trained on them
-    tested: Sequence[Series] = ()
+    model: Model[ModelState]
+    points: Mapping[str, Array]
+    held_out_from: Mapping[str, int]  # it had not been trained on the rows from here on
+
+
+@dataclass(frozen=True)
+class FittedSeries:
+    state: SeriesState
+    errors: Array  # one step ahead, on the rows that the fit was given
+    events: tuple[Event, ...] = ()
 
 
 @dataclass(frozen=True)
 class Fitted:
-    engine: Engine
-    cursors: dict[str, Cursor]
-    record: Record
-    errors: dict[str, np.ndarray]  # one step ahead, on the rows that it was given
-    events: dict[str, tuple[Event, ...]]
+    pipeline: Pipeline
+    series: dict[str, FittedSeries]
+    validated: Validated
     validation_mse: float | None  # over all steps
-    model_name: str
 
 
-def clean(series: Sequence[Series], period: int, peaks: tuple[int, ...] | None) -> list[Cleaned]:
-    return [
-        Cleaned.untouched(one) if peaks is None else cleaned_with_hindsight(one, period, peaks)
-        for one in series
-    ]
+@dataclass(frozen=True)
+class Fit:
+    """One fit of the chosen model to a panel that has no test rows."""
 
+    given: Panel
+    split: Split
+    chosen: Chosen
+    settings: Settings
+    context: FitContext
 
-def fit(job: Job, record: Record | None = None) -> Fitted:
-    """Fit to all rows of the job. An earlier fit's `record` takes the place of the first step."""
-    given, settings = job.panel, job.settings
-    peaks = peak_periods(given.schema.clock, given.seasons) if settings.outliers == "auto" else None
-    cleans = clean(given.series, given.period, peaks)
-    job = job.on([found.series for found in cleans], job.previous)
-    series = job.panel.series
-    if not series:
-        record, choice = Record(PerSeries({}), [], []), Choice(no_head(()), [])
-    else:
-        job = job if record else supported(job)
-        record = record or first_record(job, cleans)
-        paths = [found.as_seen(own) for found, own in zip(cleans, record.paths, strict=True)]
-        choice = choose_head(job, record.model, paths, record.starts)
-    calibration, trackers = calibrate(
-        series, choice.corrected, given.period, settings.levels, settings.horizon
-    )
-    squares = [
-        (one.targets()[-len(own) :] - own) ** 2
-        for one, own in zip(series, choice.corrected, strict=True)
-    ]
-    count, total = (
-        sum(np.count_nonzero(~np.isnan(s)) for s in squares),
-        sum(map(np.nansum, squares)),
-    )
-    del squares
+    def run(self, validated: Validated | None = None) -> Fitted:
+        """An earlier fit's `validated` model takes the place of the first step."""
+        cleaning = cleaning_for(self.given, self.settings)
+        prepared = [cleaning.applied(series) for series in self.given.series]
+        panel = self.given.with_series(rows.series for rows in prepared)
 
-    model, head = record.model, choice.fixed
-    if settings.catch_up and series:
-        series = tuple(one.trained_to(len(one)) for one in series)
-        model = fit_model(replace(job.on(series, model), tested=record.tested))
-    recent = ONLINE_ROWS if choice.online else head.order
-    latest = [
-        replace(one, wanted_from=max(0, len(one) - recent) * memorises(job)) for one in series
-    ]
-    runs = from_start(model, latest) if series else []
-    if settings.catch_up and head.order:
-        source = paths if memorises(job) else [own for own, _ in runs]
-        head = own_head(model) or refit_head(
-            head, errors_of(series, source, [len(one) for one in series]), settings
+        validated = validated or self.validate(panel, prepared)
+        trials = [self.trial_of(rows, validated) for rows in prepared]
+        heads = self.choose_heads(panel, validated.model, trials)
+        calibration, conformal = calibrate(
+            heads.corrected, panel.period, self.settings.levels, panel.horizon
         )
-    if settings.catch_up and choice.online:
-        starts = (max(at, one.wanted_from) for at, one in zip(record.starts, latest, strict=True))
-        choice = after_catching_up(
-            job, choice, [own[at:] for (own, _), at in zip(runs, starts, strict=True)]
-        )
-    limits = Limits(settings.floor, settings.ceiling)
-    engine = Engine(model, head, calibration, choice.online, limits, given.period, peaks)
+        validation_mse = mean_squared_error(heads.corrected)
 
-    cursors, errors, events = {}, {}, {}
-    for i, (one, raw, found, (own, state)) in enumerate(
-        zip(series, given.series, cleans, runs, strict=True)
-    ):
-        held_out = one.y - np.r_[np.full(len(one) + 1 - len(paths[i]), np.nan), paths[i][:-1, 0]]
-        errors[one.id] = (held_out if memorises(job) else one.y - own[:-1, 0]) * found.factor[
-            :-1, 0
+        model = validated.model
+        catching_up = self.settings.catch_up and bool(panel.series)
+        if catching_up:
+            model = self.chosen.estimator.refit(model, panel, self.context)
+        outputs = self.run_to_the_present(model, panel, heads)
+        if catching_up:
+            heads = self.heads_for_refitted(model, panel, heads, trials, outputs)
+
+        limits = Limits(self.settings.floor, self.settings.ceiling)
+        pipeline = Pipeline(cleaning, model, heads.fixed, heads.online, calibration, limits)
+        series = {
+            rows.series.id: self.series_after(rows, trials[i], outputs[i], heads, i, conformal[i])
+            for i, rows in enumerate(prepared)
+        }
+        return Fitted(pipeline, series | self.set_aside(pipeline), validated, validation_mse)
+
+    @property
+    def memorises(self) -> bool:
+        return self.chosen.supports.memorises
+
+    def validate(self, panel: Panel, prepared: Sequence[Prepared]) -> Validated:
+        if not panel.series:
+            return Validated(PerSeries({}), {}, {})
+        model = self.chosen.estimator.fit(panel, self.split, self.context)
+        request = Request()
+        if self.memorises and not model.trained_head():
+            request = Request.starting_at(panel.series, self.split.validation_start)
+        outputs = run_from_start(model, panel.series, request)
+        points = {
+            rows.series.id: rows.clean.restored(output.forecast.point)
+            for rows, output in zip(prepared, outputs, strict=True)
+        }
+        return Validated(model, points, self.split.validation_start)
+
+    def trial_of(self, rows: Prepared, validated: Validated) -> Trial:
+        series = rows.series
+        points = rows.clean.as_seen(validated.points[series.id])
+        held_out_from = validated.held_out_from[series.id]
+        return Trial(series, points, held_out_from, self.split.usual_move(series))
+
+    def choose_heads(self, panel: Panel, model: Model[ModelState], trials: list[Trial]) -> Heads:
+        if not trials:
+            return Heads(no_head(()), [])
+        fixed = model.trained_head() or fixed_head(trials, panel, self.settings, self.memorises)
+        return choose_heads(trials, fixed, panel, self.settings)
+
+    def run_to_the_present(
+        self, model: Model[ModelState], panel: Panel, heads: Heads
+    ) -> list[Output[ModelState]]:
+        request = Request()
+        if self.memorises:  # it forecasts only from the rows that the head will read
+            request = Request.latest(
+                panel.series, ONLINE_ROWS if heads.online else heads.fixed.order
+            )
+        return run_from_start(model, panel.series, request)
+
+    def heads_for_refitted(
+        self,
+        model: Model[ModelState],
+        panel: Panel,
+        heads: Heads,
+        trials: Sequence[Trial],
+        outputs: Sequence[Output[ModelState]],
+    ) -> Heads:
+        """Bring the head up to date: the errors that it learnt from may be mended by now.
+
+        It learns afresh from the refitted model's, unless that can hide its errors on these rows.
+        """
+        refitted = [
+            replace(trial, points=output.forecast.point)
+            for trial, output in zip(trials, outputs, strict=True)
         ]
-        first = max(record.starts[i], len(one) - WATCHED_ROWS)
-        watch, alarms = Watch.start().advance(held_out[first:])
-        events[one.id] = (
-            *found.events,
-            *((int(one.time[first + row]), kind) for row, kind in alarms),
+        if heads.online:
+            latest = [trial.held_out(trial.points) for trial in refitted]
+            if self.memorises:
+                return with_memories_of(heads, latest)
+            return learnt_online(latest, panel, self.settings)
+        if not heads.fixed.order:
+            return heads
+        if trained := model.trained_head():
+            return replace(heads, fixed=trained)
+        errors = [
+            replace(trial, unit=trial.series.usual_move()).errors(len(trial.series))
+            for trial in (trials if self.memorises else refitted)
+        ]
+        return replace(heads, fixed=refit_head(heads.fixed, errors, self.settings))
+
+    def series_after(
+        self,
+        rows: Prepared,
+        trial: Trial,
+        output: Output[ModelState],
+        heads: Heads,
+        index: int,
+        conformal: ConformalState,
+    ) -> FittedSeries:
+        series = rows.series
+        validated_errors = one_step_errors(series, trial.points)
+        final_errors = one_step_errors(series, output.forecast.point)
+        watched = slice(max(trial.held_out_from, len(series) - WATCHED_ROWS), len(series))
+        drift, alarms = DriftDetector.start().advance(
+            series.time[watched], validated_errors[watched]
         )
-        lags, memory = (
-            head.correct(one.id, own, one.y, None)[1],
-            choice.memories[i] if choice.online else None,
+        state = SeriesState(
+            outlier_filter=rows.clean.outlier_filter,
+            extent=rows.extents.latest(),
+            model=output.state,
+            errors=heads.fixed.carried(final_errors),
+            memory=heads.memories[index] if heads.online else None,
+            conformal=conformal,
+            drift=drift,
         )
-        cursors[one.id] = Cursor(
-            state, lags, trackers[i], extent_of(raw, found), found.screen, memory, watch
+        errors = validated_errors if self.memorises else final_errors
+        return FittedSeries(
+            state, errors * rows.clean.factor[:-1, 0], (*rows.clean.events, *alarms)
         )
-    others = given.set_aside
-    cursors |= zip(
-        (one.id for one in others), engine.start(clean(others, 1, None), others), strict=True
-    )
-    return Fitted(
-        engine,
-        cursors,
-        record,
-        errors,
-        events,
-        float(total / count) if count else None,
-        job.settings.model,
-    )
+
+    def set_aside(self, pipeline: Pipeline) -> dict[str, FittedSeries]:
+        """Start the series that no model can learn from, which get the naive forecast."""
+        others = self.given.set_aside
+        states = pipeline.start([Cleaning().applied(series) for series in others])
+        return {
+            series.id: FittedSeries(state, np.diff(series.y, prepend=np.nan))
+            for series, state in zip(others, states, strict=True)
+        }
 
 
-def first_record(job: Job, cleans: Sequence[Cleaned]) -> Record:
-    model, series = fit_model(job), job.panel.series
-    wanted = [
-        replace(one, wanted_from=one.train_end * (memorises(job) and not own_head(model)))
-        for one in series
-    ]
-    runs = zip(cleans, wanted, from_start(model, wanted), strict=True)
-    paths = [found.restored(own[one.wanted_from :]) for found, one, (own, _) in runs]
-    return Record(model, paths, [one.train_end for one in series])
+def cleaning_for(panel: Panel, settings: Settings) -> Cleaning:
+    if settings.outliers == "keep":
+        return Cleaning(panel.period)
+    return Cleaning(panel.period, peak_periods(panel.schema.clock, panel.seasons))
 
 
-def note_set_aside(panel: Panel) -> None:
-    if panel.set_aside:
-        log.warning(
-            f"{len(panel.set_aside):,} series that are constant or have under three values get "
-            f"the naive forecast: {some((one.id for one in panel.set_aside), 5)}."
-        )
+def mean_squared_error(forecasts: Sequence[HeldOut]) -> float | None:
+    total = 0.0
+    count = 0
+    for held in forecasts:
+        errors = held.errors()
+        total += float(np.nansum(errors**2))
+        count += int(np.count_nonzero(~np.isnan(errors)))
+    return total / count if count else None

@@ -2,129 +2,117 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from datamodules.numerics.arrays import Array
+from datamodules.series.panel import Panel
 from datamodules.series.series import Series
+from tsl.autoregression.feeds import Memory
 from tsl.autoregression.head import ErrorHead, Errors, fit_head
 from tsl.autoregression.online import OnlineHead
-from tsl.catalogue import CATALOGUE
-from tsl.models.interface import Job, Model
-from tsl.pipeline.engine import follow_online
+from tsl.pipeline.stages import fixed_correction, online_correction
+from tsl.settings import Settings
+from tsl.uncertainty.calibration import HeldOut
 
-CLEAR_GAIN = 0.01
+CLEAR_GAIN = 0.01  # of the online head over the fixed one, which is simpler and quicker
 MOST_FORECASTS = 300_000  # that the online head is tried on
 MOST_ROWS = 10_000
 
 
 @dataclass(frozen=True)
-class Choice:
+class Trial:
+    """A model's forecasts from the last origins of a series, in the units that it sees."""
+
+    series: Series
+    points: Array  # (origins, horizon)
+    held_out_from: int  # the model had not been trained on the rows from here on
+    unit: float  # the series' usual move
+
+    def held_out(self, points: Array) -> HeldOut:
+        """Return the held-out part of these forecasts, which end at the present as ours do."""
+        return HeldOut(self.series, points[self.held_out_from - len(self.series) - 1 :])
+
+    def errors(self, judged_from: int) -> Errors:
+        """Return the errors for a fixed head, which is solved on the rows before `judged_from`."""
+        every = HeldOut(self.series, self.points)
+        return Errors(self.series.id, every.errors() / self.unit, judged_from - every.start)
+
+
+@dataclass(frozen=True)
+class Heads:
     fixed: ErrorHead
-    corrected: list[np.ndarray]  # the held-out paths
+    corrected: list[HeldOut]
     online: OnlineHead | None = None
-    memories: Sequence[Any] = ()
+    memories: Sequence[Memory | None] = ()
 
 
-def memorises(job: Job) -> bool:
-    own_window = hasattr(job.backbone, "make")
-    return own_window or (job.backbone is None and CATALOGUE[job.settings.model].memorises)
-
-
-def own_head(model: Any) -> ErrorHead | None:
-    """Return the head that a network was trained with, if it was."""
-    return own_head(model.model) if hasattr(model, "effects") else getattr(model, "head", None)
-
-
-def no_head(series: Sequence[Series]) -> ErrorHead:
-    return ErrorHead(0, {one.id: np.zeros((one.horizon, 0)) for one in series})
-
-
-def errors_of(
-    series: Sequence[Series], paths: Sequence[np.ndarray], splits: Sequence[int]
-) -> list[Errors]:
-    """Return the errors of paths that cover the last rows of each series."""
-    return [
-        Errors(
-            one.id,
-            (one.targets()[-len(own) :] - own)[:-1] / one.step_size(),
-            split - (len(one) + 1 - len(own)),
-        )
-        for one, own, split in zip(series, paths, splits, strict=True)
-    ]
+def no_head(panel: Sequence[Series]) -> ErrorHead:
+    return ErrorHead(0, {series.id: np.zeros((series.horizon, 0)) for series in panel})
 
 
 def fixed_head(
-    job: Job, model: Model, paths: Sequence[np.ndarray], starts: Sequence[int]
+    trials: Sequence[Trial], panel: Panel, settings: Settings, memorises: bool
 ) -> ErrorHead:
-    series, settings = job.panel.series, job.settings
-    if head := own_head(model):
-        return head
-    if (
-        settings.order == 0
-        or settings.head == "online"
-        or (memorises(job) and settings.head == settings.order == "auto")
-    ):
-        return no_head(series)
-    if memorises(job):  # it has held-out errors alone: one half to solve on, one to judge by
-        starts = [(start + len(one)) // 2 for one, start in zip(series, starts, strict=True)]
-    return fit_head(errors_of(series, paths, starts), settings, job.panel.seasons)
+    unasked = settings.head == settings.order == "auto"
+    if settings.order == 0 or settings.head == "online" or (memorises and unasked):
+        return no_head(panel.series)
+    if memorises:  # it has held-out errors alone: one half to solve on, one to judge by
+        errors = [trial.errors((trial.held_out_from + len(trial.series)) // 2) for trial in trials]
+    else:
+        errors = [trial.errors(trial.held_out_from) for trial in trials]
+    return fit_head(errors, settings, panel.seasons)
 
 
-def choose_head(
-    job: Job, model: Model, paths: Sequence[np.ndarray], starts: Sequence[int]
-) -> Choice:
-    """`paths` cover the last rows of each series, and are held out from `starts` on."""
-    series, settings = job.panel.series, job.settings
-    fixed = fixed_head(job, model, paths, starts)
-    held = [
-        own[start - len(one) - 1 :] for one, own, start in zip(series, paths, starts, strict=True)
-    ]
+def choose_heads(
+    trials: Sequence[Trial], fixed: ErrorHead, panel: Panel, settings: Settings
+) -> Heads:
+    """Return the fixed head, unless the online one is asked for or does clearly better."""
     corrected = [
-        fixed.correct(one.id, own, one.y[len(one) + 1 - len(own) :], None)[0][-len(part) :]
-        for one, own, part in zip(series, paths, held, strict=True)
+        trial.held_out(fixed_correction(fixed, trial.series, trial.points, np.empty(0)).points)
+        for trial in trials
     ]
-    may_learn = settings.head == "online" or (
-        settings.head == settings.order == "auto" and settings.catch_up
-    )
-    if not may_learn or settings.order == 0:
-        return Choice(fixed, corrected)
+    uncorrected = [trial.held_out(trial.points) for trial in trials]
+    if settings.order != 0 and settings.head == "online":
+        return learnt_online(uncorrected, panel, settings)
+    if not (settings.head == settings.order == "auto" and settings.catch_up):
+        return Heads(fixed, corrected)
 
-    if settings.head == "online":
-        return online_choice(job, series, held)
-    some = slice(None, None, 1 + sum(own[-MOST_ROWS:].size for own in held) // MOST_FORECASTS)
-    trial = online_choice(job, series[some], [own[-MOST_ROWS:] for own in held[some]])
+    latest = [HeldOut(held.series, held.points[-MOST_ROWS:]) for held in uncorrected]
+    stride = 1 + sum(held.points.size for held in latest) // MOST_FORECASTS
+    sampled = learnt_online(latest[::stride], panel, settings)
+    if not error_ratio(sampled.corrected, corrected[::stride]) < 1 - CLEAR_GAIN:
+        return Heads(fixed, corrected)
+    saw_all = stride == 1 and all(len(held.points) <= MOST_ROWS for held in uncorrected)
+    return sampled if saw_all else learnt_online(uncorrected, panel, settings)
+
+
+def error_ratio(challenger: Sequence[HeldOut], holder: Sequence[HeldOut]) -> float:
+    """Return the mean over series of the ratio of RMSEs, on the challenger's origins."""
     ratios = []
-    for one, online, other in zip(series[some], trial.corrected, corrected[some], strict=True):
-        targets = one.targets()[-len(online) :]
-        losses = [np.nansum((targets - own[-len(online) :]) ** 2) for own in (online, other)]
-        ratios += [np.sqrt(losses[0] / losses[1])] if losses[1] > 0 else []
-    if not np.mean(ratios or [1]) < 1 - CLEAR_GAIN:
-        return Choice(fixed, corrected)
-    return (
-        trial
-        if some.step == 1 and max(map(len, held)) <= MOST_ROWS
-        else online_choice(job, series, held)
-    )
+    for new, old in zip(challenger, holder, strict=True):
+        old_loss = np.nansum(HeldOut(old.series, old.points[-len(new.points) :]).errors() ** 2)
+        if old_loss > 0:
+            ratios.append(np.sqrt(np.nansum(new.errors() ** 2) / old_loss))
+    return float(np.mean(ratios or [1]))
 
 
-def online_choice(job: Job, series: Sequence[Series], paths: Sequence[np.ndarray]) -> Choice:
-    """Return the online head after it has followed these paths from nothing."""
-    step, order = job.panel.schema.clock.step, max(job.settings.orders)
-    head = OnlineHead.start([one.id for one in series], step, job.panel.period, order)
-    head, corrected, memories = follow_online(head, series, paths, [None] * len(series))
-    return Choice(no_head(series), corrected, head, memories)
+def followed_by(head: OnlineHead, forecasts: Sequence[HeldOut]) -> Heads:
+    panel = [held.series for held in forecasts]
+    points = [held.points for held in forecasts]
+    head, corrections = online_correction(head, panel, points, [None] * len(panel))
+    corrected = [HeldOut(s, c.points) for s, c in zip(panel, corrections, strict=True)]
+    return Heads(no_head(panel), corrected, head, [c.memory for c in corrections])
 
 
-def after_catching_up(job: Job, choice: Choice, paths: Sequence[np.ndarray]) -> Choice:
-    """Give the online head the new model's latest errors: the old one's may be mended by now.
+def learnt_online(forecasts: Sequence[HeldOut], panel: Panel, settings: Settings) -> Heads:
+    """Return the online head after it has followed these forecasts from nothing."""
+    names = [held.series.id for held in forecasts]
+    head = OnlineHead.start(names, panel.schema.clock.step, panel.period, max(settings.orders))
+    return followed_by(head, forecasts)
 
-    It also learns afresh from them, unless the model can hide its errors on training rows.
-    """
-    series = job.panel.series
-    if not memorises(job):
-        return online_choice(job, series, paths)
-    assert choice.online is not None
-    return replace(
-        choice, memories=follow_online(choice.online, series, paths, [None] * len(series))[2]
-    )
+
+def with_memories_of(heads: Heads, forecasts: Sequence[HeldOut]) -> Heads:
+    """Give the online head another model's latest errors to go on from, and teach it nothing."""
+    assert heads.online is not None
+    return replace(heads, memories=followed_by(heads.online, forecasts).memories)

@@ -1,87 +1,111 @@
 """Fit twice: on the rows before the test for the scores, and on all rows for the forecast."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from datamodules.errors import log
+from datamodules.errors import log, some
+from datamodules.series.events import Event
 from datamodules.series.panel import Loaded, Panel, panel_of
+from datamodules.series.split import Split
 from tsl.evaluation.events import note_events
-from tsl.models.interface import Job
-from tsl.models.support import shortfall
+from tsl.models.interface import FitContext, TestRows
+from tsl.models.registry import Chosen, chosen_model, shortfall
 from tsl.pipeline.backtest import Backtest, backtest
-from tsl.pipeline.engine import Stretch
-from tsl.pipeline.fitting import Fitted, Record, clean, fit, note_set_aside
-from tsl.pipeline.limits import Limits
-from tsl.pipeline.stream import Stream
+from tsl.pipeline.fitting import Fit, Fitted, Validated
+from tsl.pipeline.pipeline import Pipeline, Progress
+from tsl.pipeline.predictor import Predictor
+from tsl.pipeline.stages import SeriesState
+from tsl.settings import Settings
+from tsl.uncertainty.limits import Limits
+
+if TYPE_CHECKING:
+    from tsl.training.network import Backbone
 
 SMALL = 150  # rows in all; so few are cheap to fit afresh, and each one may change the choices
+MANY_SHIFTED = 0.25  # of the series
 
 
-def before_test(panel: Panel) -> Panel:
-    series, others = (
-        tuple(one.rows(0, one.validation_end) for one in group)
-        for group in (panel.series, panel.set_aside)
-    )
-    return replace(panel, series=series, set_aside=others)
+@dataclass(frozen=True)
+class Procedure:
+    data: Loaded
+    settings: Settings
+    backbone: "Backbone | None"  # the user's own module
+    context: FitContext
 
+    def run(self, panel: Panel, split: Split) -> tuple[Backtest, Predictor]:
+        """The panel is that of `data`, and still has its test rows."""
+        for series in panel.every_series:
+            Limits(self.settings.floor, self.settings.ceiling).check(series, panel.schema.clock)
+        known = panel.before_test(split)
+        chosen = chosen_model(self.settings, self.backbone, known, split)
+        first = Fit(known, split, chosen, self.settings, self.context).run()
+        scores, tested = backtest(first, panel, split)
 
-def fit_twice(data: Loaded, job: Job) -> tuple[Backtest, Stream]:
-    """Run a job whose panel still has its test rows."""
-    panel, settings = job.panel, job.settings
-    every = panel.series + panel.set_aside
-    for one in every:
-        Limits(settings.floor, settings.ceiling).check(one, panel.schema.clock)
-    first = fit(replace(job, panel=before_test(panel)))
-    scores, stretches = backtest(first, panel)
-    if not settings.catch_up or all(one.validation_end == len(one) for one in every):
-        engine, cursors = (
-            scores.engine,
-            {name: stretch.cursor for name, stretch in stretches.items()},
+        untested = all(split.test_start[s.id] == len(s) for s in panel.every_series)
+        if untested or not self.settings.catch_up:
+            states = {name: progress.state for name, progress in tested.items()}
+            events = {outcome.id: outcome.events for outcome in scores.outcomes}
+            return scores, predictor_of(panel, scores.pipeline, states, events)
+
+        fit, validated = self.second_fit(panel, split, chosen, first, tested)
+        del first, tested  # to make room
+        second = fit.run(validated)
+        states = {name: series.state for name, series in second.series.items()}
+        events = {name: series.events for name, series in second.series.items()}
+        return scores, predictor_of(fit.given, second.pipeline, states, events)
+
+    def second_fit(
+        self, panel: Panel, split: Split, chosen: Chosen, first: Fitted, tested: dict[str, Progress]
+    ) -> tuple[Fit, Validated | None]:
+        """Go on from the first fit's model, with the test as more validation, if that will do."""
+        settings = self.settings
+        whole, whole_split = panel_of(self.data, settings, tested=False)
+        context = FitContext(jobs=self.context.jobs)
+        outgrown = chosen.name != settings.model and not shortfall(
+            settings.model, whole, whole_split
         )
-        events = {outcome.id: outcome.events for outcome in scores.outcomes}
-    else:
-        whole = panel_of(data, settings, tested=False)
-        job = replace(job, panel=whole, folder=None, previous=None)
-        record = continued(first, panel, stretches, job)
-        if record:
-            job = replace(job, settings=replace(settings, model=first.model_name))
-        del first, stretches
-        second = fit(job, record)
-        panel, engine, cursors, events = whole, second.engine, second.cursors, second.events
-    note_set_aside(panel)
-    note_events(events, panel.schema.clock)
-    stream = Stream(panel.schema, engine, panel.edges, cursors, max(map(len, every)))
-    if len(stream.lacking_covariates()) == len(stream.edges):
-        log.warning(stream.covariate_message())
-    return scores, stream
+        if outgrown or needs_a_fresh_start(panel, whole, tested):
+            chosen = chosen_model(settings, self.backbone, whole, whole_split)
+            return Fit(whole, whole_split, chosen, settings, context), None
+        if chosen.supports.combines:
+            cleaned = [first.pipeline.cleaning.applied(series).series for series in panel.series]
+            context = replace(context, tested=TestRows(cleaned, split.validated_on_test()))
+        points = {
+            name: np.concatenate([validated[:-1], tested[name].forecasts.backbone])
+            for name, validated in first.validated.points.items()
+        }
+        validated = Validated(first.pipeline.model, points, first.validated.held_out_from)
+        return Fit(whole, whole_split, chosen, settings, context), validated
 
 
-def continued(
-    first: Fitted, panel: Panel, stretches: dict[str, Stretch], job: Job
-) -> Record | None:
-    """Return the first fit's record with the test added, unless the later rows change its form."""
-    whole = job.panel
+def needs_a_fresh_start(tested_on: Panel, whole: Panel, tested: dict[str, Progress]) -> bool:
+    def form(panel: Panel) -> tuple[object, ...]:
+        return panel.schema.form, panel.seasons, [(s.id, len(s)) for s in panel.series]
 
-    def form(of: Panel) -> tuple[object, ...]:
-        return of.schema.form, of.seasons, [(one.id, len(one)) for one in of.series]
-
-    outgrown = first.model_name != job.settings.model and not shortfall(job.settings.model, job)
     # A shift is sized from two rows in the test, and far better with hindsight.
-    shifted = (
-        np.mean([any(kind == "shift" for _, kind in s.events) for s in stretches.values()]) > 0.25
-    )
-    if form(panel) != form(whole) or outgrown or shifted or sum(map(len, whole.series)) < SMALL:
-        return None
-    paths = [
-        np.r_[own[:-1], stretches[one.id].backbone]
-        for one, own in zip(panel.series, first.record.paths, strict=True)
-    ]
-    tested = []
-    if first.model_name in ("auto", "stack"):  # their members are weighed again
-        cleans = clean(panel.series, panel.period, first.engine.peaks)
-        tested = [
-            replace(c.series, train_end=one.validation_end, wanted_from=one.validation_end)
-            for c, one in zip(cleans, panel.series, strict=True)
-        ]
-    return Record(first.engine.model, paths, first.record.starts, tested)
+    shifted = [any(event.kind == "shift" for event in p.events) for p in tested.values()]
+    small = sum(map(len, whole.series)) < SMALL
+    return form(tested_on) != form(whole) or small or bool(np.mean(shifted) > MANY_SHIFTED)
+
+
+def predictor_of(
+    panel: Panel,
+    pipeline: Pipeline,
+    states: dict[str, SeriesState],
+    events: Mapping[str, tuple[Event, ...]],
+) -> Predictor:
+    """Return the predictor at the end of the panel, and tell the user what was found on the way."""
+    if panel.set_aside:
+        log.warning(
+            f"{len(panel.set_aside):,} series that are constant or have under three values get "
+            f"the naive forecast: {some((series.id for series in panel.set_aside), 5)}."
+        )
+    note_events(events, panel.schema.clock)
+    longest = max(map(len, panel.every_series))
+    predictor = Predictor(panel.schema, pipeline, panel.edges, states, longest)
+    if not predictor.ready():
+        log.warning(predictor.covariate_message())
+    return predictor

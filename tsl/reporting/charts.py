@@ -1,19 +1,24 @@
 """The data behind the report's charts, packed to keep the page small."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from datamodules.series.clock import Clock
+from datamodules.series.schema import Observations
 from tsl.evaluation.outcome import Outcome, mean_square
 
 MOST_ROWS = 20_000  # of one series
 FEWEST_ROWS = 24
 BYTES_PER_VALUE = 16 / 3
 BYTES_PER_SERIES = 110  # for its row in the table
+BYTES_PER_MARK = 30
+MOST_MARKS = 50
+FEW_ROWS = 200  # in a shorter chart, the backtest takes up half at most
 MOST_POINTS = 400  # of the gain over time
 
 
@@ -35,64 +40,102 @@ def ratio_of(outcome: Outcome) -> float:
     return ours / other if other > 0 else np.nan
 
 
+def worst_first(outcomes: Sequence[Outcome]) -> list[Outcome]:
+    return sorted(outcomes, key=lambda outcome: -np.nan_to_num(ratio_of(outcome)))
+
+
+def with_updates(outcomes: Sequence[Outcome], updates: Mapping[str, Observations]) -> list[Outcome]:
+    """Return the outcomes with the rows and the series that came after the fit, unscored."""
+    by_id = {outcome.id: outcome for outcome in outcomes}
+    for name, rows in updates.items():
+        nothing = np.empty(0)
+        new_series = Outcome(
+            name, nothing, nothing, nothing, nothing, len(rows.y), time=rows.time[:0]
+        )
+        by_id[name] = extended(by_id.get(name, new_series), rows)
+    return list(by_id.values())
+
+
+def extended(outcome: Outcome, rows: Observations) -> Outcome:
+    assert outcome.time is not None
+    unscored = np.full(len(rows.y), np.nan)
+    bounds = outcome.bounds
+    return replace(
+        outcome,
+        time=np.r_[outcome.time, rows.time],
+        y=np.r_[outcome.y, rows.y],
+        errors=np.r_[outcome.errors, unscored],
+        corrected=np.r_[outcome.corrected, unscored],
+        bounds=None if bounds is None else np.c_[bounds, [unscored, unscored]],
+    )
+
+
+def table_row(outcome: Outcome) -> list[Any]:
+    figures = (ratio_of(outcome), outcome.mase[0], mean_square(outcome.after))
+    rounded = [float(f"{value:.4g}") if np.isfinite(value) else None for value in figures]
+    return [outcome.id, *rounded, len(outcome.events)]
+
+
+class ChartPacker:
+    """Packs the last so many rows of each series, in the order that `report.js` unpacks."""
+
+    def __init__(self, clock: Clock, forecast: pd.DataFrame | None, rows: int) -> None:
+        self.clock = clock
+        self.rows = rows
+        self.axes: dict[str, int] = {}  # series on the same dates share one
+        self.bytes = 0
+        self.forecast_rows: dict[str, np.ndarray] = {}
+        self.forecast_times = np.empty(0, np.int64)
+        self.forecast_values = np.empty((0, 3))
+        if forecast is not None:
+            self.forecast_rows = forecast.groupby(forecast.unique_id.astype(str)).indices
+            self.forecast_times = clock.encode(forecast.ds)
+            self.forecast_values = forecast.iloc[:, 2:5].to_numpy(float)  # and the first interval
+
+    def chart(self, outcome: Outcome) -> list[Any]:
+        assert outcome.time is not None
+        ahead = self.forecast_rows.get(outcome.id, np.empty(0, int))
+        times = np.r_[outcome.time[-self.rows :], self.forecast_times[ahead]]
+        tested = min(len(outcome.after), self.rows // 2 if self.rows < FEW_ROWS else self.rows)
+        backtest = [(outcome.y - outcome.corrected)[len(outcome.y) - tested :]]
+        if outcome.bounds is not None:
+            backtest += list(outcome.bounds[:, len(outcome.after) - tested :])
+        forecast = self.forecast_values[ahead].T.ravel()
+        values = packed(np.concatenate([outcome.y[-self.rows :], *backtest, forecast]))
+        marks = [
+            [float(axis_of(self.clock, np.array([time]))[0]), kind]
+            for time, kind in outcome.events[-MOST_MARKS:]
+            if time >= times[0]
+        ]
+        self.bytes += len(values) + BYTES_PER_MARK * len(marks)
+        return [self.axis_number(times), values, tested, len(backtest), len(ahead), marks]
+
+    def axis_number(self, times: np.ndarray) -> int:
+        axis = packed(axis_of(self.clock, times), "<f8")
+        if axis not in self.axes:
+            self.axes[axis] = len(self.axes)
+            self.bytes += len(axis)
+        return self.axes[axis]
+
+
 def series_data(
-    outcomes: Sequence[Outcome], clock: Clock, ahead: pd.DataFrame | None, room: float
+    outcomes: Sequence[Outcome], clock: Clock, forecast: pd.DataFrame | None, room: float
 ) -> dict[str, Any]:
     """Return the series, worst first. As `room` in bytes runs out, they get fewer rows."""
-    ranked = sorted(((ratio_of(o), o) for o in outcomes), key=lambda pair: -np.nan_to_num(pair[0]))
-    coming = {} if ahead is None else ahead.groupby(ahead.unique_id.astype(str)).indices
-    if ahead is not None:
-        future_times, future = clock.encode(ahead.ds), ahead.iloc[:, 2:5].to_numpy(float)
-    listed = ranked[: int(room / 2 / BYTES_PER_SERIES)]
-    room -= sum(
-        BYTES_PER_SERIES + len(outcome.id.encode("unicode_escape")) for _, outcome in listed
-    )
-    rows = int(np.clip(room / BYTES_PER_VALUE / len(listed) / 4, FEWEST_ROWS, MOST_ROWS))
-    axes: dict[str, int] = {}
+    listed = worst_first(outcomes)[: int(room / 2 / BYTES_PER_SERIES)]
+    room -= sum(BYTES_PER_SERIES + len(outcome.id.encode("unicode_escape")) for outcome in listed)
+    values_each = room / BYTES_PER_VALUE / len(listed)
+    rows = int(np.clip(values_each / 4, FEWEST_ROWS, MOST_ROWS))  # a row has up to four values
+    packer = ChartPacker(clock, forecast, rows)
     series = []
-    for ratio, outcome in listed:
-        figures = (ratio, outcome.mase[0], mean_square(outcome.after))
-        entry: list[Any] = [
-            outcome.id,
-            *(float(f"{v:.4g}") if np.isfinite(v) else None for v in figures),
-            len(outcome.events),
-        ]
-        if room > 0 and outcome.time is not None:
-            own = coming.get(outcome.id, [])
-            times = (
-                np.r_[outcome.time[-rows:], future_times[own]] if len(own) else outcome.time[-rows:]
-            )
-            held = min(len(outcome.after), rows // 2 if rows < 200 else rows)
-            parts = [outcome.y[-rows:], (outcome.y - outcome.corrected)[len(outcome.y) - held :]]
-            parts += (
-                []
-                if outcome.bounds is None
-                else list(outcome.bounds[:, len(outcome.after) - held :])
-            )
-            axis, values = (
-                packed(axis_of(clock, times), "<f8"),
-                packed(np.concatenate([*parts, future[own].T.ravel() if len(own) else []])),
-            )
-            marks = [
-                [float(axis_of(clock, np.array([time]))[0]), kind]
-                for time, kind in outcome.events[-50:]
-                if time >= times[0]
-            ]
-            room -= len(values) + len(axis) * (axis not in axes) + 30 * len(marks)
-            entry += [
-                axes.setdefault(axis, len(axes)),
-                values,
-                held,
-                len(parts) - 1,
-                len(own),
-                marks,
-            ]
-        series.append(entry)
+    for outcome in listed:
+        has_chart = packer.bytes < room and outcome.time is not None
+        series.append(table_row(outcome) + (packer.chart(outcome) if has_chart else []))
     return {
         "series": series,
-        "axes": list(axes),
+        "axes": list(packer.axes),
         "dated": clock.dated,
-        "unlisted": len(ranked) - len(listed),
+        "unlisted": len(outcomes) - len(listed),
     }
 
 

@@ -2,8 +2,8 @@
 
 import base64
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.resources import files
 from typing import Any
@@ -12,11 +12,12 @@ import pandas as pd
 from jinja2 import Environment
 
 from datamodules.series.clock import Clock
+from datamodules.series.schema import Observations
 from tsl.evaluation import plots
 from tsl.evaluation.diagnostics import FIGURES
 from tsl.evaluation.findings import number
 from tsl.evaluation.outcome import Outcome
-from tsl.reporting.charts import gains, series_data
+from tsl.reporting.charts import gains, series_data, with_updates
 from tsl.reporting.results import Results
 
 DATA_BYTES = 4_200_000  # which keeps the page, with Plotly, under 10 MB
@@ -33,9 +34,12 @@ class Section:
     theory: dict[str, Any]
     predictions: pd.DataFrame
     forecast: pd.DataFrame | None = None
+    since_fit: Mapping[str, Observations] = field(default_factory=dict)
 
     @classmethod
-    def of_run(cls, results: Results, forecast: pd.DataFrame) -> "Section":
+    def of_run(
+        cls, results: Results, forecast: pd.DataFrame, since_fit: Mapping[str, Observations]
+    ) -> "Section":
         return cls(
             "",
             results.verdict,
@@ -44,6 +48,7 @@ class Section:
             results.metrics["theory"],
             results.predictions,
             forecast,
+            since_fit,
         )
 
     @cached_property
@@ -69,14 +74,16 @@ def page(title: str, facts: list[str], sections: list[Section], clock: Clock) ->
         "term": lambda name, bound: bound[name],
         "png": lambda picture: "data:image/png;base64," + base64.b64encode(picture).decode(),
     }
-    own = files("tsl.reporting")
-    scripts = [files("plotly") / "package_data" / "plotly.min.js", own / "report.js"]
+    templates = files("tsl.reporting")
+    scripts = [files("plotly") / "package_data" / "plotly.min.js", templates / "report.js"]
     data = [
-        series_data(s.outcomes, clock, s.forecast, DATA_BYTES / len(sections))
+        series_data(
+            with_updates(s.outcomes, s.since_fit), clock, s.forecast, DATA_BYTES / len(sections)
+        )
         | {"gains": gains(s.predictions, clock)}
         for s in sections
     ]
-    return environment.from_string((own / "report.html.jinja").read_text("utf-8")).render(
+    return environment.from_string((templates / "report.html.jinja").read_text("utf-8")).render(
         title=title,
         facts=facts,
         sections=sections,
@@ -87,4 +94,7 @@ def page(title: str, facts: list[str], sections: list[Section], clock: Clock) ->
 
 def run_report(section: Section, metrics: dict[str, Any], clock: Clock) -> str:
     facts = [metrics["data"], f"Model: {metrics['model']}.", *metrics["notes"]]
+    if section.since_fit:
+        latest = clock.label(max(rows.time[-1] for rows in section.since_fit.values()))
+        facts.insert(1, f"Updated since, up to {latest}. The charts show that; the scores do not.")
     return page("Forecast report", facts, [section], clock)

@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from datamodules.series.schema import Observations
 from tsl.evaluation.events import alarms_of
 from tsl.evaluation.findings import (
     change,
@@ -23,7 +23,7 @@ from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome
 from tsl.format import FORMAT_VERSION
 from tsl.pipeline.backtest import Backtest
-from tsl.pipeline.stream import Stream
+from tsl.pipeline.predictor import Predictor
 
 
 @dataclass(frozen=True)
@@ -36,37 +36,25 @@ class Results:
     def by_id(self) -> dict[str, Outcome]:
         return {outcome.id: outcome for outcome in self.outcomes}
 
-    def history(self, name: str) -> tuple[np.ndarray, ...]:
+    def history(self, name: str) -> Observations | None:
         outcome = self.by_id.get(name)
-        return () if outcome is None or outcome.time is None else (outcome.time, outcome.y)
+        if outcome is None or outcome.time is None:
+            return None
+        return Observations(outcome.time, outcome.y)
 
     @property
     def tables(self) -> list[list[list[str]]]:
         """Return the scores over the horizon, which format 1 lacks, then those one step ahead."""
-        metrics, tables = self.metrics, []
+        metrics = self.metrics
         if metrics["test"]["mse"] is None:
             return []
-        if horizon := metrics.get("horizon"):
-            header = [
-                f"{horizon['steps']} step{'s' * (horizon['steps'] > 1)} ahead, scaled",
-                "MASE",
-                "RMSSE",
-                "interval score",
-                "coverage",
-            ]
-            named = {"model": horizon["test"], "seasonal Naive": horizon["seasonal_naive"]}
-            tables.append(
-                [header, *([name, *map(number, scores.values())] for name, scores in named.items())]
-            )
-        head = (
-            "the online head"
-            if metrics.get("head") == "online"
-            else f"the head (order {metrics['order']})"
-        )
-        named = {f"with {head}": metrics["test"], "head taken off": metrics["backbone"]}
-        if not self.has_head:
-            named = {"model (order 0)": metrics["test"]}
-        return [*tables, score_rows(named | {"Naive": metrics["naive"]})]
+        named = {"model (order 0)": metrics["test"]}
+        if self.has_head:
+            online = metrics.get("head") == "online"
+            head = "the online head" if online else f"the head (order {metrics['order']})"
+            named = {f"with {head}": metrics["test"], "head taken off": metrics["backbone"]}
+        one_step = score_rows(named | {"Naive": metrics["naive"]})
+        return [horizon_table(metrics["horizon"]), one_step] if "horizon" in metrics else [one_step]
 
     @property
     def has_head(self) -> bool:
@@ -101,37 +89,50 @@ class Results:
         return "\n\n".join(parts)
 
 
-def results_of(found: Backtest, stream: Stream, description: str, notes: list[str]) -> Results:
-    rows, engine, outcomes = found.predictions, found.engine, found.outcomes
-    errors, clock = rows.y - rows.forecast, stream.schema.clock
+def results_of(
+    tested: Backtest, predictor: Predictor, description: str, notes: list[str]
+) -> Results:
+    rows = tested.predictions
+    outcomes = tested.outcomes
+    pipeline = tested.pipeline
+    errors = rows.y - rows.forecast
     coverage = {
         f"{level:g}": finite(rows.y.between(rows[f"lo-{level:g}"], rows[f"hi-{level:g}"]).mean())
-        for level in engine.calibration.levels
+        for level in pipeline.calibration.levels
     }
     metrics = {
         "format_version": FORMAT_VERSION,
         "order": len(outcomes[0].alpha),
-        "head": "online" if engine.online else "fixed",
-        "horizon": found.horizon.summary,
+        "head": "online" if pipeline.online else "fixed",
+        "horizon": tested.horizon.summary,
         "test": asdict(score(outcomes, "after")),
         "naive": asdict(score(outcomes, "naive_errors")),
         "backbone": asdict(score(outcomes, "before")),
         "all_steps": {
-            "horizon": stream.schema.horizon,
+            "horizon": predictor.schema.horizon,
             "mse": finite((errors**2).mean()),
             "mae": finite(errors.abs().mean()),
             "coverage": coverage,
         },
-        "validation_mse": found.validation_mse,
-        "model": stream.engine.model.describe() or "the last value",
-        "tested_model": engine.model.describe() or "the last value",
+        "validation_mse": tested.validation_mse,
+        "model": predictor.pipeline.model.describe() or "the last value",
+        "tested_model": pipeline.model.describe() or "the last value",
         "data": description,
-        "weighting": asdict(engine.head.recency) if engine.head.recency else "uniform",
+        "weighting": asdict(pipeline.head.recency) if pipeline.head.recency else "uniform",
         "theory": theory(typical(outcomes)),
-        "alarms": alarms_of(outcomes, clock),
+        "alarms": alarms_of(outcomes, predictor.schema.clock),
         "notes": list(notes),
     }
     return Results(metrics, rows, outcomes)
+
+
+def horizon_table(scores: dict[str, Any]) -> list[list[str]]:
+    ahead = "1 step" if scores["steps"] == 1 else f"{scores['steps']} steps"
+    return [
+        [f"{ahead} ahead, scaled", "MASE", "RMSSE", "interval score", "coverage"],
+        ["model", *map(number, scores["test"].values())],
+        ["seasonal Naive", *map(number, scores["seasonal_naive"].values())],
+    ]
 
 
 def horizon_sentence(scores: dict[str, Any] | None) -> list[str]:

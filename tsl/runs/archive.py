@@ -17,7 +17,8 @@ import numpy as np
 from datamodules.errors import InputError
 from datamodules.writing import atomically
 from tsl.format import FORMAT_VERSION, check_version
-from tsl.runs.codec import decode, encode
+from tsl.runs.codec import Record, build, decode, encode, remade
+from tsl.runs.migrations import up_to_date
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,13 @@ def write_archive(
     return Revision(in_place.path, checksums_of(archive)) if in_place else loaded
 
 
+def decoded(text: str, block: bytearray, version: int) -> dict[str, Any]:
+    arrays = np.frombuffer(block, np.uint8)
+    if version == FORMAT_VERSION:
+        return decode(text, arrays)
+    return remade(up_to_date(decode(text, arrays, Record), version), build)
+
+
 def read_archive(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
     """Return the content, and the checksums of this revision."""
     try:
@@ -112,6 +120,6 @@ def read_archive(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
     if zlib.crc32(block, zlib.crc32(text.encode())) != content.get("crc32"):
         raise InputError(f"{path} is damaged; copy it again, or train anew.")
     try:
-        return decode(text, np.frombuffer(block, np.uint8)), checksums_of(archive)
+        return decoded(text, block, content["format_version"]), checksums_of(archive)
     except (KeyError, TypeError):
         raise InputError(f"{path} holds parts that this tsl does not know; upgrade tsl.") from None

@@ -1,61 +1,41 @@
-"""Dataclasses and arrays as JSON and one block of bytes, so that loading runs no stored code.
+"""Records and arrays as JSON and one block of bytes, so that loading runs no stored code.
 
-The names and fields of the classes in `STORED` and in the catalogue are the storage format. A new
-field needs a default; any other change needs a new `FORMAT_VERSION` and a migration.
+In the JSON, an object has one key, which says what it is: "array", "frame", "dict" or a record's
+tag. A list is a tuple.
 """
 
 import json
-from dataclasses import fields, is_dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tsl.catalogue import CATALOGUE
+from tsl.runs.vocabulary import class_of, tag_of
 
-STORED = {
-    "datamodules.batches.normalisation": "Levels Normaliser",
-    "datamodules.batches.segments": "Shape Track",
-    "datamodules.reading.layout": "Layout",
-    "datamodules.series.backtests": "Columns",
-    "datamodules.series.cleaning": "Screen",
-    "datamodules.series.clock": "Clock",
-    "datamodules.series.covariates": "Encoding",
-    "datamodules.series.holidays": "Holidays",
-    "datamodules.series.schema": "Edge Rows Schema",
-    "tsl.autoregression.drift": "Watch",
-    "tsl.autoregression.head": "ErrorHead",
-    "tsl.autoregression.online": "Learner OnlineHead",
-    "tsl.autoregression.regressors": "Memory",
-    "tsl.autoregression.weighting": "Recency",
-    "tsl.evaluation.outcome": "Outcome",
-    "tsl.models.classical.least_squares": "LeastSquares",
-    "tsl.models.classical.state_space": "Smoothers",
-    "tsl.models.clocks": "Coarse",
-    "tsl.models.covariance.model": "Covariance",
-    "tsl.models.effects": "WithEffects",
-    "tsl.models.neural": "Neural",
-    "tsl.models.per_series": "MovingAverage PerSeries",
-    "tsl.models.wrappers": "Logged WithNeighbours",
-    "tsl.pipeline.book": "Book Folded",
-    "tsl.pipeline.engine": "Cursor Engine",
-    "tsl.pipeline.intervals": "Calibration Tracker",
-    "tsl.pipeline.limits": "Extent Limits",
-    "tsl.pipeline.stream": "Stream",
-    "tsl.training.network": "Sizes",
-}
+ALIGNMENT = 8  # bytes
+
+
+@dataclass(frozen=True)
+class Record:
+    """A stored record as plain values, before any class is built from it."""
+
+    tag: str
+    fields: dict[str, Any]
+
+
+Maker = Callable[[str, dict[str, Any]], Any]
 
 
 @cache
-def stored_class(name: str) -> Any:
-    homes = [
-        *STORED.items(),
-        *((entry.fit.partition(":")[0], entry.stores) for entry in CATALOGUE.values()),
-    ]
-    module = {stored: home for home, names in homes for stored in names.split()}[name]
-    return getattr(import_module(module), name)
+def attributes_of(kind: type) -> dict[str, str]:
+    """Return the attribute behind each stored field of a dataclass or a named tuple."""
+    if not is_dataclass(kind):
+        return {name: name for name in kind._fields}  # type: ignore[attr-defined]
+    stored = [item for item in fields(kind) if item.metadata.get("stored", True)]
+    return {item.metadata.get("stored_as", item.name): item.name for item in stored}
 
 
 def encode(root: Any) -> tuple[str, bytearray]:
@@ -63,15 +43,14 @@ def encode(root: Any) -> tuple[str, bytearray]:
 
     def tree(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            block.extend(bytes(-len(block) % 8))
+            block.extend(bytes(-len(block) % ALIGNMENT))
             place = [value.dtype.str, value.shape, len(block)]
             block.extend(value.tobytes())
             return {"array": place}
-        if is_dataclass(value):
-            name = type(value).__name__
-            assert stored_class(name) is type(value)
-            kept = [item.name for item in fields(value) if item.metadata.get("stored", True)]
-            return {name: {key: tree(getattr(value, key)) for key in kept}}
+        if is_dataclass(value) or (isinstance(value, tuple) and hasattr(value, "_fields")):
+            kind: type = type(value)
+            stored = attributes_of(kind).items()
+            return {tag_of(kind): {key: tree(getattr(value, name)) for key, name in stored}}
         if isinstance(value, pd.DataFrame):
             return {"frame": {name: tree(column.to_numpy()) for name, column in value.items()}}
         if isinstance(value, dict):
@@ -83,19 +62,36 @@ def encode(root: Any) -> tuple[str, bytearray]:
     return json.dumps(tree(root), separators=(",", ":")), block
 
 
-def decode(text: str, block: np.ndarray) -> Any:
+def build(tag: str, stored: dict[str, Any]) -> Any:
+    kind = class_of(tag)
+    attributes = attributes_of(kind)
+    return kind(**{attributes[key]: value for key, value in stored.items()})
+
+
+def decode(text: str, block: np.ndarray, make: Maker = build) -> Any:
     def value(node: Any) -> Any:
         if isinstance(node, list):
             return tuple(map(value, node))
         if not isinstance(node, dict):
             return node
-        ((kind, content),) = node.items()
-        if kind == "array":
+        ((tag, content),) = node.items()
+        if tag == "array":
             dtype, shape, start = content
             return np.frombuffer(block, dtype, int(np.prod(shape)), start).reshape(shape)
         parts = {key: value(item) for key, item in content.items()}
-        if kind == "frame":
+        if tag == "frame":
             return pd.DataFrame(parts)
-        return parts if kind == "dict" else stored_class(kind)(**parts)
+        return parts if tag == "dict" else make(tag, parts)
 
     return value(json.loads(text))
+
+
+def remade(node: Any, make: Maker) -> Any:
+    """Return a plain tree with each record made anew, from the leaves up."""
+    if isinstance(node, Record):
+        return make(node.tag, remade(node.fields, make))
+    if isinstance(node, dict):
+        return {key: remade(item, make) for key, item in node.items()}
+    if isinstance(node, tuple):
+        return tuple(remade(item, make) for item in node)
+    return node

@@ -14,7 +14,7 @@ from datamodules.errors import InputError
 from datamodules.series.clock import Clock
 from datamodules.series.schema import Schema
 from datamodules.writing import write_csv, write_json, write_text
-from tsl.pipeline.stream import Stream
+from tsl.pipeline.predictor import Predictor
 from tsl.reporting.results import Results
 from tsl.runs.archive import Revision, read_archive, write_archive
 from tsl.runs.config import config_of, write_config
@@ -38,7 +38,7 @@ TIMES = ("ds", "cutoff")
 class Run:
     source: str | None
     settings: Settings
-    stream: Stream
+    predictor: Predictor
     results: Results
 
     @property
@@ -47,8 +47,8 @@ class Run:
 
     def forecast_if_any(self) -> pd.DataFrame:
         """Return the forecast, or just its columns while future covariates are lacking."""
-        if len(self.stream.lacking_covariates()) < len(self.stream.edges):
-            return self.stream.forecast(self.settings.levels)
+        if self.predictor.ready():
+            return self.predictor.forecast(self.settings.levels)
         return self.results.predictions.drop(columns=["cutoff", "y", "backbone"]).iloc[:0]
 
 
@@ -56,10 +56,10 @@ def store_run(run: Run, folder: Path, loaded: Revision | None = None) -> Revisio
     """Replace the folder's archive. From here on, the folder opens as this run."""
     content = {
         "config": json.dumps(run.config),
-        "stream": run.stream,
+        "predictor": run.predictor,
         "metrics": json.dumps(run.results.metrics),
         "outcomes": run.results.outcomes,
-        "predictions": packed(run.results.predictions, run.stream.schema.clock),
+        "predictions": packed(run.results.predictions, run.predictor.schema.clock),
     }
     return write_archive(content, folder / FORECASTER, loaded)
 
@@ -97,10 +97,10 @@ def write_files(run: Run, folder: Path, trained_now: bool) -> None:
         from tsl.reporting.events import write_closing_events
         from tsl.reporting.report import Section, run_report
 
-        section = Section.of_run(results, forecast)
+        section = Section.of_run(results, forecast, run.predictor.since_fit)
         if trained_now or not files_in(folder, ["events.out.tfevents.*"]):
             write_closing_events(folder, run.config, results, section.pictures)
-        report = run_report(section, results.metrics, run.stream.schema.clock)
+        report = run_report(section, results.metrics, run.predictor.schema.clock)
         writers["report.html"] = partial(write_text, report)
     writers["metrics.json"] = partial(write_json, results.metrics)
     write_derived(folder, writers, f"run tsl forecast {folder} --save {folder}")
@@ -135,17 +135,11 @@ def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
     config = json.loads(parts["config"])
     source = config.pop("data")
     Settings.check_names(config)
-    stream = parts["stream"]
+    predictor = parts["predictor"]
     if backbone is not None:
-        engine = replace(stream.engine, model=with_own(stream.engine.model, backbone))
-        stream = replace(stream, engine=engine)
-    predictions = unpacked(parts["predictions"], stream.schema)
+        model = predictor.pipeline.model.with_backbone(backbone)
+        predictor = replace(predictor, pipeline=replace(predictor.pipeline, model=model))
+    predictions = unpacked(parts["predictions"], predictor.schema)
     results = Results(json.loads(parts["metrics"]), predictions, parts["outcomes"])
-    run = Run(source, Settings(**config), stream, results)
+    run = Run(source, Settings(**config), predictor, results)
     return run, Revision((folder / FORECASTER).resolve(), checksums)
-
-
-def with_own(model: Any, backbone: Any) -> Any:
-    if hasattr(model, "effects"):
-        return replace(model, model=with_own(model.model, backbone))
-    return replace(model, own=backbone) if hasattr(model, "own") else model

@@ -10,7 +10,7 @@ from typing import Any
 from datamodules.errors import InputError
 from datamodules.series.panel import Panel
 from datamodules.writing import write_text
-from tsl.ranks import is_helper_process
+from tsl.compute.ranks import is_helper_process
 from tsl.runs.config import read_config, write_config
 from tsl.runs.folder import (
     DERIVED,
@@ -119,5 +119,5 @@ def check_resumable(workplace: Path, config: dict[str, Any], panel: Panel) -> No
 def has_other_rows(folder: Path, panel: Panel) -> bool:
     """Say whether the stored run ends elsewhere than the panel does, as it will after an update."""
     run, _ = load_run(folder, backbone=None)
-    stored = {name: edge.last.time[0] for name, edge in run.stream.edges.items()}
+    stored = {name: edge.last.time[0] for name, edge in run.predictor.edges.items()}
     return stored != {name: edge.last.time[0] for name, edge in panel.edges.items()}

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from datamodules.errors import InputError, extra
-from tsl.cluster import running_ray
+from tsl.compute.cluster import running_ray
 from tsl.studies.plan import Plan
 from tsl.studies.task import Task
 

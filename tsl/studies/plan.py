@@ -13,7 +13,7 @@ from datamodules.benchmarks import BENCHMARKS
 from datamodules.errors import InputError
 from datamodules.options import Options, option
 from datamodules.reading.files import files_in
-from tsl.parallel import granted_cores
+from tsl.compute.parallel import granted_cores
 from tsl.settings import Settings
 
 MOST_RUNS = 100_000

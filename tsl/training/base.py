@@ -11,10 +11,10 @@ from torch import Tensor
 
 from datamodules.base import SeriesDataModule
 from datamodules.batches.loader import Sweep
-from datamodules.batches.segments import Batch
+from datamodules.batches.segments import Batch, Shape
 from datamodules.batches.shapes import window_shape
 from datamodules.errors import InputError
-from datamodules.series.seasons import window_length
+from datamodules.series.seasons import WINDOW_SPANS, window_length
 from tsl.autoregression.fit import Sums
 from tsl.autoregression.head import ErrorHead, head_of
 from tsl.autoregression.weighting import Recency
@@ -24,13 +24,14 @@ from tsl.format import FORMAT_VERSION, check_version
 from tsl.settings import TrainingOptions
 from tsl.training.descent import ManualDescent
 from tsl.training.devices import float64_device
-from tsl.training.metrics import Scorer
+from tsl.training.metrics import HeldOutScores
 from tsl.training.network import Backbone, Network, Sizes, takes_windows
 from tsl.training.optimisers import unfused
 from tsl.training.passes import Pass
 from tsl.training.record import Weighting, outcomes_of
 from tsl.training.view import View, plain, restored
 
+SPREAD_WINDOWS = 1_000  # that set the scale of each step's output
 PATCHTST_WINDOWS = 128  # in a batch; attention costs far more for each
 
 
@@ -65,38 +66,46 @@ class BackboneWithHead(ManualDescent):
             raise InputError("ErrorCorrected needs its data as a tsl DataModule; pass datamodule=.")
         self.attach(data)
 
-    def attach(self, data: SeriesDataModule, spans: float = 3.5) -> None:
+    def attach(self, data: SeriesDataModule, spans: float = WINDOW_SPANS) -> None:
         """Have the data cut as the backbone needs it, and build the backbone to fit."""
-        options, backbone, panel = self.options, self.recipe[0], data.panel
+        backbone = self.recipe[0]
         if getattr(self, "data", None) is not data:
             if self.view is not None:
                 data.serve(*self.view(data))
             elif takes_windows(backbone):
-                seasons, longest = panel.seasons or (panel.period,), int(data.edges[1].max())
-                own = isinstance(backbone, Windowed)
-                length = (
-                    getattr(backbone, "length", 0)
-                    if own
-                    else window_length(data.horizon, seasons, longest - data.horizon // 2, spans)
-                )
-                data.serve(
-                    window_shape(panel, data.options, length, own, max(options.orders)), "diff"
-                )
+                data.serve(self.window_shape(data, spans), "diff")
         if backbone == "patchtst":
             data.windows = PATCHTST_WINDOWS
-        self.data, segments = data, data.segments
+        self.data = data
         if self.sizes is None:
-            future, window = segments.future.shape[1], data.shape.window
-            self.build(
-                Sizes(
-                    data.features, future, data.horizon, options.hidden, options.linear_path, window
-                ),
-                len(segments.length),
-            )
-            self.network.match_spread(
-                next(iter(Sweep(segments, data.edges[0], data.edges[1], most=1_000 * bool(window))))
-            )
-        self.errors = np.full(segments.offset[-1], np.nan, np.float32)  # one step ahead, by row
+            self.build_for(data)
+        self.errors = np.full(data.segments.offset[-1], np.nan, np.float32)  # one step, by row
+
+    def window_shape(self, data: SeriesDataModule, spans: float) -> Shape:
+        backbone = self.recipe[0]
+        panel = data.panel
+        if isinstance(backbone, Windowed):
+            length = backbone.length
+        else:
+            rows = int(data.validation_starts.max()) - data.horizon // 2
+            length = window_length(data.horizon, panel.seasons or (panel.period,), rows, spans)
+        wide = isinstance(backbone, Windowed)
+        return window_shape(panel, data.options, length, wide, max(self.options.orders))
+
+    def build_for(self, data: SeriesDataModule) -> None:
+        sizes = Sizes(
+            features=data.features,
+            future=data.segments.future.shape[1],
+            horizon=data.horizon,
+            hidden=self.options.hidden,
+            linear_path=self.options.linear_path,
+            window=data.shape.window,
+        )
+        self.build(sizes, len(data.panel.series))
+        stops = data.validation_starts
+        most = SPREAD_WINDOWS if data.shape.window else 0
+        sample = Sweep(data.segments, np.zeros_like(stops), stops, most=most)
+        self.network.match_spread(next(iter(sample)))
 
     def forward(self, batch: Batch) -> Tensor:
         """Return the backbone's forecasts, (B, T, horizon), in alpha's precision."""
@@ -121,12 +130,11 @@ class BackboneWithHead(ManualDescent):
     def on_test_epoch_end(self) -> None:
         self.tested.write_errors(self.errors)
         mine = range(self.global_rank, len(self.alpha), self.trainer.world_size)
-        for name, naive in (("test", False), ("naive", True)):
-            scorer = Scorer(across_processes=True).to(float64_device(self.device))
-            for outcome in self.outcomes(mine, "test"):
-                scorer.add(outcome.naive_errors if naive else outcome.after, outcome)
-            scores = {f"{name}/{key}": value for key, value in asdict(scorer.scores()).items()}
-            self.log_dict({key: float(value) for key, value in scores.items() if value is not None})
+        outcomes = self.outcomes(mine, "test")
+        for group, which in (("test", "after"), ("naive", "naive_errors")):
+            scores = HeldOutScores(which).to(float64_device(self.device))
+            scores.update(outcomes)
+            self.log_dict({f"{group}/{name}": value for name, value in scores.compute().items()})
 
     def outcomes(self, which: range, split: str = "validation") -> list[Outcome]:
         return outcomes_of(self.errors, self.data, self.head(), self.weighting, which, split)

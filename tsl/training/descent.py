@@ -92,7 +92,7 @@ class ManualDescent(LightningModule):
         """Return the optimiser's weight decay. `auto` is a fixed Gaussian prior on the weights."""
         if self.options.weight_decay != "auto":
             return 2 * float(self.options.weight_decay)
-        return PRIOR_PRECISION * loss / float(self.data.edges[1].sum())
+        return PRIOR_PRECISION * loss / float(self.data.validation_starts.sum())
 
     def configure_optimizers(self) -> Any:
         options = self.options

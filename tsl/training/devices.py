@@ -10,7 +10,7 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from datamodules.errors import InputError
-from tsl.ranks import asks_for_several, slurm_tasks
+from tsl.compute.ranks import asks_for_several, slurm_tasks
 
 PRECISIONS = "32-true 32 64-true 64 16-mixed 16 bf16-mixed bf16".split()
 SHARDING = ("fsdp", "deepspeed", "model_parallel", "xla")

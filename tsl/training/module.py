@@ -34,7 +34,7 @@ class ErrorCorrected(BackboneWithHead):
         self.val_loss = self.backbone_val_loss = np.inf
 
     def corrected(self, batch: Batch, forecast: Tensor) -> Tensor:
-        """Return f_t + sum_i alpha_i e_{t-i}."""
+        """Return f_t + sum_i alpha_i e_{t-i}: `autoregression.fit.correction`, with a gradient."""
         if not (order := int(self.order)):
             return forecast
         lags = lagged_errors(batch.target[..., 0] - forecast[..., 0], batch.known, order)
@@ -74,7 +74,7 @@ class ErrorCorrected(BackboneWithHead):
     @torch.no_grad()
     def training_sums(self) -> Sums:
         found = self.new_pass()
-        for batch in self.data.sweep(*self.data.edges[:2]):
+        for batch in self.data.training_sweep():
             batch = to_device(batch, self.alpha)
             found.add(batch, self(batch), self.weighting.of(batch))
         if self.keeps_training_errors:

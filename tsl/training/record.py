@@ -30,15 +30,16 @@ class Weighting:
 
     def renew(self, errors: np.ndarray, data: SeriesDataModule, options: HeadOptions) -> None:
         rows = data.segments.rows_of
-        by_series = [
-            Errors(one.id, errors[rows(i)][: one.validation_end, None].astype(float), one.train_end)
-            for i, one in enumerate(data.panel.series)
-        ]
+        by_series = []
+        for i, series in enumerate(data.panel.series):
+            before_test = errors[rows(i)][: data.test_starts[i], None].astype(float)
+            by_series.append(Errors(series.id, before_test, data.split.training_rows(series)))
         if not self.recency_chosen:
-            self.recency, self.recency_chosen = choose_recency(by_series, options), True
+            self.recency = choose_recency(by_series, options)
+            self.recency_chosen = True
         weights = np.ones_like(errors)
-        for i, one in enumerate(by_series):
-            weights[rows(i)][: one.train_end] = step_weights(one.training[:, 0], self.recency)
+        for i, part in enumerate(by_series):
+            weights[rows(i)][: part.train_end] = step_weights(part.training[:, 0], self.recency)
         self.weights = torch.from_numpy(weights)
 
 
@@ -53,10 +54,12 @@ def outcomes_of(
     """Return some series' errors in original units, with the validation or test split held out."""
     result = []
     for index in which:
-        one, rows = data.panel.series[index], data.segments.rows_of(index)
-        start, stop = data.edges[[1, 2] if split == "validation" else [2, 3], index]
+        series = data.panel.series[index]
+        rows = data.segments.rows_of(index)
+        start = data.validation_starts[index] if split == "validation" else data.test_starts[index]
+        stop = data.test_starts[index] if split == "validation" else len(series)
         before = errors[rows][:stop] * data.segments.units[index]
         weights = None if weighting.weights is None else weighting.weights[rows][:start].numpy()
-        alpha = head.alpha[one.id][0]
-        result.append(Outcome.of_errors(one.id, one.y[:stop], before, alpha, start, weights))
+        alpha = head.alpha[series.id][0]
+        result.append(Outcome.of_errors(series.id, series.y[:stop], before, alpha, start, weights))
     return result

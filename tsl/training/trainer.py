@@ -9,6 +9,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ModelCheckpoint
@@ -19,8 +20,8 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
 from datamodules.errors import InputError, log
+from tsl.compute.ranks import spread
 from tsl.format import load_checkpoint, save_checkpoint
-from tsl.ranks import spread
 from tsl.training.devices import OwnTermination, check_workable, default_precision, environment_for
 
 MAX_EPOCHS = 100
@@ -153,6 +154,10 @@ def build_trainer(
         return Trainer(callbacks=callbacks, plugins=plugins, **defaults | arguments)
     except (TypeError, ValueError, RuntimeError, ImportError) as error:
         raise InputError(f"--trainer: {error}") from None
+
+
+def weights_of(module: torch.nn.Module) -> dict[str, np.ndarray]:
+    return {name: value.cpu().float().numpy().copy() for name, value in module.state_dict().items()}
 
 
 def catching_up(given: dict[str, Any], limits: dict[str, Any]) -> dict[str, Any]:

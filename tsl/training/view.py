@@ -25,8 +25,10 @@ def restored(view: dict[str, Any] | None, data: SeriesDataModule) -> View:
     # Format 1 kept no view. Its lags began at 1 under every transform.
     options = data.options
     lags = 2 if options.lags == 1 and options.transform != "none" else options.lags
-    shape = replace(lag_shape(data.panel, replace(options, lags=lags), "none"), period=1)
+    shape = replace(
+        lag_shape(data.panel, data.split, replace(options, lags=lags), "none"), period=1
+    )
     transform = options.transform
     if transform == "auto":
-        transform = choose_transform(data.panel.series, lambda _: shape)
+        transform = choose_transform(data.panel.series, data.split, lambda _: shape)
     return shape, transform, None

@@ -44,7 +44,8 @@ def test_processes_score_each_observed_target_once(lengths, world):
     frame = pd.concat(parts)
     frame.loc[frame.ds == 9, "y"] = np.nan
     data = SeriesDataModule(frame, transform="diff", horizon=2)
-    sweeps = [Sweep(data.segments, *data.edges[:2], rank, world) for rank in range(world)]
+    stops = data.validation_starts
+    sweeps = [Sweep(data.segments, 0 * stops, stops, rank, world) for rank in range(world)]
     batches = [batch for sweep in sweeps for batch in sweep]
     rows = np.concatenate([batch.row[batch.scored[..., 0]] for batch in batches])
     starts = data.segments.offset

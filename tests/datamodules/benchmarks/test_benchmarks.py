@@ -12,13 +12,15 @@ from datamodules.options import DataOptions
 from datamodules.sources import load_panel
 
 
-def naive_scores(panel):
-    moves = np.concatenate([np.diff(one.y)[one.validation_end - 1 :] for one in panel.series])
+def naive_scores(data):
+    moves = np.concatenate(
+        [np.diff(s.y)[data.split.test_start[s.id] - 1 :] for s in data.panel.series]
+    )
     return np.mean(moves**2), np.mean(np.abs(moves))
 
 
 def test_co2_needs_no_files():
-    assert naive_scores(datamodules.CO2DataModule().panel)[0] == pytest.approx(0.2631, abs=5e-5)
+    assert naive_scores(datamodules.CO2DataModule())[0] == pytest.approx(0.2631, abs=5e-5)
 
 
 @pytest.mark.parametrize(
@@ -26,8 +28,8 @@ def test_co2_needs_no_files():
     [("Berlin", (4.6244, 1.6513)), ("Yancheng", (23.716e5, 1126.1)), ("Yahoo", (6.3013, 0.9542))],
 )
 def test_naive_reference_figures(data_folder, name, expected):
-    panel = getattr(datamodules, f"{name}DataModule")().panel
-    assert naive_scores(panel) == pytest.approx(expected, rel=6e-5)
+    data = getattr(datamodules, f"{name}DataModule")()
+    assert naive_scores(data) == pytest.approx(expected, rel=6e-5)
 
 
 @pytest.mark.parametrize(
@@ -39,7 +41,7 @@ def test_naive_reference_figures(data_folder, name, expected):
     ],
 )
 def test_raw_files(data_folder, path, target, rows, last):
-    (series,) = load_panel(data_folder / path, DataOptions(target=target)).series
+    (series,) = load_panel(data_folder / path, DataOptions(target=target))[0].series
     assert (len(series), series.y[-1]) == (rows, pytest.approx(last))
 
 

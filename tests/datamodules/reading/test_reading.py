@@ -31,7 +31,7 @@ def read(tmp_path):
     def reader(content, **flags):
         path = tmp_path / "sales.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_panel(path, DataOptions(**flags)).frame()
+        return load_panel(path, DataOptions(**flags))[0].frame()
 
     return reader
 
@@ -77,7 +77,7 @@ def test_binary_formats(tmp_path, suffix):
     given = pd.DataFrame({"Date": DAYS, "shop": "007", "Sales": VALUES})
     path = tmp_path / f"sales.{suffix}"
     given.to_excel(path, index=False, startrow=2) if suffix == "xlsx" else given.to_parquet(path)
-    frame = load_panel(path, DataOptions(target="sales", id="SHOP")).frame()
+    frame = load_panel(path, DataOptions(target="sales", id="SHOP"))[0].frame()
     assert (set(frame.unique_id), list(frame.ds), list(frame.y)) == (
         {"007"},
         list(DAYS),
@@ -140,7 +140,7 @@ def test_long_wide_sideways_and_folder_agree(read, tmp_path):
         wide[["date", name]].set_axis(["date", "sales"], axis=1).to_csv(
             folder / f"{name}.csv", index=False
         )
-    pd.testing.assert_frame_equal(load_panel(folder, DataOptions()).frame(), expected)
+    pd.testing.assert_frame_equal(load_panel(folder, DataOptions())[0].frame(), expected)
 
 
 TWELVE_DAYS = "date,id,y\n" + "\n".join(
@@ -206,11 +206,11 @@ def test_formulas_read_back_unchanged(tmp_path):
     )
     write_csv(given, tmp_path / "out.csv")
     assert "\n=" not in (tmp_path / "out.csv").read_text("utf-8")
-    assert set(load_panel(tmp_path / "out.csv", DataOptions()).frame().unique_id) == set(names)
+    assert set(load_panel(tmp_path / "out.csv", DataOptions())[0].frame().unique_id) == set(names)
 
 
 def test_ids_that_are_mostly_numbers(tmp_path):
     ids = ["001", "002", "003", "004", "005", "006", "7-b", "8 (old)"]
     rows = [f"{name},2024-01-{day:02},{day**2}" for name in ids for day in range(1, 21)]
     (tmp_path / "a.csv").write_text("\n".join(["store,day,sales", *rows]))
-    assert [one.id for one in load_panel(tmp_path / "a.csv", DataOptions()).series] == ids
+    assert [one.id for one in load_panel(tmp_path / "a.csv", DataOptions())[0].series] == ids

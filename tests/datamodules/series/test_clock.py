@@ -8,7 +8,7 @@ from datamodules.sources import load_panel
 
 def panel_of(times, **flags):
     frame = pd.DataFrame({"ds": times, "y": np.sin(np.arange(len(times)))})
-    return load_panel(frame, DataOptions(horizon=3, **flags))
+    return load_panel(frame, DataOptions(horizon=3, **flags))[0]
 
 
 def ahead(panel):
@@ -60,10 +60,10 @@ def test_seasons_are_found(dated, period):
     random = np.random.default_rng(1)
     y = np.tile(random.normal(size=period), 20) + 0.2 * random.normal(size=20 * period)
     frame = pd.DataFrame({"y": y}, pd.date_range("2024", periods=len(y)) if dated else None)
-    assert load_panel(frame, DataOptions()).seasons == (period,)
+    assert load_panel(frame, DataOptions())[0].seasons == (period,)
 
 
 def test_a_random_walk_has_no_season():
     walks = (np.random.default_rng(seed).normal(size=500).cumsum() for seed in range(20))
-    found = [load_panel(pd.DataFrame({"y": y}), DataOptions()).seasons for y in walks]
+    found = [load_panel(pd.DataFrame({"y": y}), DataOptions())[0].seasons for y in walks]
     assert sum(map(bool, found)) <= 2

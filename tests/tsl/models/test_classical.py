@@ -14,12 +14,14 @@ from datamodules.sources import load_panel
 from tests.simulate import autoregressive, frame_of
 from tsl import Forecaster
 from tsl.models.classical import arima, holt_winters, trend_arma, varx
+from tsl.models.classical.components import Components
+from tsl.models.classical.lag_tests import granger_p_value
 from tsl.models.classical.least_squares import least_squares
 from tsl.models.classical.smoothing import Smoothing
-from tsl.models.clocks import forecasts_by_period
 from tsl.models.covariance.reconstruction import covariance_of, reconstruct
+from tsl.models.ensemble.clocks import forecasts_by_period
+from tsl.models.ensemble.weights import combination_weights
 from tsl.models.per_series import MovingAverage
-from tsl.models.stack import combination_weights
 
 SEASONAL = (50 + np.arange(144) / 3) * (
     1 + 0.2 * np.sin(np.arange(144) * np.pi / 6)
@@ -28,25 +30,30 @@ SEASONAL = (50 + np.arange(144) / 3) * (
 
 def series_of(y, horizon=5, past=None, future=None, **columns):
     options = DataOptions(horizon=horizon, calendar=False, past=past, future=future)
-    (series,) = load_panel(frame_of(y, **columns), options).series
-    return series.trained_to(len(series))
+    (series,) = load_panel(frame_of(y, **columns), options)[0].series
+    return series
 
 
 def test_moving_average_and_smoothing():
     series = series_of(SEASONAL)
     np.testing.assert_allclose(
-        MovingAverage(4).run(series, None)[0][4:, 0], pd.Series(SEASONAL).rolling(4).mean()[3:]
+        MovingAverage(4).filter(series, None).points[4:, 0],
+        pd.Series(SEASONAL).rolling(4).mean()[3:],
     )
     expected = SimpleExpSmoothing(
         SEASONAL, initialization_method="known", initial_level=SEASONAL[0]
     ).fit(0.3, optimized=False)
-    np.testing.assert_allclose(Smoothing(0.3).run(series, None)[0][:-1, 0], expected.fittedvalues)
+    np.testing.assert_allclose(
+        Smoothing(0.3).filter(series, None).points[:-1, 0], expected.fittedvalues
+    )
 
 
 @pytest.mark.parametrize("kind", ["additive", "multiplicative"])
 def test_holt_winters_equals_statsmodels(kind):
     terms = np.sin(np.arange(12) * np.pi / 6) * 0.2 + (kind == "multiplicative")
-    model = holt_winters.HoltWinters(kind, True, 0.4, 0.1, 0.2, 0.95, np.r_[50, 0.3, terms], 0.0)
+    model = holt_winters.HoltWinters(
+        kind, True, 0.4, 0.1, 0.2, 0.95, Components(50, 0.3, terms), 0.0
+    )
     start = {
         "initialization_method": "known",
         "initial_level": 50,
@@ -57,9 +64,9 @@ def test_holt_winters_equals_statsmodels(kind):
         SEASONAL, trend="add", damped_trend=True, seasonal=kind, seasonal_periods=12, **start
     )
     expected = expected.fit(0.4, 0.1, 0.2, 0.95, optimized=False)
-    paths, _ = model.run(series_of(SEASONAL), None)
-    np.testing.assert_allclose(paths[:-1, 0], expected.fittedvalues)
-    np.testing.assert_allclose(paths[-1], expected.forecast(5))
+    points, _ = model.filter(series_of(SEASONAL), None)
+    np.testing.assert_allclose(points[:-1, 0], expected.fittedvalues)
+    np.testing.assert_allclose(points[-1], expected.forecast(5))
 
 
 def test_holt_winters_finds_the_period_and_its_kind():
@@ -71,11 +78,13 @@ def test_holt_winters_finds_the_period_and_its_kind():
 
 def test_arima_equals_statsmodels_across_blocks(monkeypatch):
     monkeypatch.setattr(arima, "BLOCK", 48)
-    model = arima.Arima(((0, 1, 1), (0, 1, 1, 12)), np.array([-0.3, -0.6]), 0.0, 0.0, 1.0, 0.0)
+    model = arima.Arima(arima.Orders(0, 1, 1, 12), np.array([-0.3, -0.6]), 0.0, 0.0, 1.0, 0.0)
     expected = SARIMAX(SEASONAL, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12)).filter(
         [-0.3, -0.6, 1]
     )
-    np.testing.assert_allclose(model.run(series_of(SEASONAL), None)[0][-1], expected.forecast(5))
+    np.testing.assert_allclose(
+        model.filter(series_of(SEASONAL), None).points[-1], expected.forecast(5)
+    )
 
 
 def test_least_squares_equals_statsmodels_and_survives_collinearity():
@@ -106,9 +115,9 @@ def test_a_fit_that_does_not_converge_is_a_stated_fallback(shops, monkeypatch):
 def test_shanghai(data_folder):
     frame = pd.read_csv(data_folder / "shanghai" / "shanghai_composite_2023.csv")
     fit = trend_arma.estimate(frame.close.to_numpy()[:118])
-    assert fit.tests["fold_rmse"] == pytest.approx([59.13, 43.11, 49.59, 69.30], abs=0.01)
+    assert fit.tests.fold_rmse == pytest.approx([59.13, 43.11, 49.59, 69.30], abs=0.01)
     assert fit.trend == pytest.approx([3160.48432, 4.73715, -0.038678], rel=2e-5)
-    assert [*fit.tests["t"], fit.tests["f"], fit.tests["aic"]] == pytest.approx(
+    assert [*fit.tests.t, fit.tests.f, fit.tests.aic] == pytest.approx(
         [300.49, 11.61, -11.64, 68.68, 1073.951], abs=0.01
     )
     assert (fit.ar.tolist(), fit.ma.size) == (pytest.approx([0.794957], abs=2e-4), 0)
@@ -125,7 +134,7 @@ def test_shanghai(data_folder):
             : 5 - new
         ].tolist() == pytest.approx(expected, abs=0.05)
     y = frame.close.to_numpy()[:119]
-    refitted = fit.with_arma_refitted(y).run(series_of(y, 4), None)[0][-1]
+    refitted = fit.with_arma_refitted(y).filter(series_of(y, 4), None).points[-1]
     assert refitted.tolist() == pytest.approx([3226.056, 3210.722, 3197.448, 3185.808], abs=0.05)
 
 
@@ -134,15 +143,15 @@ def test_shanghai(data_folder):
 )
 def test_green_weights_equal_statsmodels_filter(ar, ma):
     y = autoregressive([0.6], 120)
-    model = trend_arma.TrendArma(np.zeros(1), np.array(ar), np.array(ma), {}, 0, "bic")
-    paths, _ = model.run(series_of(y), None)
+    model = trend_arma.TrendArma(np.zeros(1), np.array(ar), np.array(ma), None, 0, "bic")
+    points, _ = model.filter(series_of(y), None)
     for rows in (100, 101, 120):
         expected = (
             ARIMA(y[:rows], order=(len(ar), 0, len(ma)), trend="n")
             .filter([*ar, *ma, 1])
             .forecast(5)
         )
-        np.testing.assert_allclose(paths[rows], expected, atol=1e-8)
+        np.testing.assert_allclose(points[rows], expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("integrated", [False, True])
@@ -158,7 +167,7 @@ def test_varx_recovers_a_simulated_system(integrated):
     assert model.differences.tolist() == [integrated, 0]
     np.testing.assert_allclose((model.lag_matrices * size[:, None] / size)[:2], a, atol=0.05)
     np.testing.assert_allclose(model.exogenous[0, :, 0] * size, b, atol=0.05)
-    errors = (series.targets() - model.run(series, None)[0])[10:-10]
+    errors = (series.targets() - model.filter(series, None).points)[10:-10]
     second = 1 + 0.3**2 + (integrated + 0.5) ** 2  # the shocks of two steps, integrated or not
     assert (errors**2).mean(axis=0)[:2] == pytest.approx([1, second], rel=0.06)
 
@@ -166,7 +175,7 @@ def test_varx_recovers_a_simulated_system(integrated):
 def test_granger_equals_statsmodels():
     pair = np.c_[autoregressive([0.5], 200), autoregressive([0.2], 200, 1)]
     expected = grangercausalitytests(pair, [3])[3][0]["ssr_ftest"][1]
-    assert varx.granger_p_value(pair[:, 0], pair[:, 1], 3, 3) == pytest.approx(expected)
+    assert granger_p_value(pair[:, 0], pair[:, 1], 3, 3) == pytest.approx(expected)
 
 
 def test_varx_with_more_regressors_than_rows():

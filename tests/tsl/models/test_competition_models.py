@@ -11,28 +11,28 @@ from statsmodels.tsa.forecasting.theta import ThetaModel
 from datamodules.series.series import Series
 from tests.simulate import frame_of, growing_season
 from tsl import Forecaster, catalogue
-from tsl.models.averaging import Evidence
+from tsl.models.classical.components import Components
 from tsl.models.classical.croston import Croston
-from tsl.models.classical.state_space import Smoothers
+from tsl.models.classical.state_space import Form, Smoothers
+from tsl.models.ensemble.weights import Evidence
+from tsl.models.interface import Request
 
 Y = growing_season()
 
 
-def series_of(y, horizon=1):
-    none = np.zeros((len(y) + horizon, 0))
-    return Series("a", np.array(y, float), none[: len(y)], np.arange(len(none)), none, none)
-
-
 def test_the_filter_is_statsmodels_ets():
     season = np.array([3.0, -1, 2, -4])
-    form = np.r_[0.4, 0.1, 0.2, 0.9, 0, 100, 1, season]
-    ((paths, _),) = Smoothers("ets", 4, {"a": form}).run([series_of(Y, 3)], [None])
+    form = Form(0.4, 0.1, 0.2, 0.9, False, Components(100, 1, season))
+    ((forecast, _),) = Smoothers("ets", 4, {"y": form}).run(
+        [Series.of_values(Y, 3)], [None], Request()
+    )
     start = {"initial_level": 100, "initial_trend": 1, "initial_seasonal": season}
     peer = ETSModel(pd.Series(Y), "add", "add", True, "add", 4, "known", **start).smooth(
         [0.4, 0.1, 0.2, 0.9]
     )
     np.testing.assert_allclose(
-        np.r_[paths[:-1, 0], paths[-1]], np.r_[peer.fittedvalues, peer.forecast(3)]
+        np.r_[forecast.point[:-1, 0], forecast.point[-1]],
+        np.r_[peer.fittedvalues, peer.forecast(3)],
     )
 
 
@@ -47,9 +47,9 @@ def test_theta_and_ets_agree_with_statsmodels():
 
 
 def test_croston_by_hand():
-    y = series_of([0, 0, 6, 0])
-    assert Croston("SBA", 0.5, 2, 1.0).run(y, None)[0][-1, 0] == 0.75 * 4 / 2
-    assert Croston("TSB", 0.5, 2, 1.0).run(y, None)[0][-1, 0] == 4 * 0.3125
+    y = Series.of_values([0, 0, 6, 0])
+    assert Croston("SBA", 0.5, 2, 1.0).filter(y, None).points[-1, 0] == 0.75 * 4 / 2
+    assert Croston("TSB", 0.5, 2, 1.0).filter(y, None).points[-1, 0] == 4 * 0.3125
 
 
 def test_seasonal_naive():

@@ -8,6 +8,7 @@ from tests.simulate import autoregressive, frame_of
 from tsl import Forecaster, audit
 from tsl.cli import main
 from tsl.format import FORMAT_VERSION
+from tsl.runs.folder import LOCK
 
 SMALL = {"hidden": 4, "horizon": 2, "order": 2, "report": False, "trainer": {"max_epochs": 2}}
 RUNS = {
@@ -48,3 +49,5 @@ if __name__ == "__main__":
     (sample / "audit" / "report.html").unlink()  # large, and never read again
     (sample / "study.yaml").write_text("base: {data: macro}\ngrid: {model: [naive, ses]}\n")
     main(["study", str(sample / "study.yaml"), "--out", str(sample / "study"), "--workers", "1"])
+    for lock in sample.rglob(LOCK):
+        lock.unlink()

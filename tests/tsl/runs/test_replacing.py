@@ -80,13 +80,13 @@ def test_a_kill_at_any_moment_leaves_the_state_before_or_after(tmp_path, command
 def test_the_run_opens_before_each_change_to_its_folder(tmp_path, monkeypatch, retrained):
     model = Forecaster(report=False, **QUICK).fit(ROWS[:200], out=tmp_path)
     before, seen = model.predict().to_csv(), []
-    for name in ("replace", "unlink"):
+    for original in (Path.replace, Path.unlink):
 
-        def watched(*arguments, change=getattr(Path, name), **keywords):
+        def watched(*arguments, change=original, **keywords):
             seen.append(next_forecast("forecast", tmp_path))
             return change(*arguments, **keywords)
 
-        monkeypatch.setattr(Path, name, watched)
+        monkeypatch.setattr(Path, original.__name__, watched)
     if retrained:
         model.fit(ROWS, out=tmp_path, overwrite=True)
     else:

@@ -2,15 +2,21 @@
 
 import json
 import shutil
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import ClassVar
 
 import pandas as pd
 import pytest
 import torch
 
-from tests.simulate import QUICK
-from tsl import ErrorCorrected, Forecaster, InputError
+from tests.simulate import QUICK, frame_of
+from tsl import Corrector, ErrorCorrected, Forecaster, InputError
+from tsl.autoregression import experts
+from tsl.catalogue import CATALOGUE
 from tsl.format import FORMAT_VERSION
+from tsl.runs import codec, vocabulary
+from tsl.uncertainty.limits import Limits
 
 SAMPLES = [Path(__file__).parent / f"format-{n}" for n in range(1, FORMAT_VERSION + 1)]
 every_sample = pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
@@ -32,6 +38,47 @@ def test_a_stored_run_opens_whole_and_updates(sample, name):
     assert_same(forecaster.predict(), sample / name / "forecast.csv")
     forecaster.update(sample / "new-rows.csv")
     assert_same(forecaster.predict(), sample / f"{name}-updated.csv")
+
+
+@every_sample
+def test_renaming_a_class_and_a_field_breaks_no_stored_run(sample, monkeypatch):
+    @dataclass(frozen=True)
+    class Bounds(Limits):
+        lowest: float | str = field(default="none", metadata={"stored_as": "floor"})
+        floor: ClassVar = property(lambda self: self.lowest)
+
+    real = codec.class_of
+    monkeypatch.setattr(codec, "class_of", lambda tag: Bounds if tag == "limits" else real(tag))
+    forecaster = Forecaster.load(sample / "gru")
+    assert "floor" not in vars(forecaster._fitted.predictor.pipeline.limits)
+    assert_same(forecaster.predict(), sample / "gru" / "forecast.csv")
+
+
+@pytest.mark.parametrize("sample", SAMPLES[1:], ids=lambda path: path.name)
+def test_other_experts_break_no_stored_head(sample, monkeypatch):
+    rows = frame_of([52.0, 53, 51, None], start="2020-10-27", forecast=50.0)
+    expected = Corrector.load(sample / "audit").correct(rows)
+    assert (expected.forecast != 50).all()
+    monkeypatch.setattr(experts, "EXPERTS", (*experts.EXPERTS[:2], experts.Expert("all", 0.9, 1)))
+    pd.testing.assert_frame_equal(Corrector.load(sample / "audit").correct(rows), expected)
+    forecaster = Forecaster.load(sample / "stack").update(sample / "new-rows.csv")
+    assert_same(forecaster.predict(), sample / "stack-updated.csv")
+
+
+def test_every_tag_names_one_class_of_its_own():
+    listed = [*vocabulary.RECORDS.values(), *(entry.stores for entry in CATALOGUE.values())]
+    tags = [tag for names in listed for tag in names]
+    assert len(tags) == len(set(tags))
+    assert [vocabulary.tag_of(vocabulary.class_of(tag)) for tag in tags] == tags
+
+
+@every_sample
+def test_a_migrated_run_is_saved_in_the_present_format(sample, tmp_path):
+    Forecaster.load(sample / "stack").save(tmp_path)
+    stored = torch.load(tmp_path / "checkpoints" / "forecaster.ckpt", weights_only=True)
+    assert stored["format_version"] == FORMAT_VERSION
+    forecaster = Forecaster.load(tmp_path).update(sample / "new-rows.csv")
+    assert_same(forecaster.predict(), sample / "stack-updated.csv")
 
 
 @every_sample

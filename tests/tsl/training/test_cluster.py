@@ -17,7 +17,8 @@ from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from tests.simulate import QUICK
-from tsl import Forecaster, InputError, helpers, parallel
+from tsl import Forecaster, InputError
+from tsl.compute import helpers, parallel
 from tsl.studies.engines import gpu_of
 from tsl.studies.task import Task
 from tsl.training import devices, passes
@@ -214,7 +215,7 @@ def test_a_study_runs_again_on_changed_data(here, shops, command):
 
 
 def test_jobs_do_not_change_the_forecasts(shops, monkeypatch):
-    monkeypatch.setattr("tsl.models.auto.MANY_ROWS", 0)
+    monkeypatch.setattr("tsl.models.ensemble.auto.MANY_ROWS", 0)
     alone, shared = (Forecaster("auto", jobs=jobs, **QUICK).fit(shops).predict() for jobs in (1, 2))
     assert alone.equals(shared)
 

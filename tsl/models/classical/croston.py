@@ -4,44 +4,56 @@ TSB (Teunter, Syntetos and Babai 2011) lets the rate fade when demand stops.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from itertools import product
 
 import numpy as np
 
-from datamodules.batches.normalisation import smoothed
+from datamodules.numerics.arrays import observed, running_level
 from datamodules.series.series import Series
-from tsl.models.interface import Job, Run
-from tsl.models.per_series import PerSeries, fit_each, flat
+from tsl.models.interface import Estimator, ModelState
+from tsl.models.per_series import EachSeries, Filtered, SeriesModel, flat
+from tsl.settings import Settings
 
+VARIANTS = ("SBA", "TSB")
 FACTORS = (0.02, 0.05, 0.1, 0.2)
 
 
-def smoothed_at(values: np.ndarray, where: np.ndarray, factor: float, level: float) -> np.ndarray:
-    """Return the level at each position, which moves only on the rows marked in `where`."""
-    return np.r_[level, smoothed(values, factor, level)][np.r_[0, where.cumsum()]]
+@dataclass(frozen=True)
+class DemandState(ModelState):
+    size: float  # of a demand
+    frequency: float  # TSB: the chance of a demand. SBA: the rows from one to the next.
+    waited: int  # observed rows since the last demand, for SBA
 
 
 @dataclass(frozen=True)
-class Croston:
+class Croston(SeriesModel[DemandState]):
     variant: str
     factor: float
     size: float  # of a demand, at the start
     chance: float
 
-    def run(self, series: Series, state: Any) -> Run:
-        start = self.chance if self.variant == "TSB" else 1 / self.chance
-        size, often, waited = (self.size, start, 0) if state is None else state
+    def start(self) -> DemandState:
+        return DemandState(self.size, self.chance if self.variant == "TSB" else 1 / self.chance, 0)
+
+    def filter(self, series: Series, state: DemandState | None) -> Filtered[DemandState]:
+        state = state or self.start()
         seen = ~np.isnan(series.y)
         demand = seen & (series.y != 0)
-        sizes = smoothed_at(series.y[demand], demand, self.factor, size)
+        sizes = running_level(np.where(demand, series.y, np.nan), self.factor, state.size)
         if self.variant == "TSB":
-            oftens = smoothed_at(1.0 * demand[seen], seen, self.factor, often)
-            rates = sizes * oftens
+            occurred = np.where(seen, demand, np.nan)
+            frequencies = running_level(occurred, self.factor, state.frequency)
+            rates = sizes * frequencies
+            waited = 0
         else:
-            marks = np.r_[-waited, seen.cumsum()[demand]]
-            oftens = smoothed_at(np.diff(marks), demand, self.factor, often)
-            rates, waited = (1 - self.factor / 2) * sizes / oftens, int(seen.sum() - marks[-1])
-        return flat(rates, series.horizon), (float(sizes[-1]), float(oftens[-1]), waited)
+            demand_rows = np.r_[-state.waited, seen.cumsum()[demand]]
+            intervals = np.full(len(series), np.nan)
+            intervals[demand] = np.diff(demand_rows)
+            frequencies = running_level(intervals, self.factor, state.frequency)
+            rates = (1 - self.factor / 2) * sizes / frequencies
+            waited = int(seen.sum() - demand_rows[-1])
+        after = DemandState(float(sizes[-1]), float(frequencies[-1]), waited)
+        return Filtered(flat(rates, series.horizon), after)
 
     def refit(self, series: Series) -> "Croston":
         return estimate(series)
@@ -50,17 +62,20 @@ class Croston:
         return f"Croston ({self.variant}) with factor {self.factor:g}"
 
 
-def estimate(series: Series) -> Croston:
-    series = series.trained_to(series.train_end)
-    y = series.y[~np.isnan(series.y)]
+def estimate(series: Series, period: int = 1) -> Croston:
+    y = observed(series.y)
     # The start comes from the earlier rows: the whole mean would flatter slow smoothing.
-    early = y[: max(len(y) // 4, int(np.argmax(y != 0)) + 1)]
-    start = float(early[early != 0].mean()), float(np.mean(early != 0))
-    forms = [Croston(variant, factor, *start) for variant in ("SBA", "TSB") for factor in FACTORS]
-    return min(
-        forms, key=lambda form: np.nansum((series.y - form.run(series, None)[0][:-1, 0]) ** 2)
-    )
+    first_demand = int(np.argmax(y != 0))
+    early = y[: max(len(y) // 4, first_demand + 1)]
+    size = float(early[early != 0].mean())
+    chance = float(np.mean(early != 0))
+
+    def squared_error(model: Croston) -> float:
+        return np.nansum((series.y - model.filter(series, None).points[:-1, 0]) ** 2)
+
+    forms = (Croston(*choice, size, chance) for choice in product(VARIANTS, FACTORS))
+    return min(forms, key=squared_error)
 
 
-def fit_croston(job: Job) -> PerSeries:
-    return fit_each(job, estimate)
+def estimator(settings: Settings) -> Estimator[ModelState]:
+    return EachSeries("croston", estimate)

@@ -6,9 +6,10 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from datamodules.series.series import Series, interpolated
+from datamodules.numerics.arrays import Array, interpolated
 
 MOST_ROWS = 1_500  # a few parameters gain nothing from more, and the latest matter most
+FEWEST_SEASONS = 4  # are kept, however long they are
 FAILURES = (ValueError, ArithmeticError, IndexError, np.linalg.LinAlgError)
 
 
@@ -19,5 +20,9 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def latest_training(series: Series, period: int = 1) -> np.ndarray:
-    return interpolated(series.training)[-max(MOST_ROWS, 4 * period) :]
+def rows_to_estimate_on(period: int) -> int:
+    return max(MOST_ROWS, FEWEST_SEASONS * period)
+
+
+def latest_values(y: Array, period: int = 1) -> Array:
+    return interpolated(y)[-rows_to_estimate_on(period) :]

@@ -4,105 +4,162 @@ The smoothing parameters come from a search that narrows around its best point, 
 series, so that all series are searched in one pass.
 """
 
-from itertools import product as combinations
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from tsl.models.classical.state_space import (
-    Smoothers,
-    adjusted,
-    alike,
-    estimated,
-    line_through,
-    padded,
-    seasonal_terms,
-    steps,
-)
-from tsl.models.interface import Job
+from datamodules.numerics.arrays import Array
+from tsl.models.classical.components import Components, Line, adjusted, seasonal_terms
+from tsl.models.classical.state_space import Form, Forms, SmootherEstimator, alike, padded
+from tsl.settings import Settings
 
-# A point has alpha, beta's and gamma's shares of their room, phi, and where the first slope lies
-# between that of the first rows and that of all.
+# The search runs in the unit cube of five coordinates; `forms_at` says what each means.
 FIRST_POINTS = np.array(
-    list(combinations((0.15, 0.45, 0.7, 0.97), (0, 0.4), (0, 0.5), (0.6, 1), (1,)))
+    list(product((0.15, 0.45, 0.7, 0.97), (0, 0.4), (0, 0.5), (0.6, 1), (1,)))
 ).T
 MOVES = np.c_[np.zeros(5), np.eye(5), -np.eye(5)] * np.c_[[1, 1, 1, 1.5, 3]]
 NARROWING = (0.15, 0.15, 0.08, 0.04)
 SEASONAL_CYCLES = 8  # that give the first season
+EARLY_ROWS = 10  # that give the first level and slope
+MOST_DAMPING = 0.2
 
 
-def forms_at(points: np.ndarray, starts: np.ndarray, trend: bool, product: bool) -> np.ndarray:
-    """Turn points (5, tries, series) and starts (level, two slopes, season...) into forms."""
-    alpha = np.maximum(points[0] ** 1.5, 1e-3)
-    beta, gamma = trend * alpha * points[1] ** 2, (1 - alpha) * points[2] ** 2
-    slope = trend * (starts[1] + points[4] * (starts[2] - starts[1]))
+@dataclass(frozen=True)
+class Kind:
+    period: int  # 1 for no season
+    multiplies: bool
+    trend: bool
+
+    @property
+    def parameters(self) -> int:
+        seasonal = self.period if self.period > 1 else 0
+        return seasonal + (5 if self.trend else 3)
+
+
+@dataclass(frozen=True)
+class Starts:
+    """What the first components of several series are chosen between. Each is (series,)."""
+
+    first_value: Array
+    early_level: Array
+    early_slope: Array
+    overall_slope: Array
+    season: Array  # (period, series)
+
+    @classmethod
+    def of(cls, histories: list[Array], period: int, multiplies: bool) -> "Starts":
+        seasons = [
+            seasonal_terms(y[: SEASONAL_CYCLES * period], period, multiplies)
+            if period > 1
+            else np.zeros(1)
+            for y in histories
+        ]
+        plain = [adjusted(*pair, multiplies) for pair in zip(histories, seasons, strict=True)]
+        early = [Line.through(y[:EARLY_ROWS]) for y in plain]
+        end_to_end = np.array([(y[-1] - y[0]) / max(len(y) - 1, 1) for y in plain])
+        fitted = np.array([Line.through(y).slope for y in plain])
+        return cls(
+            first_value=np.array([y[0] for y in plain]),
+            early_level=np.array([line.start for line in early]),
+            early_slope=np.array([line.slope for line in early]),
+            overall_slope=(end_to_end + fitted) / 2,
+            season=np.stack(seasons, axis=1),
+        )
+
+
+def forms_at(points: Array, starts: Starts, kind: Kind) -> Forms:
+    """Turn points (5, tries, series) into forms. The powers put more points at small values."""
+    speed, trend_share, season_share, persistence, towards_overall = points
+    alpha = np.maximum(speed**1.5, 1e-3)
+    slope = np.zeros_like(alpha)
+    if kind.trend:
+        slope = starts.early_slope + towards_overall * (starts.overall_slope - starts.early_slope)
     # Fast smoothing starts from the first value, slow smoothing from the early line.
-    level = starts[0] + np.sqrt(alpha) * (starts[3] - slope - starts[0])
-    parts = (alpha, beta, gamma, 1 - 0.2 * (1 - points[3]) ** 2, product, level, slope, *starts[4:])
-    return np.stack(np.broadcast_arrays(*parts))
+    towards_first = np.sqrt(alpha) * (starts.first_value - slope - starts.early_level)
+    return Forms(
+        alpha=alpha,
+        beta=alpha * trend_share**2,
+        gamma=(1 - alpha) * season_share**2,
+        damping=1 - MOST_DAMPING * (1 - persistence) ** 2,
+        multiplies=kind.multiplies,
+        level=starts.early_level + towards_first,
+        slope=slope,
+        season=starts.season,
+    )
 
 
-def deviance(y: np.ndarray, forms: np.ndarray, product: bool) -> np.ndarray:
+def deviance(y: Array, forms: Forms) -> Array:
     """Return -2 log likelihood under additive or relative errors, whichever fits better."""
-    seen, positive = ~np.isnan(y), np.nanmin(y, axis=0) > 0
-    squares, relative, logs = np.zeros((3, *forms.shape[1:]))
-    for row, (forecast, error, *_) in enumerate(steps(y, forms, product)):
-        squares += error**2
-        relative += (error / forecast) ** 2
-        logs += np.log(np.abs(forecast)) * seen[row]
+    seen = ~np.isnan(y)
+    squares, relative_squares, log_sizes = np.zeros((3, *forms.alpha.shape))
+    for row, step in enumerate(forms.steps(y)):
+        squares += step.error**2
+        relative_squares += (step.error / step.forecast) ** 2
+        log_sizes += np.log(np.abs(step.forecast)) * seen[row]
     count = seen.sum(axis=0)
     additive = count * np.log(squares + 1e-12)
-    multiplicative = np.where(positive, count * np.log(relative + 1e-30) + 2 * logs, np.inf)
-    return np.nan_to_num(np.fmin(additive, multiplicative), nan=np.inf, posinf=np.inf)
+    relative = count * np.log(relative_squares + 1e-30) + 2 * log_sizes
+    relative = np.where(np.nanmin(y, axis=0) > 0, relative, np.inf)
+    return np.nan_to_num(np.fmin(additive, relative), nan=np.inf, posinf=np.inf)
 
 
-def start_of(y: np.ndarray, period: int, product: bool) -> np.ndarray:
-    terms = (
-        seasonal_terms(y[: SEASONAL_CYCLES * period], period, product)
-        if period > 1
-        else np.zeros(1)
-    )
-    plain = adjusted(y, terms, product)
-    overall = (plain[-1] - plain[0]) / max(len(y) - 1, 1)
-    return np.r_[line_through(plain[:10]), (overall + line_through(plain)[1]) / 2, plain[0], terms]
+class Scored(NamedTuple):
+    form: Form
+    aicc: float
 
 
-def search(
-    y: np.ndarray, starts: np.ndarray, trend: bool, product: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each series' best form (parts, series) and its deviance."""
-    used = np.c_[[1, trend, len(starts) > 5, trend, trend]]
-    points = np.unique(FIRST_POINTS * used, axis=1)[..., None] * np.ones(y.shape[1])
-    moves, series = np.unique(MOVES * used, axis=1)[..., None], np.arange(y.shape[1])
+def search(y: Array, starts: Starts, kind: Kind) -> Iterator[Scored]:
+    """Yield the best form of this kind for each series of y (rows, series)."""
+    free = np.c_[[True, kind.trend, kind.period > 1, kind.trend, kind.trend]]
+    points = np.unique(FIRST_POINTS * free, axis=1)[..., None] * np.ones(y.shape[1])
+    moves = np.unique(MOVES * free, axis=1)[..., None]
+    every_series = np.arange(y.shape[1])
     for width in (*NARROWING, 0):
-        forms = forms_at(points, starts, trend, product)
-        found = deviance(y, forms, product)
-        best = found.round(6).argmin(axis=0)
-        points = (points[:, best, series][:, None] + width * moves).clip(0, 1)
-    return forms[:, best, series], found[best, series]
+        forms = forms_at(points, starts, kind)
+        deviances = deviance(y, forms)
+        best = deviances.round(6).argmin(axis=0)  # so that rounding errors break no tie
+        points = (points[:, best, every_series][:, None] + width * moves).clip(0, 1)
+    rows = np.count_nonzero(~np.isnan(y), axis=0)
+    penalties = 2 * kind.parameters * rows / np.maximum(rows - kind.parameters - 1, 1)
+    for at in zip(best, every_series, strict=True):
+        start = Components(forms.level[at], forms.slope[at], starts.season[:, at[1]].copy())
+        rates = (float(rate[at]) for rate in (forms.alpha, forms.beta, forms.gamma, forms.damping))
+        alpha, beta, gamma, damping = rates
+        form = Form(alpha, beta, gamma, damping, kind.multiplies, start)
+        yield Scored(form, deviances[at] + penalties[at[1]])
 
 
-def estimate(ys: list[np.ndarray], period: int) -> list[np.ndarray]:
-    lowest, chosen = np.full(len(ys), np.inf), [np.r_[1, 0, 0, 1, 0, y[0], 0, 0.0] for y in ys]
-    for season, product in [(1, False), *[(period, False), (period, True)] * (period > 1)]:
-        suited = [
-            i for i, y in enumerate(ys) if len(y) >= 2 * season and (not product or y.min() > 0)
-        ]
-        for group in alike([0] * len(suited), [len(ys[i]) for i in suited]):
-            group = [suited[k] for k in group]
-            y, rows = padded([ys[i] for i in group]), np.array([len(ys[i]) for i in group])
-            starts = np.stack([start_of(ys[i], season, product) for i in group], axis=1)
-            for trend in (False, True):
-                forms, found = search(y, starts, trend, product)
-                count = 3 + 2 * trend + season * (season > 1)
-                aicc = found + 2 * count * rows / np.maximum(rows - count - 1, 1)
-                for column in np.flatnonzero(aicc < lowest[group] - 1e-6):
-                    lowest[group[column]], chosen[group[column]] = (
-                        aicc[column],
-                        forms[:, column].copy(),
-                    )
-    return chosen
+def tried_forms(
+    histories: list[Array], period: int, multiplies: bool
+) -> Iterator[tuple[int, Scored]]:
+    """Yield the forms with this season, each with the index of its series."""
+    suited = [
+        index
+        for index, y in enumerate(histories)
+        if len(y) >= 2 * period and (y.min() > 0 or not multiplies)
+    ]
+    for places in alike([len(histories[index]) for index in suited]):
+        group = [suited[place] for place in places]
+        together = [histories[index] for index in group]
+        starts = Starts.of(together, period, multiplies)
+        for trend in (False, True):
+            kind = Kind(period, multiplies, trend)
+            yield from zip(group, search(padded(together), starts, kind), strict=True)
 
 
-def fit_ets(job: Job) -> Smoothers:
-    period = job.panel.period
-    return Smoothers("ets", period, estimated(job.panel.series, period, estimate))
+def estimate(histories: list[Array], period: int) -> list[Form]:
+    naive = (Form(1.0, 0.0, 0.0, 1.0, False, Components(y[0], 0.0, np.zeros(1))) for y in histories)
+    best = [Scored(form, np.inf) for form in naive]
+    seasons = [(1, False), (period, False), (period, True)] if period > 1 else [(1, False)]
+    for length, multiplies in seasons:
+        for index, tried in tried_forms(histories, length, multiplies):
+            if tried.aicc < best[index].aicc - 1e-6:
+                best[index] = tried
+    return [form for form, _ in best]
+
+
+def estimator(settings: Settings) -> SmootherEstimator:
+    return SmootherEstimator("ets")

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from datamodules.errors import InputError
-from datamodules.series.series import Series, after_tail
-from datamodules.series.stationarity import reverts_to_mean
+from datamodules.numerics.arrays import Array, IntArray, lag_matrix, thinned
+from datamodules.series.panel import Panel
+from datamodules.series.series import Series
+from datamodules.series.split import Split, Units
+from datamodules.series.stationarity import mostly_stationary
 from tsl.models.classical.least_squares import (
     PENALTIES,
     LeastSquares,
@@ -16,154 +19,187 @@ from tsl.models.classical.least_squares import (
     least_squares,
     note_collinear,
 )
-from tsl.models.interface import Job, Run
+from tsl.models.interface import Estimator, FitContext, Forecast, OneByOne, Output
+from tsl.models.recent import RecentRows, after_recent
+from tsl.settings import Settings
 
 MOST_ROWS = 40_000
+FEWEST_ROWS = 100  # of each series that the pooled fit samples
 MOST_LAGS = 64
+CURVED_LAGS = 8  # only the nearest get polynomial or Gaussian terms
 TUNING_SERIES = 20
 
 
+class Design(NamedTuple):
+    rows: Array  # (origins, basis functions)
+    latest: Array  # (origins,): the value that the moves start from
+    state: RecentRows
+
+
 @dataclass(frozen=True)
-class Design:
+class Basis:
     """The basis functions. Values enter as their distance from the latest, in usual moves."""
 
     lags: tuple[int, ...]
-    basis: str
+    kind: str
     degree: int
     level: bool  # whether the series returns to its mean, so that its level tells something
-    scales: dict[str, tuple[float, float, float]]  # usual move, mean, deviation
+    units: dict[str, Units]
 
-    def rows(
-        self, series: Series, state: Any, first: int = 0
-    ) -> tuple[np.ndarray, np.ndarray, Any]:
-        """Return the design from position `first` on, the latest value at each, and the state."""
-        size, count = max(*self.lags, 2), len(series) + 1
-        unit, mean, deviation = self.scales[series.id]
-        known = after_tail(state, np.c_[series.y, series.past, series.future[: len(series)]], size)
-        at = np.arange(first, count) + size
-        latest = known[at - 1, 0]
-        moves = (known[at[:, None] - np.array(self.lags, int), 0] - latest[:, None]) / unit
-        moves = np.c_[moves, (latest - mean) / deviation] if self.level else moves
-        covariates = known[at - 1, 1:], known[at - 1, 1:] - known[at - 2, 1:]
-        parts = [
+    def design(self, series: Series, state: RecentRows | None, origins: IntArray) -> Design:
+        reach = max(*self.lags, 2)
+        units = self.units[series.id]
+        known = after_recent(state, np.c_[series.y, series.covariates()], reach)
+        y, covariates = known[:, 0], known[:, 1:]
+        at = origins + reach
+        latest = y[at - 1]
+        moves = (lag_matrix(y, self.lags, at) - latest[:, None]) / units.move
+        if self.level:
+            moves = np.c_[moves, (latest - units.mean) / units.deviation]
+        columns = [
             np.ones(len(at)),
             moves,
-            self.expanded(moves),
-            *covariates,
-            series.calendar[first:count],
+            *self.curves(moves),
+            covariates[at - 1],
+            covariates[at - 1] - covariates[at - 2],
+            series.calendar[origins],
         ]
-        return np.column_stack(parts), latest, known[-size:].copy()
+        return Design(np.column_stack(columns), latest, RecentRows.last(known, reach))
 
-    def expanded(self, moves: np.ndarray) -> np.ndarray:
-        near = np.clip(moves[:, :8], -10, 10)
-        if self.basis == "polynomial":
-            return np.column_stack(
-                [near[:, :0], *((near / 2) ** k for k in range(2, self.degree + 1))]
-            )
-        if self.basis == "gaussian":
+    def curves(self, moves: Array) -> list[Array]:
+        near = np.clip(moves[:, :CURVED_LAGS], -10, 10)
+        if self.kind == "polynomial":
+            return [(near / 2) ** power for power in range(2, self.degree + 1)]
+        if self.kind == "gaussian":
             centres = np.linspace(-2, 2, self.degree + 2)
-            return np.exp(-((near[..., None] - centres) ** 2) / 2).reshape(len(near), -1)
-        return near[:, :0]
+            return [np.exp(-((values[:, None] - centres) ** 2) / 2) for values in near.T]
+        return []
 
 
-def step_groups(series: Series) -> list[slice]:
+def step_groups(series: Series) -> list[range]:
     """Steps share one design, unless each has future covariates of its own."""
     if series.future.shape[1]:
-        return [slice(step, step + 1) for step in range(series.horizon)]
-    return [slice(0, series.horizon)]
+        return [range(step, step + 1) for step in range(series.horizon)]
+    return [range(0, series.horizon)]
 
 
-def with_future(design: np.ndarray, series: Series, step: int) -> np.ndarray:
-    if not series.future.shape[1]:
-        return design
-    stop = len(series) + 1 + step
-    return np.c_[design, series.future[stop - len(design) : stop]]
+def with_future(rows: Array, series: Series, targets: IntArray) -> Array:
+    return np.c_[rows, series.future[targets]] if series.future.shape[1] else rows
 
 
 @dataclass(frozen=True)
-class Regression:
+class Regression(OneByOne[RecentRows]):
     """One fit to all series for each group of steps, and each series' own departure from it."""
 
-    design: Design
+    basis: Basis
     pooled: tuple[LeastSquares, ...]
-    own: dict[str, tuple[np.ndarray, ...]]
+    departures: dict[str, tuple[Array, ...]]
 
-    def run(self, series: Sequence[Series], states: Sequence[Any]) -> list[Run]:
-        return [self.run_one(one, state) for one, state in zip(series, states, strict=True)]
+    def run_one(
+        self, series: Series, state: RecentRows | None, origins: IntArray
+    ) -> Output[RecentRows]:
+        design = self.basis.design(series, state, origins)
+        moves = []
+        for group, steps in enumerate(step_groups(series)):
+            coefficients = self.pooled[group].coefficients
+            if series.id in self.departures:
+                coefficients = coefficients + self.departures[series.id][group]
+            moves.append(with_future(design.rows, series, origins + steps.start) @ coefficients)
+        point = design.latest[:, None] + self.basis.units[series.id].move * np.hstack(moves)
+        return Output(Forecast(origins, point), design.state)
 
-    def run_one(self, series: Series, state: Any) -> Run:
-        design, latest, state = self.design.rows(series, state)
-        own = self.own.get(series.id, [0.0] * len(self.pooled))
-        moves = [
-            with_future(design, series, steps.start) @ (fit.coefficients + departure)
-            for steps, fit, departure in zip(step_groups(series), self.pooled, own, strict=True)
-        ]
-        return latest[:, None] + self.design.scales[series.id][0] * np.hstack(moves), state
-
-    def adopt(self, series: Sequence[Series]) -> "Regression":
-        scales = self.design.scales | {one.id: (one.step_size(), *one.spread()) for one in series}
-        return replace(self, design=replace(self.design, scales=scales))
+    def with_series(self, panel: Sequence[Series]) -> "Regression":
+        units = self.basis.units | {series.id: Units.of(series) for series in panel}
+        return replace(self, basis=replace(self.basis, units=units))
 
     def describe(self) -> str:
-        return (
-            f"ridge regression on {len(self.pooled[0].coefficients)} {self.design.basis} basis "
-            "functions"
-        )
+        count = len(self.pooled[0].coefficients)
+        return f"ridge regression on {count} {self.basis.kind} basis functions"
 
 
-def estimate(series: Sequence[Series], design: Design) -> Regression:
-    series = [one.trained_to(one.train_end) for one in series]
-    scales = {s.id: (s.step_size(), *s.spread()) for s in series}
-    design = replace(design, scales=scales)
+class Problem(NamedTuple):
+    rows: Array
+    targets: Array
 
-    def problem(one: Series, steps: slice, most: int) -> tuple[np.ndarray, np.ndarray]:
-        # The first rows have no real lags. Long lags are done without for a while, to keep rows.
-        first = max(min(max(design.lags, default=1), len(one) // 3), len(one) - most, 1)
-        rows, latest, _ = design.rows(one, None, first)
-        targets = (one.targets()[first:, steps] - latest[:, None]) / scales[one.id][0]
-        kept = ~np.isnan(targets).all(axis=1)
-        return with_future(rows, one, steps.start)[kept], targets[kept]
+    def left_by(self, fit: LeastSquares) -> "Problem":
+        return Problem(self.rows, self.targets - self.rows @ fit.coefficients)
 
-    pooled, own = [], {one.id: [] for one in series if len(series) > 1}  # type: ignore[var-annotated]
-    for steps in step_groups(series[0]):
-        sample = series[:: max(1, len(series) * 100 // MOST_ROWS)]
-        problems = [problem(one, steps, MOST_ROWS // len(sample)) for one in sample]
-        # In time order across series, so that a fold is a period and not a set of series.
-        order = np.argsort(
-            np.concatenate([np.linspace(0, 1, len(x)) for x, _ in problems]), kind="stable"
-        )
-        rows, targets = (np.concatenate(parts)[order] for parts in zip(*problems, strict=True))
-        if len(rows) == 0:
-            raise InputError("No training row has a value that far ahead; lower --horizon.")
-        fit = least_squares(rows, targets, PENALTIES[fold_losses(rows, targets).argmin()])
+
+def problem_of(series: Series, basis: Basis, steps: range, most_rows: int) -> Problem:
+    # The first rows have no real lags. Long lags are done without for a while, to keep rows.
+    first = max(min(max(basis.lags), len(series) // 3), len(series) - most_rows, 1)
+    origins = np.arange(first, len(series) + 1)
+    design = basis.design(series, None, origins)
+    moves = series.targets()[first:, steps] - design.latest[:, None]
+    kept = ~np.isnan(moves).all(axis=1)
+    rows = with_future(design.rows, series, origins + steps.start)
+    return Problem(rows[kept], moves[kept] / basis.units[series.id].move)
+
+
+def pooled_fit(problems: Sequence[Problem]) -> LeastSquares:
+    # In time order across series, so that a fold is a period and not a set of series.
+    progress = np.concatenate([np.linspace(0, 1, len(problem.rows)) for problem in problems])
+    if not len(progress):
+        raise InputError("No training row has a value that far ahead; lower --horizon.")
+    order = np.argsort(progress, kind="stable")
+    rows = np.concatenate([problem.rows for problem in problems])[order]
+    targets = np.concatenate([problem.targets for problem in problems])[order]
+    return least_squares(rows, targets, PENALTIES[fold_losses(rows, targets).argmin()])
+
+
+def departure_penalty(problems: Sequence[Problem], fit: LeastSquares) -> float:
+    tuning = [problem for problem in thinned(problems, TUNING_SERIES) if len(problem.rows)]
+    losses = np.sum([fold_losses(*problem.left_by(fit)) for problem in tuning], axis=0)
+    return float(PENALTIES[losses.argmin()])
+
+
+def estimate(panel: Sequence[Series], basis: Basis) -> Regression:
+    sample = thinned(panel, MOST_ROWS // FEWEST_ROWS)
+    pooled = []
+    departures: dict[str, tuple[Array, ...]] = {}
+    for steps in step_groups(panel[0]):
+        problems = [problem_of(s, basis, steps, MOST_ROWS // len(sample)) for s in sample]
+        fit = pooled_fit(problems)
         pooled.append(fit)
-        if not own:
+        if len(panel) == 1:
             continue
-        tuning = problems[:: max(1, len(problems) // TUNING_SERIES)]
-        losses = [fold_losses(x, y - x @ fit.coefficients) for x, y in tuning if len(x)]
-        penalty = PENALTIES[np.sum(losses, axis=0).argmin()]
-        for one in series:
-            x, y = problem(one, steps, MOST_ROWS)
-            own[one.id].append(least_squares(x, y - x @ fit.coefficients, penalty).coefficients)
-    return Regression(design, tuple(pooled), {name: tuple(parts) for name, parts in own.items()})
+        penalty = departure_penalty(problems, fit)
+        for series in panel:
+            left = problem_of(series, basis, steps, MOST_ROWS).left_by(fit)
+            departure = least_squares(*left, penalty).coefficients
+            departures[series.id] = (*departures.get(series.id, ()), departure)
+    return Regression(basis, tuple(pooled), departures)
 
 
-def lags_for(job: Job, rows: int) -> tuple[int, ...]:
-    """Return the lags after the first: the latest few, and a season back from each step."""
-    lags = set(range(2, job.settings.lags + 1))
-    for period in job.panel.seasons:
-        if 2.5 * period <= rows:
-            lags |= set(range(max(2, period - min(job.settings.horizon, MOST_LAGS)), period + 2))
-        if period <= MOST_LAGS // 2 and 5 * period <= rows:
-            lags |= set(range(2, 2 * period + 2))
-    return tuple(sorted(lags)) or (2,)
+@dataclass(frozen=True)
+class RegressionEstimator(Estimator[RecentRows]):
+    lags: int
+    basis: str
+    degree: int
+
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> Regression:
+        note_collinear(panel, split)
+        training = [split.training(series) for series in panel.series]
+        basis = Basis(
+            lags=self.lags_for(panel, int(np.median([len(series) for series in training]))),
+            kind=self.basis,
+            degree=self.degree,
+            level=mostly_stationary(series.y for series in thinned(panel.series, TUNING_SERIES)),
+            units={series.id: Units.of(series) for series in training},
+        )
+        return estimate(training, basis)
+
+    def lags_for(self, panel: Panel, rows: int) -> tuple[int, ...]:
+        """Return the lags after the first: the latest few, and a season back from each step."""
+        lags = set(range(2, self.lags + 1))
+        for period in panel.seasons:
+            if 2.5 * period <= rows:
+                lags.update(range(max(2, period - min(panel.horizon, MOST_LAGS)), period + 2))
+            if period <= MOST_LAGS // 2 and 5 * period <= rows:
+                lags.update(range(2, 2 * period + 2))
+        return tuple(sorted(lags)) or (2,)
 
 
-def fit_regression(job: Job) -> Regression:
-    series, settings = job.panel.series, job.settings
-    sample = series[:: max(1, len(series) // TUNING_SERIES)]
-    level = bool(np.mean([reverts_to_mean(one) for one in sample]) >= 0.8)
+def estimator(settings: Settings) -> RegressionEstimator:
     degree = 2 if settings.degree == "auto" else int(settings.degree)
-    lags = lags_for(job, int(np.median([one.train_end for one in series])))
-    note_collinear(job)
-    return estimate(series, Design(lags, settings.basis, degree, level, {}))
+    return RegressionEstimator(settings.lags, settings.basis, degree)

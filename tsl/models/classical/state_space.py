@@ -5,147 +5,197 @@ multiplicative season e is first divided by the other component (Hyndman et al. 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from datamodules.series.series import Series, interpolated
-from tsl.models.classical.estimation import MOST_ROWS
-from tsl.models.interface import Run
+from datamodules.numerics.arrays import Array, interpolated
+from datamodules.series.panel import Panel
+from datamodules.series.series import Series
+from datamodules.series.split import Split
+from tsl.models.classical.components import Components, Course
+from tsl.models.classical.estimation import rows_to_estimate_on
+from tsl.models.interface import Estimator, FitContext, Forecast, Model, Output, Request
 
-# A form is: alpha, beta, gamma, phi, whether the season multiplies, level, slope, season...
-STATE = 5
 TOGETHER = 256  # series in one pass, which keeps the arrays in the cache
+SHORT_BITS = 6  # series of up to 2 ** this many rows count as one length
 
 
-def steps(y: np.ndarray, forms: np.ndarray, product: bool) -> Iterator[tuple[np.ndarray, ...]]:
-    """Take y (rows, series) through forms (parts, ..., series).
+@dataclass(frozen=True)
+class Form:
+    """One series' smoothing parameters, and where its components start."""
 
-    Yield, for each row, its forecast and error, then the level, slope and season term after it.
-    """
-    alpha, beta, gamma, phi, _, level, slope, *season = forms
-    gaps = np.isnan(y).any(axis=1)
-    for row, value in enumerate(y):
-        term, slope = season[row % len(season)], phi * slope
-        base = level + slope
-        forecast = base * term if product else base + term
-        error = np.where(np.isnan(value), 0, value - forecast) if gaps[row] else value - forecast
-        change = error / term if product else error
-        level, slope = base + alpha * change, slope + beta * change
-        if product:
-            term = np.maximum(term + gamma * (error / (np.abs(base) + 1e-300)).clip(-1, 1), 0.01)
-        elif len(season) > 1:
-            term = term + gamma * error
-        season[row % len(season)] = term
-        yield forecast, error, level, slope, term
+    alpha: float
+    beta: float
+    gamma: float
+    damping: float
+    multiplies: bool
+    start: Components
+
+    def kind_of_season(self) -> str:
+        if len(self.start.season) == 1:
+            return "no"
+        return "a multiplicative" if self.multiplies else "an additive"
 
 
-def padded(values: Sequence[np.ndarray]) -> np.ndarray:
-    table = np.full((max(map(len, values)), len(values)), np.nan)
-    for column, one in enumerate(values):
-        table[: len(one), column] = one
+class Step(NamedTuple):
+    """One row's forecast and error, and the components after it."""
+
+    forecast: Array
+    error: Array
+    level: Array
+    slope: Array
+    term: Array
+
+
+@dataclass(frozen=True)
+class Forms:
+    """Many forms with one kind of season. Each field is (..., series), the season (period, ...)."""
+
+    alpha: Array
+    beta: Array
+    gamma: Array
+    damping: Array
+    multiplies: bool
+    level: Array
+    slope: Array
+    season: Array
+
+    @classmethod
+    def stacked(cls, forms: Sequence[Form]) -> "Forms":
+        return cls(
+            alpha=np.array([form.alpha for form in forms]),
+            beta=np.array([form.beta for form in forms]),
+            gamma=np.array([form.gamma for form in forms]),
+            damping=np.array([form.damping for form in forms]),
+            multiplies=forms[0].multiplies,
+            level=np.array([form.start.level for form in forms]),
+            slope=np.array([form.start.slope for form in forms]),
+            season=np.stack([form.start.season for form in forms], axis=1),
+        )
+
+    def steps(self, y: Array) -> Iterator[Step]:
+        """Take y (rows, series) through the forms. A missing value has no error."""
+        level = self.level
+        slope = self.slope
+        season = list(self.season)
+        has_gap = np.isnan(y).sum(axis=1) > 0
+        for row, value in enumerate(y):
+            term = season[row % len(season)]
+            slope = self.damping * slope
+            trend = level + slope
+            forecast = trend * term if self.multiplies else trend + term
+            error = value - forecast
+            if has_gap[row]:
+                error = np.where(np.isnan(value), 0, error)
+            change = error / term if self.multiplies else error
+            level = trend + self.alpha * change
+            slope = slope + self.beta * change
+            if self.multiplies:
+                relative = (error / (np.abs(trend) + 1e-300)).clip(-1, 1)
+                term = np.maximum(term + self.gamma * relative, 0.01)
+            elif len(season) > 1:
+                term = term + self.gamma * error
+            season[row % len(season)] = term
+            yield Step(forecast, error, level, slope, term)
+
+
+def padded(histories: Sequence[Array]) -> Array:
+    """Return (rows, series), with NaN after the end of the shorter ones."""
+    table = np.full((max(map(len, histories)), len(histories)), np.nan)
+    for column, history in enumerate(histories):
+        table[: len(history), column] = history
     return table
 
 
-def alike(keys: Sequence[Any], lengths: Sequence[int]) -> Iterator[list[int]]:
-    """Yield groups of series that have one key and about one length."""
+def alike(lengths: Sequence[int], kinds: Sequence[Hashable] = ()) -> Iterator[list[int]]:
+    """Yield groups of series that have about one length and, if kinds are given, one kind."""
     groups = defaultdict(list)
     for index in np.argsort(lengths, kind="stable").tolist():
-        groups[keys[index], max(lengths[index].bit_length(), 6)].append(index)
+        size = max(lengths[index].bit_length(), SHORT_BITS)
+        groups[kinds[index] if kinds else None, size].append(index)
     for group in groups.values():
         yield from (group[at : at + TOGETHER] for at in range(0, len(group), TOGETHER))
 
 
-@dataclass(frozen=True)
-class Smoothers:
-    method: str  # "theta" or "ets"
-    period: int
-    forms: dict[str, np.ndarray]
-
-    def run(self, series: Sequence[Series], states: Sequence[Any]) -> list[Run]:
-        forms = [
-            self.forms[one.id] if state is None else np.r_[self.forms[one.id][:STATE], state]
-            for one, state in zip(series, states, strict=True)
-        ]
-        runs: list[Any] = [None] * len(series)
-        for group in alike([(len(form), form[4]) for form in forms], [len(one) for one in series]):
-            stacked, y = (
-                np.stack([forms[i] for i in group], axis=1),
-                padded([series[i].y for i in group]),
-            )
-            product, period = bool(stacked[4, 0]), len(stacked) - STATE - 2
-            after = np.empty((len(y), 3, len(group)))
-            for row, found in enumerate(steps(y, stacked, product)):
-                after[row] = found[2:]
-            for column, i in enumerate(group):
-                own, ahead = after[: len(series[i]), :, column], np.arange(series[i].horizon)
-                levels, slopes = np.r_[forms[i][None, STATE : STATE + 2], own[:, :2]].T
-                terms = np.r_[forms[i][STATE + 2 :], own[:, 2]]
-                base = levels[:, None] + slopes[:, None] * np.cumsum(forms[i][3] ** (ahead + 1))
-                season = terms[np.arange(len(levels))[:, None] + ahead % period]
-                state = np.r_[levels[-1], slopes[-1], terms[-period:]]
-                runs[i] = base * season if product else base + season, state
-        return runs
-
-    def adopt(self, series: Sequence[Series]) -> "Smoothers":
-        estimate = import_module(f"tsl.models.classical.{self.method}").estimate
-        return replace(self, forms=self.forms | estimated(series, self.period, estimate))
-
-    def describe(self) -> str:
-        def season(form: np.ndarray) -> str:
-            return (
-                "no" if len(form) == STATE + 3 else "a multiplicative" if form[4] else "an additive"
-            )
-
-        (usual, count), *others = Counter(map(season, self.forms.values())).most_common()
-        name = "Theta" if self.method == "theta" else "ETS"
-        return f"{name} with {usual} season" + f" in {count} of {len(self.forms)} series" * bool(
-            others
+def courses(histories: Sequence[Array], forms: Sequence[Form]) -> Iterator[Course]:
+    y = padded(histories)
+    after = np.empty((len(y), 3, len(forms)))
+    for row, step in enumerate(Forms.stacked(forms).steps(y)):
+        after[row] = step.level, step.slope, step.term
+    for column, form in enumerate(forms):
+        levels, slopes, terms = after[: len(histories[column]), :, column].T
+        yield Course(
+            np.concatenate([[form.start.level], levels]),
+            np.concatenate([[form.start.slope], slopes]),
+            np.concatenate([form.start.season, terms]),
         )
 
 
-def estimated(
-    series: Sequence[Series],
-    period: int,
-    estimate: Callable[[list[np.ndarray], int], list[np.ndarray]],
-) -> dict[str, np.ndarray]:
+@dataclass(frozen=True)
+class Smoothers(Model[Components]):
+    method: str  # "theta" or "ets"
+    period: int
+    forms: dict[str, Form]
+
+    def run(
+        self, panel: Sequence[Series], states: Sequence[Components | None], request: Request
+    ) -> list[Output[Components]]:
+        forms = [
+            replace(self.forms[series.id], start=state) if state else self.forms[series.id]
+            for series, state in zip(panel, states, strict=True)
+        ]
+        kinds = [(len(form.start.season), form.multiplies) for form in forms]
+        outputs = {}
+        for group in alike([len(series) for series in panel], kinds):
+            together = courses([panel[i].y for i in group], [forms[i] for i in group])
+            for index, course in zip(group, together, strict=True):
+                series, form = panel[index], forms[index]
+                points = course.points(series.horizon, form.damping, form.multiplies)
+                forecast = Forecast.picked(request.origins_of(series), points)
+                outputs[index] = Output(forecast, course.last())
+        return [outputs[index] for index in range(len(panel))]
+
+    def with_series(self, panel: Sequence[Series]) -> "Smoothers":
+        added = estimated(self.method, panel, Split.all_training(panel), self.period)
+        return replace(self, forms=self.forms | added)
+
+    def describe(self) -> str:
+        kinds = Counter(form.kind_of_season() for form in self.forms.values())
+        usual, count = kinds.most_common(1)[0]
+        text = f"{'Theta' if self.method == 'theta' else 'ETS'} with {usual} season"
+        return f"{text} in {count} of {len(self.forms)} series" if len(kinds) > 1 else text
+
+
+def estimated(method: str, panel: Sequence[Series], split: Split, period: int) -> dict[str, Form]:
     """Estimate on the latest training rows, in usual moves; return forms in the series' units."""
-    skipped = [
-        max(0, one.train_end - max(MOST_ROWS, 4 * period)) // period * period for one in series
-    ]
-    units = [one.step_size() for one in series]
-    ys = [
-        interpolated(one.training)[skip:] / unit
-        for one, skip, unit in zip(series, skipped, units, strict=True)
-    ]
+
+    def skipped(series: Series) -> int:
+        """Return whole seasons, so that the season's terms keep their places."""
+        return max(0, split.training_rows(series) - rows_to_estimate_on(period)) // period * period
+
+    units = {series.id: split.usual_move(series) for series in panel}
+    histories = [interpolated(split.training(s).y)[skipped(s) :] / units[s.id] for s in panel]
     with np.errstate(all="ignore"):  # an unstable form just loses
-        forms = estimate(ys, period)
-    for form, one, skip, unit in zip(forms, series, skipped, units, strict=True):
-        form[STATE : STATE + 2 if form[4] else None] *= unit
-        if skip:  # the filter starts on earlier rows than the estimate did
-            form[STATE] = np.nanmean(one.y[:period])
-    return {one.id: form for one, form in zip(series, forms, strict=True)}
+        scaled = import_module(f"tsl.models.classical.{method}").estimate(histories, period)
+    forms = {}
+    for series, form in zip(panel, scaled, strict=True):
+        unit = units[series.id]
+        # The filter starts on the series' first row, which may lie before those estimated on.
+        level = np.nanmean(series.y[:period]) if skipped(series) else form.start.level * unit
+        season = form.start.season if form.multiplies else form.start.season * unit
+        start = Components(float(level), float(form.start.slope * unit), season)
+        forms[series.id] = replace(form, start=start)
+    return forms
 
 
-def seasonal_terms(y: np.ndarray, period: int, product: bool) -> np.ndarray:
-    """Return the classical decomposition's season, from the first row on."""
-    weights = np.ones(period) if period % 2 else np.r_[0.5, np.ones(period - 1), 0.5]
-    trend = np.convolve(y, weights / period, "valid")
-    rows = np.arange(len(trend)) + len(weights) // 2
-    parts = y[rows] / trend if product else y[rows] - trend
-    terms = np.bincount(rows % period, parts, period) / np.bincount(rows % period, None, period)
-    return np.maximum(terms / terms.mean(), 0.01) if product else terms - terms.mean()
+@dataclass(frozen=True)
+class SmootherEstimator(Estimator[Components]):
+    method: str
 
-
-def adjusted(y: np.ndarray, terms: np.ndarray, product: bool) -> np.ndarray:
-    return y / np.resize(terms, len(y)) if product else y - np.resize(terms, len(y))
-
-
-def line_through(y: np.ndarray) -> tuple[float, float]:
-    """Return the least-squares line's value just before the first row, and its slope."""
-    t = np.arange(len(y)) - (len(y) - 1) / 2
-    slope = t @ y / (t @ t) if len(y) > 1 else 0.0
-    return y.mean() - slope * (len(y) + 1) / 2, slope
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> Smoothers:
+        forms = estimated(self.method, panel.series, split, panel.period)
+        return Smoothers(self.method, panel.period, forms)

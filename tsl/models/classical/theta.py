@@ -3,61 +3,87 @@
 With the season taken out, it is smoothing with half the trend as drift (Hyndman and Billah 2003).
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from tsl.models.classical.state_space import (
-    Smoothers,
-    adjusted,
-    alike,
-    estimated,
-    line_through,
-    padded,
-    seasonal_terms,
-    steps,
-)
-from tsl.models.interface import Job
+from datamodules.numerics.arrays import Array
+from tsl.models.classical.components import Components, Line, adjusted, seasonal_terms
+from tsl.models.classical.state_space import Form, Forms, SmootherEstimator, alike, padded
+from tsl.settings import Settings
 
 ALPHAS = np.r_[0.02, 0.05, 0.1:1.01:0.05]
 TREND_SHARE = 0.5
+CRITICAL_VALUE = 1.645  # the method's own test of a season, at 90%
 
 
-def has_season(y: np.ndarray, period: int) -> bool:
-    """Test the autocorrelation at the period at 90%, with Bartlett's variance."""
+def has_season(y: Array, period: int) -> bool:
+    """Test the autocorrelation at the period, with Bartlett's variance."""
     if not 1 < period <= len(y) / 2 or not np.ptp(y):
         return False
     for values in (y - y.mean(), np.diff(y) - np.diff(y).mean()):  # a trend can hide it in levels
-        acf = np.array([values[lag:] @ values[:-lag] for lag in range(1, period + 1)]) / (
-            values @ values
-        )
-        if acf[-1] > 1.645 * np.sqrt((1 + 2 * acf[:-1] @ acf[:-1]) / len(y)):
+        products = [values[lag:] @ values[:-lag] for lag in range(1, period + 1)]
+        acf = np.array(products) / (values @ values)
+        if acf[-1] > CRITICAL_VALUE * np.sqrt((1 + 2 * acf[:-1] @ acf[:-1]) / len(y)):
             return True
     return False
 
 
-def estimate(ys: list[np.ndarray], period: int) -> list[np.ndarray]:
-    forms, plain = [], []
-    for y in ys:
-        seasonal = has_season(y, period)
-        product = seasonal and y.min() > 0
-        terms = seasonal_terms(y, period, product) if seasonal else np.zeros(1)
-        plain.append(adjusted(y, terms, product))
-        drift = TREND_SHARE * line_through(plain[-1])[1]
-        forms.append(np.r_[0, 0, 0, 1, product, plain[-1][0] - drift, drift, terms])
-    for group in alike([0] * len(ys), [len(y) for y in ys]):
-        tried = np.zeros((8, len(ALPHAS), len(group)))
-        tried[0], tried[3] = ALPHAS[:, None], 1
-        tried[5:7] = np.array([forms[i][5:7] for i in group]).T[:, None]
-        # The best first level is linear in the errors, since its effect fades as (1 - alpha)^t.
-        y, fading = padded([plain[i] for i in group]), np.ones((len(ALPHAS), 1))
-        squares, cross, weight = np.zeros((3, *tried.shape[1:]))
-        for row, (_, error, *_) in enumerate(steps(y, tried, False)):
-            squares, cross = squares + error**2, cross + error * fading
-            weight, fading = weight + fading**2 * ~np.isnan(y[row]), fading * (1 - ALPHAS[:, None])
-        for column, best in enumerate((squares - cross**2 / weight).argmin(axis=0)):
-            forms[group[column]][[0, 5]] += ALPHAS[best], cross[best, column] / weight[best, column]
+@dataclass(frozen=True)
+class Decomposed:
+    adjusted: Array  # the values without their season
+    form: Form  # with no smoothing yet
+
+
+def decomposed(y: Array, period: int) -> Decomposed:
+    seasonal = has_season(y, period)
+    multiplies = seasonal and bool(y.min() > 0)
+    season = seasonal_terms(y, period, multiplies) if seasonal else np.zeros(1)
+    plain = adjusted(y, season, multiplies)
+    drift = TREND_SHARE * Line.through(plain).slope
+    start = Components(plain[0] - drift, drift, season)
+    return Decomposed(plain, Form(0.0, 0.0, 0.0, 1.0, multiplies, start))
+
+
+def smoothed_forms(group: list[Decomposed]) -> list[Form]:
+    """Try every alpha, each with its best first level.
+
+    That level is linear in the errors, since its effect on them fades as (1 - alpha)^t.
+    """
+    y = padded([series.adjusted for series in group])
+    starts = [series.form.start for series in group]
+    tried = Forms(
+        alpha=ALPHAS[:, None],
+        beta=np.zeros(1),
+        gamma=np.zeros(1),
+        damping=np.ones(1),
+        multiplies=False,
+        level=np.array([start.level for start in starts]),
+        slope=np.array([start.slope for start in starts]),
+        season=np.zeros((1, 1)),
+    )
+    squares, cross, weight = np.zeros((3, len(ALPHAS), len(group)))
+    fading = np.ones((len(ALPHAS), 1))
+    for values, step in zip(y, tried.steps(y), strict=True):
+        squares += step.error**2
+        cross += step.error * fading
+        weight += fading**2 * ~np.isnan(values)
+        fading = fading * (1 - tried.alpha)
+    forms = []
+    for column, best in enumerate((squares - cross**2 / weight).argmin(axis=0)):
+        level = starts[column].level + cross[best, column] / weight[best, column]
+        start = replace(starts[column], level=level)
+        forms.append(replace(group[column].form, alpha=float(ALPHAS[best]), start=start))
     return forms
 
 
-def fit_theta(job: Job) -> Smoothers:
-    period = job.panel.period
-    return Smoothers("theta", period, estimated(job.panel.series, period, estimate))
+def estimate(histories: list[Array], period: int) -> list[Form]:
+    panel = [decomposed(y, period) for y in histories]
+    forms: dict[int, Form] = {}
+    for group in alike([len(y) for y in histories]):
+        forms.update(zip(group, smoothed_forms([panel[index] for index in group]), strict=True))
+    return [forms[index] for index in range(len(panel))]
+
+
+def estimator(settings: Settings) -> SmootherEstimator:
+    return SmootherEstimator("theta")

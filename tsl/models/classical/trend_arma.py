@@ -1,18 +1,20 @@
 """A polynomial trend with ARMA residuals, corrected by Green weights (Xie and Wu 2024)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from datamodules.errors import InputError, log
-from datamodules.series.series import Series, interpolated
+from datamodules.numerics.arrays import Array, interpolated, windows_of
+from datamodules.series.series import Series
 from tsl.autoregression.roots import green_weights
 from tsl.autoregression.whiteness import ljung_box
 from tsl.models.classical.estimation import FAILURES, MOST_ROWS, quietly
-from tsl.models.interface import Job, Run
-from tsl.models.per_series import PerSeries, fit_each
+from tsl.models.interface import Estimator, ModelState
+from tsl.models.per_series import EachSeries, Filtered, SeriesModel
+from tsl.settings import Settings
 
 DEGREES = (1, 2, 3, 4)
 FOLDS = 10
@@ -20,101 +22,135 @@ HIGHEST_ORDER = 3
 
 
 @dataclass(frozen=True)
-class TrendArma:
-    trend: np.ndarray  # coefficients of 1, t, t^2, ... for t = 1, 2, ...
-    ar: np.ndarray
-    ma: np.ndarray  # with statsmodels' sign
-    tests: dict[str, Any]
+class Tests:
+    """The paper's diagnostics. A name that ends in `_p` is a p-value."""
+
+    fold_rmse: tuple[float, ...]  # of each degree, if the degree was chosen
+    t: Array  # of each coefficient of the trend
+    t_p: Array
+    f: float
+    f_p: float
+    adf_p: float
+    residual_p: float  # Ljung-Box, before and after the ARMA part
+    innovation_p: float
+    aic: float
+    bic: float
+
+
+@dataclass(frozen=True)
+class StandingForecast(ModelState):
+    rows_seen: int
+    residuals: Array  # as now expected for the next rows
+
+
+@dataclass(frozen=True)
+class TrendArma(SeriesModel[StandingForecast]):
+    trend: Array  # coefficients of 1, t, t^2, ... for t = 1, 2, ...
+    ar: Array
+    ma: Array  # with statsmodels' sign
+    tests: Tests
     asked_degree: int | str
     criterion: str
 
-    def run(self, series: Series, state: Any) -> Run:
+    def filter(self, series: Series, state: StandingForecast | None) -> Filtered[StandingForecast]:
         """When a row arrives with error a, the standing forecast k steps on moves by G_k a."""
         reach = max(series.horizon, len(self.ar), len(self.ma)) + 1
-        seen, standing = (0, np.zeros(reach)) if state is None else state
-        green, times = (
-            green_weights(self.ar, self.ma, reach),
-            seen + 1.0 + np.arange(len(series.time)),
-        )
-        trend = Polynomial(self.trend)(times)
-        paths = [standing]
+        state = state or StandingForecast(0, np.zeros(reach))
+        green = green_weights(self.ar, self.ma, reach)
+        trend = Polynomial(self.trend)(state.rows_seen + 1.0 + np.arange(len(series.time)))
+        expected = [state.residuals]
         for residual in series.y - trend[: len(series)]:
-            moved = standing if np.isnan(residual) else standing + green * (residual - standing[0])
-            standing = np.append(moved[1:], self.ar @ moved[: -len(self.ar) - 1 : -1])
-            paths.append(standing)
-        steps = np.arange(len(paths))[:, None] + np.arange(series.horizon)
-        return trend[steps] + np.array(paths)[:, : series.horizon], (seen + len(series), standing)
+            standing = expected[-1]
+            if not np.isnan(residual):
+                standing = standing + green * (residual - standing[0])
+            one_further = self.ar @ standing[: -len(self.ar) - 1 : -1]
+            expected.append(np.append(standing[1:], one_further))
+        points = windows_of(trend, series.horizon) + np.array(expected)[:, : series.horizon]
+        return Filtered(points, StandingForecast(state.rows_seen + len(series), expected[-1]))
 
     def refit(self, series: Series) -> "TrendArma":
-        return estimate(series.training, self.asked_degree, self.criterion)
+        return estimate(series.y, self.asked_degree, self.criterion)
 
-    def with_arma_refitted(self, y: np.ndarray) -> "TrendArma":
+    def with_arma_refitted(self, y: Array) -> "TrendArma":
         """Estimate the ARMA part again around the same trend, which is the paper's refit."""
         residuals = y - Polynomial(self.trend)(np.arange(1, len(y) + 1))
         arma = fit_arma(residuals, (len(self.ar), len(self.ma)))
-        return self if arma is None else replace(self, ar=arma.arparams, ma=arma.maparams)
+        return self if arma is None else replace(self, ar=arma.ar, ma=arma.ma)
 
     def describe(self) -> str:
         tests = self.tests
         return (
-            f"trend of degree {len(self.trend) - 1} (F = {tests['f']:.4g}) with "
-            f"ARMA({len(self.ar)}, "
-            f"{len(self.ma)}) residuals (ADF p = {tests['adf_p']:.2g}; Ljung-Box p = "
-            f"{tests['residual_p']:.2g} before and {tests['innovation_p']:.2g} after)"
+            f"trend of degree {len(self.trend) - 1} (F = {tests.f:.4g}) with "
+            f"ARMA({len(self.ar)}, {len(self.ma)}) residuals (ADF p = {tests.adf_p:.2g}; "
+            f"Ljung-Box p = {tests.residual_p:.2g} before and {tests.innovation_p:.2g} after)"
         )
 
 
-def fold_rmse(t: np.ndarray, y: np.ndarray, degree: int) -> float:
-    """Return the mean RMSE of a polynomial over contiguous folds."""
-    errors = []
-    for fold in np.array_split(np.arange(len(y)), min(FOLDS, len(y))):
-        fitted = Polynomial.fit(np.delete(t, fold), np.delete(y, fold), degree)
-        errors.append(np.sqrt(np.mean((y[fold] - fitted(t[fold])) ** 2)))
-    return float(np.mean(errors))
+@dataclass(frozen=True)
+class Arma:
+    ar: Array
+    ma: Array
+    innovations: Array
+    aic: float = np.nan
+    bic: float = np.nan
 
 
-def fit_arma(residuals: np.ndarray, order: tuple[int, int]) -> Any:
+def fit_arma(residuals: Array, order: tuple[int, int]) -> Arma | None:
     """Return the maximum-likelihood fit, or None if it does not converge."""
     from statsmodels.tsa.arima.model import ARIMA
 
+    p, q = order
     try:
         with quietly():
-            fitted = ARIMA(
-                residuals, order=(order[0], 0, order[1]), trend="n", concentrate_scale=any(order)
-            ).fit(cov_type="none")
+            model = ARIMA(residuals, order=(p, 0, q), trend="n", concentrate_scale=any(order))
+            fit = model.fit(cov_type="none")
     except FAILURES:
         return None
-    return (
-        fitted
-        if np.isfinite(fitted.llf) and (not any(order) or fitted.mle_retvals["converged"])
-        else None
-    )
+    if not np.isfinite(fit.llf) or (any(order) and not fit.mle_retvals["converged"]):
+        return None
+    return Arma(fit.arparams, fit.maparams, fit.resid, float(fit.aic), float(fit.bic))
 
 
-def choose_arma(residuals: np.ndarray, criterion: str) -> Any:
+def choose_arma(residuals: Array, criterion: str) -> Arma | None:
     """Raise p or q, one at a time, for as long as the criterion falls."""
-    fits, best = {}, (0, 0)
+    fits: dict[tuple[int, int], Arma | None] = {}
+    p = q = 0
     while True:
-        p, q = best
         for order in ((p, q), (p + 1, q), (p, q + 1), (p + 1, q + 1)):
-            if (
-                order not in fits
-                and max(order) <= HIGHEST_ORDER
-                and 4 * sum(order) < len(residuals)
-            ):
+            feasible = max(order) <= HIGHEST_ORDER and 4 * sum(order) < len(residuals)
+            if feasible and order not in fits:
                 fits[order] = fit_arma(residuals, order)
-        converged = {
-            order: getattr(fit, criterion) for order, fit in fits.items() if fit is not None
-        }
-        if len(converged) <= 1:
+        scores = {order: getattr(fit, criterion) for order, fit in fits.items() if fit}
+        if len(scores) <= 1:
             log.warning("No ARMA model of the residuals converged, so the trend stands alone.")
             return None
-        if (best := min(converged, key=converged.__getitem__)) == (p, q):
+        best = min(scores, key=scores.__getitem__)
+        if best == (p, q):
             return fits[best]
+        p, q = best
 
 
+def fold_rmse(time: Array, y: Array, degree: int) -> float:
+    """Return the mean RMSE of a polynomial over contiguous folds."""
+    errors = []
+    for fold in np.array_split(np.arange(len(y)), min(FOLDS, len(y))):
+        fitted = Polynomial.fit(np.delete(time, fold), np.delete(y, fold), degree)
+        errors.append(np.sqrt(np.mean((y[fold] - fitted(time[fold])) ** 2)))
+    return float(np.mean(errors))
+
+
+def best_degree(errors: Sequence[float], y: Array) -> int:
+    """Among equally good degrees, as on an exact line, return the lowest."""
+    return DEGREES[int(np.argmin(errors + 1e-9 * np.nanstd(y) * np.array(DEGREES)))]
+
+
+def arma_of(residuals: Array, criterion: str, order: tuple[int, int] | None) -> Arma | None:
+    return fit_arma(residuals, order) if order else choose_arma(residuals, criterion)
+
+
+@quietly()
 def estimate(
-    y: np.ndarray,
+    y: Array,
     degree: int | str = "auto",
     criterion: str = "bic",
     order: tuple[int, int] | None = None,
@@ -123,48 +159,36 @@ def estimate(
     from statsmodels.tsa.stattools import adfuller
 
     seen = ~np.isnan(y)
-    t, size = np.arange(1.0, len(y) + 1), float(len(y))
-    with quietly():
-        folds = {d: fold_rmse(t[seen], y[seen], d) for d in DEGREES} if degree == "auto" else {}
-        # Among equally good degrees, as on an exact line, the lowest.
-        chosen = (
-            min(folds, key=lambda d: folds[d] + 1e-9 * d * np.nanstd(y)) if folds else int(degree)
-        )
-        if chosen + 2 > seen.sum():
-            raise InputError(
-                f"--degree {chosen} needs more than {seen.sum()} training rows; lower it."
-            )
-        trend = OLS(y[seen], np.vander(t[seen] / size, chosen + 1, increasing=True)).fit()
-        coefficients = trend.params / size ** np.arange(chosen + 1)
-        residuals = (y - Polynomial(coefficients)(t))[-MOST_ROWS:]
-        exact = np.nanstd(residuals) < 1e-9 * np.nanstd(y)
-        arma = (
-            None
-            if exact
-            else fit_arma(residuals, order)
-            if order
-            else choose_arma(residuals, criterion)
-        )
-        ar, ma = (arma.arparams, arma.maparams) if arma is not None else (np.empty(0), np.empty(0))
-        tests = {
-            "fold_rmse": list(folds.values()),
-            "t": trend.tvalues,
-            "t_p": trend.pvalues,
-            "f": float(trend.fvalue),
-            "f_p": float(trend.f_pvalue),
-            "adf_p": 0.0
-            if exact
-            else float(adfuller(interpolated(residuals) / np.nanstd(residuals))[1]),
-            "residual_p": ljung_box(residuals).p_value,
-            "innovation_p": ljung_box(
-                residuals if arma is None else arma.resid, len(ar) + len(ma)
-            ).p_value,
-            "aic": np.nan if arma is None else float(arma.aic),
-            "bic": np.nan if arma is None else float(arma.bic),
-        }
-    return TrendArma(coefficients, ar, ma, tests, degree, criterion)
+    time = np.arange(1.0, len(y) + 1)
+    errors = [fold_rmse(time[seen], y[seen], d) for d in DEGREES] if degree == "auto" else []
+    chosen = best_degree(errors, y) if errors else int(degree)
+    if chosen + 2 > seen.sum():
+        raise InputError(f"--degree {chosen} needs more than {seen.sum()} training rows; lower it.")
+    # Time runs up to 1 in the regression, which keeps its powers apart.
+    trend = OLS(y[seen], np.vander(time[seen] / len(y), chosen + 1, increasing=True)).fit()
+    coefficients = trend.params / float(len(y)) ** np.arange(chosen + 1)
+    residuals = (y - Polynomial(coefficients)(time))[-MOST_ROWS:]
+    deviation = np.nanstd(residuals)
+    exact = deviation < 1e-9 * np.nanstd(y)
+    arma = None if exact else arma_of(residuals, criterion, order)
+    arma = arma or Arma(np.empty(0), np.empty(0), residuals)
+    tests = Tests(
+        fold_rmse=tuple(errors),
+        t=trend.tvalues,
+        t_p=trend.pvalues,
+        f=float(trend.fvalue),
+        f_p=float(trend.f_pvalue),
+        adf_p=0.0 if exact else float(adfuller(interpolated(residuals) / deviation)[1]),
+        residual_p=ljung_box(residuals).p_value,
+        innovation_p=ljung_box(arma.innovations, len(arma.ar) + len(arma.ma)).p_value,
+        aic=arma.aic,
+        bic=arma.bic,
+    )
+    return TrendArma(coefficients, arma.ar, arma.ma, tests, degree, criterion)
 
 
-def fit_trend_arma(job: Job) -> PerSeries:
-    settings = job.settings
-    return fit_each(job, lambda one: estimate(one.training, settings.degree, settings.criterion))
+def estimator(settings: Settings) -> Estimator[ModelState]:
+    def estimate_series(series: Series, period: int) -> TrendArma:
+        return estimate(series.y, settings.degree, settings.criterion)
+
+    return EachSeries("trend-arma", estimate_series)

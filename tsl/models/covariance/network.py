@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from datamodules.numerics.arrays import Array
 from tsl.models.covariance.reconstruction import covariance_of
 
 CONTEXT = 6  # past matrices that the network reads
 
 
-def matrices(points: np.ndarray, windows: Sequence[int]) -> np.ndarray:
+def matrices(points: Array, windows: Sequence[int]) -> Array:
     """Return the upper triangles of each window's covariance at the last of (N, T, d) points."""
     upper = np.triu_indices(points.shape[2])
     return np.concatenate(
@@ -19,15 +20,15 @@ def matrices(points: np.ndarray, windows: Sequence[int]) -> np.ndarray:
     )
 
 
-def inputs_and_base(history: np.ndarray, windows: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+def inputs_and_base(history: Array, windows: Sequence[int], context: int) -> tuple[Array, Array]:
     """Return the past matrices, and the next ones as they would be if the last point repeated."""
-    stops = range(history.shape[1] - CONTEXT + 1, history.shape[1] + 1)
+    stops = range(history.shape[1] - context + 1, history.shape[1] + 1)
     past = np.stack([matrices(history[:, :stop], windows) for stop in stops], axis=1)
     base = matrices(np.concatenate([history, history[:, -1:]], axis=1), windows)
     return np.concatenate([past, past - base[:, None]], axis=2), base
 
 
-def unpacked(triangles: np.ndarray, variables: int) -> list[np.ndarray]:
+def unpacked(triangles: Array, variables: int) -> list[Array]:
     upper = np.triu_indices(variables)
     parts = triangles.reshape(len(triangles), -1, len(upper[0])).swapaxes(0, 1)
     full = np.zeros((*parts.shape[:2], variables, variables))

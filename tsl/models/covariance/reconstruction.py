@@ -5,16 +5,18 @@ from itertools import product
 
 import numpy as np
 
+from datamodules.numerics.arrays import Array
+
 MOST_WINDOWS = 10  # every choice of one candidate from each is tried
 
 
-def covariance_of(points: np.ndarray) -> np.ndarray:
+def covariance_of(points: Array) -> Array:
     """Return the centred covariance of (..., count, variables), divided by the count."""
     centred = points - points.mean(axis=-2, keepdims=True)
     return centred.swapaxes(-1, -2) @ centred / points.shape[-2]
 
 
-def candidates(known: np.ndarray, next_covariance: np.ndarray) -> np.ndarray:
+def candidates(known: Array, next_covariance: Array) -> Array:
     """Return (..., 2, variables): the two points x that give the known ones this covariance.
 
     A = (S_{t+1} - t / (t + 1) S_t) (t + 1)^2 / t = (x - mu)(x - mu)', so x = mu +- sqrt(l_1) u_1.
@@ -33,9 +35,7 @@ def candidates(known: np.ndarray, next_covariance: np.ndarray) -> np.ndarray:
     return known.mean(axis=-2, keepdims=True) + np.stack([offset, -offset], axis=-2)
 
 
-def reconstruct(
-    history: np.ndarray, covariances: Sequence[np.ndarray], windows: Sequence[int]
-) -> np.ndarray:
+def reconstruct(history: Array, covariances: Sequence[Array], windows: Sequence[int]) -> Array:
     """Return the next point: the mean of the tightest set with one candidate from each window.
 
     A window of length w holds the last w - 1 points of `history` and the next one.

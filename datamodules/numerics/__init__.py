@@ -1,0 +1,1 @@
+"""Pure functions of arrays that the data layer and the models share."""

@@ -1,0 +1,115 @@
+"""Windows, lags, gaps and smoothing. Time runs along the first axis, and NaN is a missing value."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+from scipy.signal import lfilter
+
+# Shapes are given where each is declared.
+Array = np.ndarray[tuple[int, ...], np.dtype[np.float64 | np.float32]]
+IntArray = np.ndarray[tuple[int, ...], np.dtype[np.int64 | np.int32]]
+BoolArray = np.ndarray[tuple[int, ...], np.dtype[np.bool_]]
+
+Item = TypeVar("Item")
+
+
+def windows_of(values: np.ndarray, length: int) -> np.ndarray:
+    """Return a view whose row j holds the `length` values from j on."""
+    return np.lib.stride_tricks.sliding_window_view(values, length, axis=0)
+
+
+def lag_matrix(values: Array, lags: Sequence[int] | IntArray, rows: IntArray) -> Array:
+    """Return (rows, lags, ...): for each of these rows, the values so many rows before it.
+
+    >>> lag_matrix(np.array([10, 11, 12, 13]), [1, 2], np.array([2, 3]))
+    array([[11, 10],
+           [12, 11]])
+    """
+    return values[rows[:, None] - np.asarray(lags, int)]
+
+
+def observed(values: Array) -> Array:
+    return values[~np.isnan(values)]
+
+
+def filled_forward(values: Array, before: Array | float = 0.0) -> Array:
+    """Return the values with each NaN replaced by the last number above it, or by `before`.
+
+    >>> filled_forward(np.array([np.nan, 1, np.nan]), before=7)
+    array([7., 1., 1.])
+    """
+    missing = np.isnan(values)
+    if not missing.any():
+        return values
+    rows = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
+    latest = np.maximum.accumulate(np.where(missing, -1, rows), axis=0)
+    filled = np.take_along_axis(values, np.maximum(latest, 0), axis=0)
+    return np.where(latest >= 0, filled, before).astype(values.dtype)
+
+
+def filled_by_season(y: Array, period: int) -> Array:
+    """Return the values with each NaN replaced by the one a season back, or else by the last.
+
+    >>> filled_by_season(np.array([1, np.nan, 3, 4, np.nan]), 2)
+    array([1., 1., 3., 4., 3.])
+    """
+    if period == 1 or not np.isnan(y).any():
+        return filled_forward(y)
+    padding = np.full(-len(y) % period, np.nan)
+    seasons = np.concatenate([filled_forward(y[:period]), y[period:], padding]).reshape(-1, period)
+    return filled_forward(seasons).ravel()[: len(y)]
+
+
+def interpolated(values: Array) -> Array:
+    """Return the values with gaps bridged by straight lines, for estimators that allow none."""
+    known = np.flatnonzero(~np.isnan(values))
+    return np.interp(np.arange(len(values)), known, values[known])
+
+
+def smoothed(y: Array, factor: float, level: float) -> Array:
+    """Return the level after each value: l_t = factor y_t + (1 - factor) l_{t-1}.
+
+    >>> smoothed(np.array([2.0, 4.0]), 0.5, 0.0)
+    array([1. , 2.5])
+    """
+    return lfilter([factor], [1, factor - 1], y, zi=[(1 - factor) * level])[0]
+
+
+def running_level(y: Array, factor: float, level: float) -> Array:
+    """Return (n + 1,): the smoothed level before each value and after the last, skipping NaN.
+
+    >>> running_level(np.array([2.0, np.nan, 4.0]), 0.5, 0.0)
+    array([0. , 1. , 1. , 2.5])
+    """
+    seen = ~np.isnan(y)
+    levels = np.concatenate([[level], smoothed(y[seen], factor, level)])
+    return levels if seen.all() else levels[np.r_[0, seen.cumsum()]]
+
+
+def mean_change(y: Array, lag: int, power: int = 1) -> float:
+    """Return the mean of |y_t - y_{t-lag}|^power, or 0 if no such pair was observed."""
+    changes = observed(np.abs(y[lag:] - y[: max(len(y) - lag, 0)]))
+    return float((changes**power).sum()) / changes.size if changes.size else 0.0
+
+
+def rms_move(y: Array) -> float:
+    """Return the root mean square move between observed values, or 0 if they never move."""
+    moves = np.diff(observed(y))
+    return float(np.sqrt(np.mean(moves**2))) if moves.any() else 0.0
+
+
+def best_lag(y: Array, period: int) -> int:
+    """Return `period` if the value a season back says more than the last one, else 1."""
+    usable = period > 1 and len(y) > period + 2
+    return period if usable and mean_change(y, period) < mean_change(y, 1) else 1
+
+
+def thinned(items: Sequence[Item], fewest: int) -> Sequence[Item]:
+    """Return evenly spaced items: all of them, or from `fewest` to twice as many."""
+    return items[:: max(1, len(items) // fewest)]
+
+
+def at_most(items: Sequence[Item], most: int) -> Sequence[Item]:
+    """Return up to `most` evenly spaced items."""
+    return items[:: 1 + len(items) // most]

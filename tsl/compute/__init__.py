@@ -1,0 +1,1 @@
+"""Where work runs: helper processes, ranks and Ray."""

@@ -1,0 +1,1 @@
+"""Weighted sums of models, and the two ways to find their weights."""

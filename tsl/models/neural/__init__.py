@@ -1,0 +1,1 @@
+"""Networks as models: training one, and running the trained weights."""

@@ -1,0 +1,122 @@
+"""A trained network as a `Model`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from datamodules.batches.loader import EVALUATION_STEPS, WINDOWS
+from datamodules.batches.normalisation import Normaliser
+from datamodules.batches.segments import Segments, Shape, Track
+from datamodules.errors import InputError
+from datamodules.numerics.arrays import Array, IntArray
+from datamodules.series.series import Series
+from datamodules.series.split import Split
+from tsl.autoregression.head import ErrorHead
+from tsl.models.interface import Forecast, Model, ModelState, Output, Request
+from tsl.training.network import Backbone, Network, Sizes
+
+USERS_MODULE = "own module"
+
+
+@dataclass(frozen=True)
+class NetworkState(ModelState):
+    track: Track  # one segment of history, normalised
+
+
+@dataclass(frozen=True)
+class Neural(Model[NetworkState]):
+    """Runs segments on a grid that starts with the series, whatever rows arrive when.
+
+    So an update needs one segment of history, and repeats the backtest exactly.
+    """
+
+    name: str
+    sizes: Sizes
+    shape: Shape
+    weights: dict[str, Array]
+    normalisers: dict[str, Normaliser]
+    head: ErrorHead | None
+    epochs: int
+    early: dict[str, Array] | None = None  # the weights before any held-out row was learnt
+    backbone: Backbone | None = field(default=None, metadata={"stored": False})  # the user's own
+
+    @cached_property
+    def network(self) -> Network:
+        if self.name == USERS_MODULE and self.backbone is None:
+            raise InputError(
+                "This run used your own module; pass it as Forecaster.load(path, backbone=)."
+            )
+        with torch.random.fork_rng(devices=[]):
+            network = Network(self.name if self.backbone is None else self.backbone, self.sizes)
+        try:
+            network.load_state_dict({k: torch.from_numpy(v) for k, v in self.weights.items()})
+        except RuntimeError:
+            raise InputError(
+                "The saved weights do not fit this backbone; pass the one that was trained."
+            ) from None
+        return network.cpu().eval()
+
+    def run(
+        self, panel: Sequence[Series], states: Sequence[NetworkState | None], request: Request
+    ) -> list[Output[NetworkState]]:
+        normalisers = [self.normalisers[series.id] for series in panel]
+        tracks = [
+            Track.of(series, normaliser, state.track if state else None)
+            for series, normaliser, state in zip(panel, normalisers, states, strict=True)
+        ]
+        segments = Segments(tracks, np.array([norm.step for norm in normalisers]), self.shape)
+        origins = [request.origins_of(series) for series in panel]
+        # A track begins with the rows that its state remembered.
+        places = [origins[i] + len(tracks[i]) - len(panel[i]) for i in range(len(panel))]
+        points = self.points_at(segments, places)
+        return [
+            Output(Forecast(wanted, point), NetworkState(track.tail(self.shape.memory)))
+            for wanted, point, track in zip(origins, points, tracks, strict=True)
+        ]
+
+    @torch.inference_mode()
+    def points_at(self, segments: Segments, places: list[IntArray]) -> list[Array]:
+        """Return the forecasts from these origins of each track."""
+        shape = self.shape
+        end = segments.first + segments.length + 1
+        cuts = segments.holding(places)
+        points = np.full((segments.offset[-1], shape.horizon), np.nan)
+        batch_size = max(1, (WINDOWS if shape.window else EVALUATION_STEPS) // shape.segment)
+        for start in range(0, len(cuts), batch_size):
+            part = cuts[start : start + batch_size]
+            batch = segments.batch(part, end, end)
+            series = part[:, :1]
+            position = part[:, 1:] + np.arange(shape.segment)
+            inside = (position >= segments.first[series]) & (position < end[series])
+            moves = self.network(batch)[:, shape.burn_in :].numpy() * segments.units[series, None]
+            rows = batch.row[:, shape.burn_in :].numpy()[inside]
+            points[rows] = segments.loc[rows, None] + moves[inside]
+        return [points[offset + at] for offset, at in zip(segments.offset, places, strict=False)]
+
+    def with_series(self, panel: Sequence[Series]) -> "Neural":
+        split = Split.all_training(panel)
+        window = self.shape.window > 0
+        added = {
+            series.id: Normaliser.fit(self.transform, series, split, self.shape.period, window)
+            for series in panel
+        }
+        return replace(self, normalisers=self.normalisers | added)
+
+    def trained_head(self) -> ErrorHead | None:
+        return self.head
+
+    def with_backbone(self, backbone: Backbone) -> "Neural":
+        return replace(self, backbone=backbone)
+
+    @property
+    def transform(self) -> str:
+        return next(iter(self.normalisers.values())).kind
+
+    def describe(self) -> str:
+        sees = f"the `{self.transform}` normalisation"
+        if self.shape.window:
+            sees = f"windows of {self.shape.window}"
+        return f"{self.name} on {sees}, trained for {self.epochs} epochs"

@@ -1,0 +1,203 @@
+"""The fitted stages, wired together. The backtest and `update` are the same call, `take_in`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array
+from datamodules.series.cleaning import Cleaned, cleaned, cleaned_with_hindsight
+from datamodules.series.events import Event
+from datamodules.series.series import Series
+from tsl.autoregression.drift import DriftDetector
+from tsl.autoregression.head import ErrorHead
+from tsl.autoregression.online import OnlineHead
+from tsl.models.interface import Model, ModelState, Output, Request
+from tsl.models.per_series import NAIVE, PerSeries
+from tsl.pipeline.stages import (
+    Corrected,
+    Guard,
+    Prepared,
+    SeriesState,
+    fixed_correction,
+    one_step_errors,
+    online_correction,
+)
+from tsl.uncertainty.conformal import Calibration, ConformalState, Issued
+from tsl.uncertainty.limits import Extent, Limits
+from tsl.uncertainty.spread import Spread
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """How a series' history is cleaned when it is first seen."""
+
+    period: int = 1
+    peaks: tuple[int, ...] | None = None  # periods of real peaks; None if nothing is cleaned
+
+    def applied(self, series: Series) -> Prepared:
+        if self.peaks is None:
+            return Prepared.of(series, Cleaned.untouched(series), Extent())
+        return Prepared.of(
+            series, cleaned_with_hindsight(series, self.period, self.peaks), Extent()
+        )
+
+
+@dataclass(frozen=True)
+class Forecasts:
+    """From the origins of a series' n new rows, in its own units."""
+
+    backbone: Array  # (n + 1, horizon): the model's own
+    point: Array  # (n + 1, horizon)
+    bounds: Array  # (2, origins, horizon, levels): from the first n origins, or from the only one
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What came of a series' new rows."""
+
+    forecasts: Forecasts
+    events: tuple[Event, ...]  # outliers, shifts and alarms
+    state: SeriesState
+
+
+@dataclass(frozen=True)
+class Pass:
+    """A series' new rows on their way through the stages, once the head has been applied."""
+
+    rows: Prepared
+    before: SeriesState
+    model_state: ModelState
+    backbone: Array
+    corrected: Corrected
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    cleaning: Cleaning
+    model: Model[ModelState]
+    head: ErrorHead  # which also lists the series that the model knows
+    online: OnlineHead | None  # if there is one, the fixed head has order 0
+    calibration: Calibration
+    limits: Limits
+
+    def take_in(
+        self, panel: Sequence[Series], states: Sequence[SeriesState]
+    ) -> tuple["Pipeline", list[Progress]]:
+        """Forecast each new row from those before it, and learn from the error."""
+        online, passes = self.through_the_head(panel, states)
+        issued = [Issued(p.before.conformal, p.corrected.points, p.rows.series.y) for p in passes]
+        intervals = self.calibration.follow(issued)
+        progress = [
+            self.progress_of(passed, widths, conformal)
+            for passed, (widths, conformal) in zip(passes, intervals, strict=True)
+        ]
+        return replace(self, online=online), progress
+
+    def predict(
+        self, panel: Sequence[Series], states: Sequence[SeriesState], levels: Sequence[float]
+    ) -> list[Forecasts]:
+        """Forecast from the present, and change nothing. The series have no rows, only a future."""
+        _, passes = self.through_the_head(panel, states)
+        forecasts = []
+        for passed in passes:
+            present = passed.corrected.points[0]
+            widths = self.calibration.widths(passed.before.conformal, present, levels)
+            forecasts.append(self.restored(passed, widths[:, None]))
+        return forecasts
+
+    def through_the_head(
+        self, panel: Sequence[Series], states: Sequence[SeriesState]
+    ) -> tuple[OnlineHead | None, list[Pass]]:
+        prepared = [
+            Prepared.of(series, cleaned(series, state.outlier_filter), state.extent)
+            for series, state in zip(panel, states, strict=True)
+        ]
+        seen = [rows.series for rows in prepared]
+        with np.errstate(over="ignore", invalid="ignore"):  # the guard deals with those
+            outputs = self.run_model(seen, [state.model for state in states], Request())
+        guard = Guard()
+        backbones = [
+            guard.checked(rows, output.forecast.point)
+            for rows, output in zip(prepared, outputs, strict=True)
+        ]
+        online, corrections = self.run_head(seen, backbones, states)
+        passes = []
+        for index, (rows, corrected) in enumerate(zip(prepared, corrections, strict=True)):
+            safe = replace(corrected, points=guard.checked(rows, corrected.points))
+            passes.append(Pass(rows, states[index], outputs[index].state, backbones[index], safe))
+        guard.note()
+        return online, passes
+
+    def knows(self, series: Series) -> bool:
+        return series.id in self.head.alpha
+
+    def run_model(
+        self, panel: Sequence[Series], states: Sequence[ModelState | None], request: Request
+    ) -> list[Output[ModelState]]:
+        """Run the model on the series that it knows, and the naive forecast on the others."""
+        naive = PerSeries({series.id: NAIVE for series in panel if not self.knows(series)})
+        outputs: dict[int, Output[ModelState]] = {}
+        for model, known in ((self.model, True), (naive, False)):
+            served = [index for index, series in enumerate(panel) if self.knows(series) == known]
+            if served:
+                ran = model.run([panel[i] for i in served], [states[i] for i in served], request)
+                outputs.update(zip(served, ran, strict=True))
+        return [outputs[index] for index in range(len(panel))]
+
+    def run_head(
+        self, panel: Sequence[Series], points: Sequence[Array], states: Sequence[SeriesState]
+    ) -> tuple[OnlineHead | None, list[Corrected]]:
+        if self.online:
+            return online_correction(self.online, panel, points, [s.memory for s in states])
+        return None, [
+            fixed_correction(self.head, series, backbone, state.errors)
+            for series, backbone, state in zip(panel, points, states, strict=True)
+        ]
+
+    def restored(self, passed: Pass, widths: Array) -> Forecasts:
+        """Return the forecasts in the series' own units, within its limits."""
+        clean = passed.rows.clean
+        extents = passed.rows.extents
+        lowest = extents.low[:, None]
+        backbone = self.limits.clipped(clean.restored(passed.backbone), lowest)
+        point = self.limits.clipped(clean.restored(passed.corrected.points), lowest)
+        factors = clean.factor[: widths.shape[1], :, None]
+        return Forecasts(backbone, point, self.limits.bounds(point, widths * factors, extents))
+
+    def progress_of(self, passed: Pass, widths: Array, conformal: ConformalState) -> Progress:
+        rows = passed.rows
+        errors = one_step_errors(rows.series, passed.backbone)
+        drift, alarms = passed.before.drift.advance(rows.series.time, errors)
+        state = SeriesState(
+            outlier_filter=rows.clean.outlier_filter,
+            extent=rows.extents.latest(),
+            model=passed.model_state,
+            errors=passed.corrected.errors,
+            memory=passed.corrected.memory,
+            conformal=conformal,
+            drift=drift,
+        )
+        return Progress(self.restored(passed, widths), (*rows.clean.events, *alarms), state)
+
+    def start(self, histories: Sequence[Prepared]) -> list[SeriesState]:
+        """Return the states after the whole histories of series that were not calibrated on."""
+        panel = [rows.series for rows in histories]
+        outputs = self.run_model(panel, [None] * len(panel), Request.latest(panel, self.head.order))
+        states = []
+        for rows, (forecast, model_state) in zip(histories, outputs, strict=True):
+            series = rows.series
+            skill = self.calibration.skill if self.knows(series) else 1.0
+            spread = Spread.start(series.y, self.cleaning.period, skill, series.horizon)
+            states.append(
+                SeriesState(
+                    outlier_filter=rows.clean.outlier_filter,
+                    extent=rows.extents.latest(),
+                    model=model_state,
+                    errors=self.head.carried(one_step_errors(series, forecast.point)),
+                    memory=None,
+                    conformal=ConformalState.start(spread, series.horizon, self.calibration.levels),
+                    drift=DriftDetector.start(),
+                )
+            )
+        return states

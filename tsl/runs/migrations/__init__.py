@@ -1,0 +1,21 @@
+"""Bring a stored tree of plain values up to date, one format at a time.
+
+A step imports no live class and no live constant, so nothing that changes later can break it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from tsl.format import FORMAT_VERSION
+from tsl.runs.migrations import to_format_2, to_format_3
+
+STEPS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    2: to_format_2.migrated,
+    3: to_format_3.migrated,
+}
+
+
+def up_to_date(content: dict[str, Any], version: int) -> dict[str, Any]:
+    for target in range(version + 1, FORMAT_VERSION + 1):
+        content = STEPS[target](content)
+    return content

@@ -1,0 +1,1 @@
+"""From point forecasts to intervals, and the limits that both must keep."""

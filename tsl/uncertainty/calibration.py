@@ -1,0 +1,145 @@
+"""Calibrate the intervals on held-out errors, pooled over series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from datamodules.numerics.arrays import Array, at_most, observed
+from datamodules.series.series import Series
+from tsl.uncertainty.conformal import COVERAGES, Calibration, ConformalState
+from tsl.uncertainty.scores import reaches, score_quantiles
+from tsl.uncertainty.spread import Spread
+
+POWERS = (0.0, 0.5, 0.75)  # of the forecast's size that the spread may follow; counts have 0.5
+MOST_SERIES = 2_000
+MANY_ORIGINS = 1_000  # with fewer, the steps lend each other their scores
+LARGEST_SCORE = 50
+PRIOR_SCORES = 15  # a Student's t counts as this many independent scores
+PRIOR_FREEDOM = 5
+PRIOR_SCALE = 1.08  # gives that t a mean absolute value of about 1, as the scores have
+PRIOR_GROWTH_WEIGHT = 3
+SYMMETRY_SCORES = 50  # and a symmetric interval as this many
+MOST_LEAN = 0.75  # part of the held-out errors' bias belongs to their period alone
+SMALLEST_TAIL = 5e-4
+OVERREACH = 30  # how fast an interval widens once more than full coverage is asked of it
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Forecasts from the last origins of a series, by a model that had not learnt those rows."""
+
+    series: Series
+    points: Array  # (origins, horizon)
+
+    @property
+    def start(self) -> int:
+        return len(self.series) + 1 - len(self.points)
+
+    @property
+    def y(self) -> Array:
+        return self.series.y[self.start :]
+
+    def errors(self) -> Array:
+        """Return (origins - 1, horizon): the last origin has no row to be scored on."""
+        return (self.series.targets()[self.start :] - self.points)[:-1]
+
+    def first_spread(self, period: int, skill: float) -> Spread:
+        return Spread.start(self.series.y[: self.start], period, skill, self.series.horizon)
+
+
+def calibrate(
+    panel: Sequence[HeldOut], period: int, levels: tuple[float, ...], horizon: int
+) -> tuple[Calibration, list[ConformalState]]:
+    """Return the calibration, and each series' state after its rows."""
+    sample = at_most(panel, MOST_SERIES)
+    skill = skill_of(sample, period)
+    starts = [held.first_spread(period, skill) for held in sample]
+    errors = stacked([held.errors() for held in sample], horizon)
+
+    def spreads_under(power: float) -> Array:
+        pairs = zip(starts, sample, strict=True)
+        return stacked([s.along(held.points, held.y, power)[0][:-1] for s, held in pairs], horizon)
+
+    spreads = {power: spreads_under(power) for power in POWERS}
+    power = min(POWERS, key=lambda power: deviance(errors, spreads[power], power))
+    growth = float(np.mean([spread.growth for spread in starts] or [0]))
+    calibration = Calibration(levels, score_table(errors / spreads[power], growth), power, skill)
+    states = []
+    for held in panel:
+        _, spread = held.first_spread(period, skill).along(held.points, held.y, power)
+        states.append(ConformalState.start(spread, horizon, levels))
+    return calibration, states
+
+
+def stacked(parts: list[Array], horizon: int) -> Array:
+    return np.concatenate([np.empty((0, horizon)), *parts])
+
+
+def skill_of(sample: Sequence[HeldOut], period: int) -> float:
+    """Return the usual one-step error against the naive forecast's."""
+    ratios = []
+    for held in sample:
+        errors = observed(held.y - held.points[:-1, 0])
+        if len(errors):
+            ratios.append(np.abs(errors).mean() / held.first_spread(period, 1.0).scale)
+    rows = sum(len(held.y) for held in sample)
+    prior = 1 / (1 + rows)  # a little weight on no skill keeps a few lucky errors in check
+    return float((rows * np.median(ratios or [1]) + prior) / (rows + prior))
+
+
+def deviance(errors: Array, spreads: Array, power: float) -> float:
+    """Return that of a Laplace distribution, with a small price on following the size at all."""
+    known = ~np.isnan(errors)
+    if not known.any():
+        return power
+    mean_score = np.abs(errors / spreads)[known].mean()
+    return np.log(mean_score + 1e-12) + np.log(spreads[known]).mean() + power / len(errors)
+
+
+def step_sizes(scores: Array, growth: float) -> Array:
+    """Return each step's mean absolute score, or a power of the step where scores are few."""
+    steps = np.arange(1, scores.shape[1] + 1)
+    counts = np.count_nonzero(~np.isnan(scores), axis=0)
+    totals = np.nansum(np.abs(scores).clip(max=LARGEST_SCORE), axis=0)
+    log_sizes = np.log((totals + 1) / (counts + 1))
+    log_steps = np.log(steps)
+    independent = counts / np.sqrt(steps)
+    # The line starts at 1, the scale of a one-step error, and leans to the series' own growth.
+    weighted = independent * log_steps
+    slope = (weighted @ log_sizes + PRIOR_GROWTH_WEIGHT * growth) / (
+        weighted @ log_steps + PRIOR_GROWTH_WEIGHT
+    )
+    share = independent / (independent + PRIOR_SCORES)
+    return np.exp(share * log_sizes + (1 - share) * max(slope, 0) * log_steps)
+
+
+def score_table(scores: Array, growth: float) -> Array:
+    """Return (2, horizon, coverages): how far below and above the forecast an interval reaches."""
+    horizon = scores.shape[1]
+    sizes = step_sizes(scores, growth)
+    tails = np.clip((1 - COVERAGES) / 2, SMALLEST_TAIL, None)
+    student = PRIOR_SCALE * stdtrit(PRIOR_FREEDOM, 1 - tails)
+    overreach = 1 + OVERREACH * np.maximum(COVERAGES - 1, 0)
+    table = np.empty((2, horizon, len(COVERAGES)), np.float32)
+    for step in range(horizon):
+        lenders = slice(None) if len(scores) < MANY_ORIGINS else slice(step, step + 1)
+        pooled = observed(scores[:, lenders] / sizes[lenders])
+        independent = np.count_nonzero(~np.isnan(scores[:, step])) / np.sqrt(step + 1)
+        sides = blended_reaches(pooled, independent, tails, student)
+        growing = np.maximum.accumulate(np.maximum(sides, 0.02 * COVERAGES), axis=1)
+        table[:, step] = sizes[step] * growing * overreach
+    return table
+
+
+def blended_reaches(scores: Array, independent: float, tails: Array, student: Array) -> Array:
+    """Return (2, tails). As scores grow many: a Student's t, their sizes, then each side's own."""
+    unknown_scale = np.sqrt(1 + 2 / (independent + 2))
+    prior = np.tile(student * unknown_scale, (2, 1))
+    if not len(scores):
+        return prior
+    lean = MOST_LEAN * independent / (independent + SYMMETRY_SCORES)
+    symmetric = score_quantiles(np.abs(scores), 1 - 2 * tails)
+    empirical = lean * reaches(scores, tails) + (1 - lean) * symmetric
+    return prior + independent / (independent + PRIOR_SCORES) * (empirical - prior)

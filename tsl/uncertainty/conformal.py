@@ -1,0 +1,154 @@
+"""Prediction intervals by adaptive conformal inference (Gibbs and Candès 2021).
+
+Each step has quantiles of held-out scores above and below the forecast. The coverage that is asked
+of them rises after a miss and falls after a hit, so that the long-run share of misses is the one
+intended.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array, IntArray
+from tsl.uncertainty.spread import Spread
+
+LEARNING_RATE = 0.01
+COVERAGE_STEP = 0.001
+# Past 1 the theory's interval is infinite; ours keeps widening.
+COVERAGES = np.linspace(0, 1.5, 1501)
+MOST_NUMBERS = 4_000_000  # followed at once, to bound the memory
+
+
+@dataclass(frozen=True)
+class ConformalState:
+    """A series' spread, the coverage asked of it, and its intervals that are still open."""
+
+    spread: Spread
+    asked: Array  # (horizon, levels)
+    open_points: Array  # (horizon - 1, horizon): from the latest origins
+    open_widths: Array  # (2, horizon - 1, horizon, levels): below and above those
+
+    @classmethod
+    def start(cls, spread: Spread, horizon: int, levels: Sequence[float]) -> "ConformalState":
+        asked = np.tile(np.array(levels) / 100, (horizon, 1))
+        no_widths = np.broadcast_to(np.nan, (2, horizon - 1, horizon, len(levels)))
+        return cls(spread, asked, no_widths[0, ..., 0], no_widths)
+
+
+@dataclass(frozen=True)
+class Issued:
+    """One series' new rows, and the point forecasts from all their origins."""
+
+    state: ConformalState
+    points: Array  # (n + 1, horizon)
+    y: Array  # (n,)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    levels: tuple[float, ...]  # whose coverage is tracked
+    table: Array  # (2, horizon, coverages): the scores that an interval reaches, below and above
+    power: float  # the spread follows the forecast's size to this power
+    skill: float  # one-step errors against the naive forecast's, which starts a new series
+    learning_rate: float = LEARNING_RATE
+    coverage_step: float = COVERAGE_STEP
+
+    @property
+    def horizon(self) -> int:
+        return self.table.shape[1]
+
+    def lookup(self, asked: Array, order: IntArray) -> Array:
+        """Return the scores (2, ..., horizon, levels) for coverages (..., horizon, levels).
+
+        `order` sorts the levels, whose intervals must not cross.
+        """
+        coverages = self.table.shape[-1]
+        nearest = asked / self.coverage_step + 0.5
+        places = np.minimum(np.maximum(nearest, 0), coverages - 1).astype(int)
+        if len(order) > 1:
+            places[..., order] = np.maximum.accumulate(places[..., order], axis=-1)
+        places += coverages * np.arange(self.horizon)[:, None]
+        return self.table.reshape(2, -1).take(places, axis=1)
+
+    def widths(self, state: ConformalState, point: Array, levels: Sequence[float]) -> Array:
+        """Return (2, horizon, levels) for the present. A new level borrows the nearest's record."""
+        tracked = np.array(self.levels)
+        wanted = np.array(levels)
+        nearest = np.abs(tracked[:, None] - wanted).argmin(axis=0)
+        misses = (1 - state.asked[:, nearest]) * (100 - wanted) / (100 - tracked[nearest])
+        spreads, _ = state.spread.along(point[None], np.empty(0), self.power)
+        return spreads[0, :, None] * self.lookup(1 - misses, wanted.argsort())
+
+    def follow(self, panel: Sequence[Issued]) -> list[tuple[Array, ConformalState]]:
+        """Return the widths (2, n, horizon, levels) issued before each row, and the new state."""
+        results: dict[int, tuple[Array, ConformalState]] = {}
+        for group in self.groups_of(panel):
+            together = Lockstep(self, [panel[index] for index in group])
+            results.update(zip(group, together.run(), strict=True))
+        return [results[index] for index in range(len(panel))]
+
+    def groups_of(self, panel: Sequence[Issued]) -> Iterator[list[int]]:
+        """Yield bounded groups of series that have about one length."""
+        by_length = defaultdict(list)
+        for index, issued in enumerate(panel):
+            by_length[len(issued.y).bit_length()].append(index)
+        for bits, group in by_length.items():
+            size = 1 + MOST_NUMBERS // (self.horizon * (2**bits + self.horizon))
+            yield from (group[at : at + size] for at in range(0, len(group), size))
+
+
+class Lockstep:
+    """Several series, taken through their rows together. The open origins come first."""
+
+    def __init__(self, calibration: Calibration, panel: Sequence[Issued]) -> None:
+        self.calibration = calibration
+        self.lengths = [len(issued.y) for issued in panel]
+        self.open = calibration.horizon - 1
+        rows = max(self.lengths)
+        self.y = np.full((rows, len(panel)), np.nan)
+        self.spreads = np.zeros((rows + 1, len(panel), calibration.horizon))
+        self.points = np.full((self.open + rows, len(panel), calibration.horizon), np.nan)
+        self.widths = np.full((2, *self.points.shape, len(calibration.levels)), np.nan)
+        self.asked = np.stack([issued.state.asked for issued in panel])
+        self.spreads_after = [self.enter(column, issued) for column, issued in enumerate(panel)]
+
+    def enter(self, column: int, issued: Issued) -> Spread:
+        rows = len(issued.y)
+        spreads, after = issued.state.spread.along(issued.points, issued.y, self.calibration.power)
+        self.y[:rows, column] = issued.y
+        self.spreads[: rows + 1, column] = spreads
+        self.points[: self.open, column] = issued.state.open_points
+        self.points[self.open : self.open + rows, column] = issued.points[:-1]
+        self.widths[:, : self.open, column] = issued.state.open_widths
+        return after
+
+    def run(self) -> list[tuple[Array, ConformalState]]:
+        calibration = self.calibration
+        intended = np.array(calibration.levels) / 100
+        order = intended.argsort()
+        steps = np.arange(calibration.horizon)
+        below, above = self.widths
+        for row, actual in enumerate(self.y):
+            scores = calibration.lookup(self.asked, order)
+            self.widths[:, self.open + row] = self.spreads[row, ..., None] * scores
+            origins = self.open + row - steps  # where each step's forecast of this row was made
+            errors = (actual - self.points[origins, :, steps])[..., None]
+            excess = np.maximum(
+                -errors - below[origins, :, steps], errors - above[origins, :, steps]
+            )
+            surprise = np.where(np.isnan(excess), 0, intended - (excess <= 0))
+            self.asked += calibration.learning_rate * surprise.swapaxes(0, 1)
+        return [self.result(column) for column in range(len(self.lengths))]
+
+    def result(self, column: int) -> tuple[Array, ConformalState]:
+        rows = self.lengths[column]
+        still_open = slice(rows, rows + self.open)
+        state = ConformalState(
+            self.spreads_after[column],
+            self.asked[column],
+            self.points[still_open, column].copy(),
+            self.widths[:, still_open, column].copy(),
+        )
+        return self.widths[:, self.open : self.open + rows, column], state

@@ -1,0 +1,62 @@
+"""The spread that is expected of a series' errors, which its intervals are multiples of."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array, best_lag, mean_change, observed, running_level
+
+MEMORY = 0.03  # weight of the newest error in the running scale
+SHORT_ROWS = 400  # few rows span much time, so their scale must move faster:
+SHORT_MEMORY = 0.1
+SCALE_FLOOR = 0.05  # of the first scale, so that a flat stretch cannot close the intervals
+RECENT_ROWS = 48  # that give a series its first scale
+OWN_GROWTH = 0.7  # how far a series' own history sets the growth of its spread
+SIZE_RATIOS = (0.3, 4)  # how far a forecast's size against the usual one may move its spread
+
+
+@dataclass(frozen=True)
+class Spread:
+    scale: float  # the running mean of the absolute one-step errors
+    floor: float
+    size: float  # the running size of a series that is never negative; else 0
+    growth: float  # the spread grows as step ** growth, beyond what all series share
+    memory: float
+
+    @classmethod
+    def start(cls, y: Array, period: int, skill: float, horizon: int) -> "Spread":
+        """Start from `skill` times the naive forecast's errors, or else a tenth of the size."""
+        lag = best_lag(y, period)
+        naive_error = mean_change(y[-max(RECENT_ROWS, 3 * period) :], lag) or mean_change(y, 1)
+        size = float(np.abs(observed(y)[-RECENT_ROWS:]).mean())
+        scale = skill * naive_error or 0.1 * size or 1.0
+        return cls(
+            scale=scale,
+            floor=SCALE_FLOOR * scale,
+            size=size if np.nanmin(y) >= 0 else 0.0,
+            growth=OWN_GROWTH * naive_growth(y, lag, horizon),
+            memory=SHORT_MEMORY if len(y) < SHORT_ROWS else MEMORY,
+        )
+
+    def along(self, points: Array, y: Array, power: float) -> tuple[Array, "Spread"]:
+        """Return the spread of each forecast (n + 1, horizon), and the state after the n rows.
+
+        The spread follows the forecast's size to this `power`.
+        """
+        errors = np.maximum(np.abs(y - points[:-1, 0]), self.floor)
+        scales = running_level(errors, self.memory, self.scale)
+        spreads = scales[:, None] * np.arange(1, points.shape[1] + 1) ** self.growth
+        sizes = running_level(np.abs(y), self.memory, self.size) if self.size else np.zeros(1)
+        if power and self.size:
+            spreads = spreads * np.clip(points / (sizes[:, None] + 1e-300), *SIZE_RATIOS) ** power
+        return spreads, replace(self, scale=float(scales[-1]), size=float(sizes[-1]))
+
+
+def naive_growth(y: Array, lag: int, horizon: int) -> float:
+    """Return the power of the step, from 0 to 1, by which the naive forecast's errors grow."""
+    seasons_ahead = min(-(-horizon // lag), max(len(y) // (2 * lag), 1))
+    near = mean_change(y, lag)
+    far = mean_change(y, seasons_ahead * lag)
+    if horizon == 1 or not near or not far:
+        return 0.0
+    return float(np.clip(np.log(far / near) / np.log(horizon), 0, 1))
