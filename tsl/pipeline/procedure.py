@@ -13,6 +13,7 @@ from datamodules.series.split import Split
 from tsl.evaluation.events import note_events
 from tsl.models.interface import FitContext, TestRows
 from tsl.models.registry import Chosen, chosen_model, shortfall
+from tsl.models.unused import note_unused
 from tsl.pipeline.backtest import Backtest, backtest
 from tsl.pipeline.fitting import Fit, Fitted, Validated
 from tsl.pipeline.pipeline import Pipeline, Progress
@@ -39,6 +40,7 @@ class Procedure:
         """The panel is that of `data`, and still has its test rows."""
         for series in panel.every_series:
             Limits(self.settings.floor, self.settings.ceiling).check(series, panel.schema.clock)
+        note_unused(self.settings, panel.schema)
         known = panel.before_test(split)
         chosen = chosen_model(self.settings, self.backbone, known, split)
         first = Fit(known, split, chosen, self.settings, self.context).run()

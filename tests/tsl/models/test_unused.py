@@ -1,0 +1,34 @@
+from dataclasses import fields
+
+import pytest
+
+from tsl import Forecaster
+from tsl.catalogue import CATALOGUE
+from tsl.settings import Settings
+
+
+@pytest.mark.parametrize(
+    ("model", "flags", "note"),
+    [
+        ("theta", {"future": "promo"}, "the future covariates promo; --model auto does"),
+        ("ses", {"past": "visits"}, "the past covariates visits; --model auto does"),
+        ("ets", {"holidays": "DE"}, "--holidays; --model auto does"),
+        ("linear", {"window": 3}, "--window; --model moving-average does"),
+        ("stack", {"members": "ses,theta", "criterion": "aic"}, "--model trend-arma does"),
+    ],
+)
+def test_what_a_model_ignores_is_named_with_a_model_that_uses_it(shops, model, flags, note):
+    (said,) = Forecaster(model, **flags).fit(shops).metrics["notes"][:1]
+    assert said.startswith(f"--model {model} does not use")
+    assert note in said
+
+
+def test_what_a_member_uses_gets_no_note(shops):
+    flags = {"members": "moving-average,regression", "window": 3, "future": "promo"}
+    notes = Forecaster("stack", **flags).fit(shops).metrics["notes"]
+    assert not [note for note in notes if "does not use" in note]
+
+
+def test_the_catalogue_names_real_settings():
+    read = {name for entry in CATALOGUE.values() for name in entry.reads.split()}
+    assert read <= {item.name for item in fields(Settings)}
