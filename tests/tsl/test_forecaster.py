@@ -118,3 +118,15 @@ def test_a_refit_starts_from_the_weights(shops):
     model = Forecaster(transform="diff", order=0, hidden=10, trainer={"max_epochs": 1}).fit(shops)
     cold = model.metrics["validation_mse"]
     assert model.refit(shops).refit(shops).metrics["validation_mse"] < 0.9 * cold
+
+
+def test_a_saved_update_shows_in_the_plot_and_the_report(shops, tmp_path):
+    early = shops[(shops.unique_id == "b") & (shops.ds < "2023-05-01")]
+    Forecaster("ses").fit(early).update(shops).save(tmp_path)
+    forecaster = Forecaster.load(tmp_path)
+    for name, rows in shops.groupby("unique_id"):
+        actual = next(trace for trace in forecaster.plot(name).data if trace.name == "actual")
+        assert list(actual.y) == rows.y.tolist()
+    report = (tmp_path / "report.html").read_text("utf-8")
+    assert "Updated since, up to 2023-05-30" in report
+    assert '["007",' in report

@@ -243,3 +243,10 @@ def test_the_horizon_scores_equal_those_by_hand(shops):
     assert scores["test"]["mase"] == pytest.approx((rows.y - rows.forecast).abs().mean() / scale)
     assert scores["seasonal_naive"]["mase"] == pytest.approx((rows.y - naive).abs().mean() / scale)
     assert "lost to seasonal Naive" in model.summary().splitlines()[0]
+
+
+@pytest.mark.parametrize("model", ["auto", "regression", "varx", "stack"])
+def test_holidays_beside_a_numeric_covariate(shops, model):
+    flags = {"past": "visits", "holidays": "US", "members": "varx,regression", "budget": 1}
+    metrics = Forecaster(model, **flags).fit(shops).metrics
+    assert metrics["test"]["mse"] < metrics["naive"]["mse"]
