@@ -153,11 +153,11 @@ def run_from_start(
     model: Model[State], panel: Sequence[Series], request: Request
 ) -> list[Output[State]]:
     """Run whole series. Nothing precedes the first row, so origin 0 has no forecast."""
-    outputs = []
-    for forecast, state in model.run(panel, [None] * len(panel), request):
+    outputs = model.run(panel, [None] * len(panel), request)
+    for index, (forecast, state) in enumerate(outputs):  # in place, to save memory
         point = np.array(forecast.point, float)
         point[forecast.origins == 0] = np.nan
-        outputs.append(Output(replace(forecast, point=point), state))
+        outputs[index] = Output(replace(forecast, point=point), state)
     return outputs
 
 
