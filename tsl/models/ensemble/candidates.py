@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from zlib import crc32
 
 import numpy as np
 
@@ -79,13 +80,12 @@ class Candidate:
         return OnLogarithms(member) if self.logs else member
 
     def for_network(self, settings: Settings, data: Traits, seconds: float) -> Settings:
-        number = [candidate.name for candidate in candidates()].index(self.name)
         time_limit = {"max_time": timedelta(seconds=max(SHORTEST_TRAINING, seconds))}
         # The median of mostly-zero demand is zero.
         loss = "squared" if settings.loss == "auto" and data.intermittent else settings.loss
         return replace(
             settings,
-            seed=(settings.seed + 1000 * number) % 2**32,
+            seed=crc32(self.name.encode(), settings.seed),  # so that the list may change
             trainer=time_limit | alone(settings.trainer),
             loss=loss,
         )
