@@ -7,9 +7,11 @@ from dataclasses import dataclass, field, replace
 class Capabilities:
     past: bool = False  # uses past covariates
     future: bool = False  # uses covariates that are known in advance, and holidays
+    static: bool = False  # uses the series' attributes
     network: bool = False  # is trained by Lightning
     combines: bool = False  # weighs members by their held-out errors
     memorises: bool = False  # its errors on training rows say little, or cost much
+    pretrained: bool = False
     least_rows: int = 0  # in training; a shorter series gets a simpler model
     pooled: bool = False  # `least_rows` counts all series together, and two horizons are added
 
@@ -31,8 +33,9 @@ BACKBONE = (
 )
 SEQUENCE = f"{BACKBONE} transform lags segment burn_in"
 POOLED = Capabilities(past=True, future=True, least_rows=24, pooled=True)
-SEQUENCE_NETWORK = replace(POOLED, network=True)
+SEQUENCE_NETWORK = replace(POOLED, static=True, network=True)
 WINDOW_NETWORK = replace(SEQUENCE_NETWORK, memorises=True)
+TABULAR = replace(POOLED, static=True, memorises=True)
 NETWORK = "tsl.models.neural.training:estimator"
 CLASSICAL = "tsl.models.classical"
 
@@ -52,6 +55,18 @@ CATALOGUE = {
         "tsl.models.linear:estimator",
         replace(POOLED, memorises=True),
         stores={"linear": "Linear", "linear-scale": "Scale", "linear-state": "LinearState"},
+    ),
+    "trees": Entry(
+        "gradient-boosted trees",
+        "tsl.models.tabular.trees:estimator",
+        TABULAR,
+        stores={"trees": "Trees"},
+    ),
+    "quantile-net": Entry(
+        "a network that learns quantiles",
+        "tsl.models.tabular.network_training:estimator",
+        TABULAR,
+        reads="hidden lr trainer",
     ),
     "naive": Entry("the last value", f"{CLASSICAL}.smoothing:naive"),
     "seasonal-naive": Entry(
@@ -74,9 +89,7 @@ CATALOGUE = {
         reads="seasonal",
         stores={"holt-winters": "HoltWinters"},
     ),
-    "theta": Entry(
-        "smoothing with a share of the trend", f"{CLASSICAL}.theta:estimator", candidate=True
-    ),
+    "theta": Entry("smoothing with a share of the trend", f"{CLASSICAL}.theta:estimator"),
     "ets": Entry(
         "the best form of exponential smoothing", f"{CLASSICAL}.ets:estimator", candidate=True
     ),
@@ -129,15 +142,15 @@ CATALOGUE = {
     ),
     "chronos": Entry(
         "a pretrained forecaster",
-        "tsl.models.chronos:estimator",
-        Capabilities(future=True, memorises=True),
-        reads="pretrained",
+        "tsl.models.pretrained.chronos:estimator",
+        Capabilities(past=True, future=True, memorises=True, pretrained=True),
+        reads="pretrained trainer",
         stores={"chronos": "Chronos"},
     ),
     "auto": Entry(
         "an average of the models that suit the data",
         "tsl.models.ensemble.auto:estimator",
-        Capabilities(past=True, future=True, combines=True, memorises=True),
-        reads=f"budget {SEQUENCE} basis degree",
+        Capabilities(past=True, future=True, static=True, combines=True, memorises=True),
+        reads=f"preset budget pretrained {SEQUENCE} basis degree",
     ),
 }

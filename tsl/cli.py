@@ -98,6 +98,8 @@ def forecast(arguments: Sequence[str]) -> None:
     parser.flag("--data", None, "the whole history, or only the new rows")
     parser.flag("--out", None, "the CSV file to write; printed if not given")
     parser.flag("--level", None, "coverage of the intervals in percent, as 90 or 80,95")
+    parser.flag("--quantiles", None, "quantiles to add, as 0.1,0.9")
+    parser.flag("--plan", None, "a table of the ids, times and future covariates to forecast")
     parser.flag("--save", None, "also write the updated run to this folder, which may be RUN")
     parser.switch("--refit", "train again on --data, the whole history, from the run's weights")
     parser.switch("--overwrite", "replace another run in --save")
@@ -112,6 +114,7 @@ def forecast(arguments: Sequence[str]) -> None:
     if given["refit"] and not data:
         raise InputError("--refit needs the whole history; name it with --data.")
     check_apart(out, data)
+    check_apart(out, given["plan"] and Path(given["plan"]).expanduser())
 
     from datamodules.writing import write_csv
     from tsl.forecaster import Forecaster
@@ -124,7 +127,9 @@ def forecast(arguments: Sequence[str]) -> None:
             forecaster._refit(given["data"], run if in_place else None)
         elif data:
             forecaster.update(given["data"])
-        frame = forecaster.predict(level=given["level"])
+        frame = forecaster.predict(
+            level=given["level"], quantiles=given["quantiles"], plan=given["plan"]
+        )
         if out:
             write_csv(frame, out)
         if given["save"] and not (given["refit"] and in_place):

@@ -23,7 +23,7 @@ from tsl.runs.config import config_of, trusted_trainer
 from tsl.runs.folder import TRAINING_FILES, check_free, locked, remove
 from tsl.runs.saved import Run, holds_same_fit, load_run, store_run, take_over_staging, write_files
 from tsl.runs.training import training_in
-from tsl.settings import Settings, check_levels
+from tsl.settings import Settings, check_levels, check_quantiles
 
 PLOTTED_SERIES = 20
 
@@ -111,10 +111,24 @@ class Forecaster:
             take_over_staging(folder)
         write_files(self._fitted, folder, trained_now=True)
 
-    def predict(self, *, level: Numbers | None = None) -> pd.DataFrame:
-        """Return the steps past the end of the data, with intervals at `level` percent."""
-        levels = self._settings.levels if level is None else check_levels(level)
-        return self._fitted.predictor.forecast(levels)
+    def predict(
+        self,
+        *,
+        level: Numbers | None = None,
+        quantiles: Numbers | None = None,
+        plan: Source | None = None,
+    ) -> pd.DataFrame:
+        """Return the steps past the end of the data, with intervals at `level` percent.
+
+        A `plan` has the ids, times and future covariates of the rows to forecast. It may start
+        later than the last observed value. It changes nothing in the forecaster.
+        """
+        settings = self._settings
+        predictor = self._fitted.predictor
+        levels = settings.levels if level is None else check_levels(level)
+        probabilities = check_quantiles(settings.quantiles if quantiles is None else quantiles)
+        futures = predictor.next_steps() if plan is None else predictor.planned(plan, settings)
+        return predictor.forecast(futures, levels, probabilities)
 
     def update(self, data: Source) -> "Forecaster":
         """Take in new rows, or new series, without training. Rows already seen are skipped.

@@ -104,6 +104,10 @@ class TrainingOptions(HeadOptions):
 @dataclass(frozen=True, kw_only=True)
 class Settings(TrainingOptions, DataOptions, CorrectionOptions):
     model: str = field(default="lstm", metadata={"help": "the forecaster", "words": CATALOGUE})
+    preset: str = option(
+        "good", "how hard `auto` works; only `best` downloads a model", words="fast good best"
+    )
+    quantiles: Numbers | None = option(None, "quantiles to add to the forecast, as 0.1,0.9")
     floor: float | str = option(
         "auto",
         "lowest forecast; `auto` is 0 for a series with no negative value",
@@ -144,6 +148,7 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_quantiles(self.quantiles)
         if (
             isinstance(self.floor, float)
             and isinstance(self.ceiling, float)
@@ -179,3 +184,14 @@ def check_levels(level: Numbers) -> tuple[float, ...]:
             f"--level cannot be {level!r}; give percentages from 1 to below 100, as 90."
         )
     return tuple(dict.fromkeys(levels))
+
+
+def check_quantiles(quantiles: Numbers | None) -> tuple[float, ...]:
+    if quantiles is None:
+        return ()
+    probabilities = numbers(quantiles, "quantiles")
+    if not all(0 < value < 1 for value in probabilities):
+        raise InputError(
+            f"--quantiles cannot be {quantiles!r}; give numbers between 0 and 1, as 0.1,0.9."
+        )
+    return tuple(dict.fromkeys(probabilities))

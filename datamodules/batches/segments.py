@@ -67,7 +67,7 @@ class Track:
     @classmethod
     def of(cls, series: Series, normaliser: Normaliser, earlier: "Track | None" = None) -> "Track":
         levels = normaliser.extend(earlier.levels if earlier else None, series.y)
-        parts = [~np.isnan(series.y), series.past, series.future, series.calendar]
+        parts = [~np.isnan(series.y), series.past, series.future_and_static(), series.calendar]
         if earlier is None:
             return cls(0, levels, *parts)
         before = (earlier.observed, earlier.past, earlier.future, earlier.calendar)

@@ -26,13 +26,14 @@ class Layout:
     shape: str = "columns"  # or how the table was turned: "steps", "dates" or "grid"
     unused: tuple[str, ...] = ()
     slots: int = 0  # in a day, where a column counts them from 1
+    static: tuple[str, ...] = ()
 
     def labels(self, ids: Any) -> np.ndarray:
         return labels_of(ids, self.whole_ids)
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        return self.past + self.future
+        return self.past + self.future + self.static
 
 
 def covariate_key(name: str) -> str:

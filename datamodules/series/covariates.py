@@ -1,11 +1,11 @@
 """Covariates and calendar features as numbers of about unit size."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import log
+from datamodules.errors import log, some
 from datamodules.reading.layout import covariate_key
 from datamodules.series.clock import DAY, MONTH, WEEK, YEAR, Clock
 from datamodules.series.series import Column
@@ -30,6 +30,7 @@ class Encoding:
     low: float = -np.inf  # a number beyond these is taken as at them
     high: float = np.inf
     blank: bool = False  # an empty cell means "none of the categories", not "unknown"
+    shares: tuple[float, ...] = ()  # of the categories, which stand in for one never seen
 
     @classmethod
     def fit(cls, name: str, known: pd.Series, training: pd.Series) -> "Encoding":
@@ -37,7 +38,9 @@ class Encoding:
         values = known.dropna()
         if values.dtype.kind != "f":
             common = tuple(sorted(values.value_counts().index[:MOST_CATEGORIES]))
-            return cls(name, None, 1.0, common, blank=len(values) < USUALLY_FILLED * len(known))
+            return cls(
+                name, None, 1.0, common, blank=len(values) < USUALLY_FILLED * len(known)
+            ).with_shares(values)
         codes = np.unique(values)
         if not varies(values):  # nothing can be learnt of it, so a later change has no effect
             value = float(codes[0]) if len(codes) else 0.0
@@ -54,7 +57,11 @@ class Encoding:
             bool(compass),
             float(codes[0] - reach),
             float(codes[-1] + reach),
-        )
+        ).with_shares(values)
+
+    def with_shares(self, values: pd.Series) -> "Encoding":
+        shares = values.value_counts(normalize=True)
+        return replace(self, shares=tuple(float(shares[label]) for label in self.categories))
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -65,10 +72,32 @@ class Encoding:
             columns += [Column(self.name, "angle")] * 2
         return tuple(columns)
 
+    def indicators(self, column: pd.Series) -> list[np.ndarray]:
+        parts = [
+            (column == category).to_numpy(np.float32, copy=True) for category in self.categories
+        ]
+        if not 0 < len(parts) < MOST_CATEGORIES:  # with more, "none of these" has been learnt
+            return parts
+        unseen = column.notna().to_numpy() & ~np.any(parts, axis=0)
+        if not unseen.any():
+            return parts
+        labels = some(column[unseen].unique(), 5)
+        meaning = "an empty cell" if self.blank else "an average of the known ones"
+        log.warning(
+            f'The covariate "{self.name}" has values that were not learnt from ({labels}); each '
+            f"counts as {meaning}."
+        )
+        if not self.blank:
+            for part, share in zip(
+                parts, self.shares or [1 / len(parts)] * len(parts), strict=True
+            ):
+                part[unseen] = share
+        return parts
+
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
         """Return (rows, columns), NaN where the covariate is missing."""
         column = frame.get(covariate_key(self.name), pd.Series(np.nan, frame.index))
-        parts = [(column == category).to_numpy(np.float32) for category in self.categories]
+        parts = self.indicators(column)
         if self.mean is not None:
             given = column.to_numpy(float)
             numbers = given.clip(self.low, self.high)

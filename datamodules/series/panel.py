@@ -61,7 +61,12 @@ class Panel:
             f"{sum(map(len, every)):,} rows" + f" ({missing:,} missing)" * bool(missing),
             f"{clock.describe()} from {clock.label(first)} to {clock.label(last)}",
         ]
-        roles = {"ids in": layout.id, "past": layout.past, "future": layout.future}
+        roles = {
+            "ids in": layout.id,
+            "past": layout.past,
+            "future": layout.future,
+            "static": layout.static,
+        }
         facts += [f"{role} {some(names, 5)}" for role, names in roles.items() if names]
         return f"Read {self.name}: {'; '.join(facts)}."
 

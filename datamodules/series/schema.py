@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from datamodules.errors import InputError
 from datamodules.numerics.arrays import Array, IntArray, filled_forward
 from datamodules.options import DataOptions
 from datamodules.reading.layout import Layout, covariate_key
@@ -74,7 +75,7 @@ class Edge:
 
     last: Rows
     pending: Rows
-    steps_known: int  # how many steps ahead have all their future covariates
+    steps_known: int  # how many steps ahead have been given future covariates
     recent: Observations  # the latest rows, to notice revisions
 
 
@@ -87,11 +88,15 @@ class Schema:
     cycles: tuple[tuple[int, int], ...]
     horizon: int
     holidays: Holidays | None = None
+    static: tuple[Encoding, ...] = ()  # in `Rows`, their columns follow the past ones
 
     @property
     def form(self) -> tuple[object, ...]:
         """Return what a model depends on, apart from the covariates' scales."""
-        columns = [(e.categories, e.compass, e.low == e.high) for e in self.past + self.future]
+        columns = [
+            (e.categories, e.compass, e.low == e.high)
+            for e in self.past + self.future + self.static
+        ]
         return columns, self.cycles, self.holidays
 
     @cached_property
@@ -105,19 +110,24 @@ class Schema:
 
     def rows_by_series(self, frame: pd.DataFrame) -> Iterator[tuple[str, Rows]]:
         times, y = self.clock.encode(frame.ds), frame.y.to_numpy(float)
-        rows = Rows(times, y, encoded(self.past, frame), encoded(self.future, frame))
+        rows = Rows(times, y, encoded(self.past + self.static, frame), encoded(self.future, frame))
         starts = np.flatnonzero(np.r_[True, ~same_as_next(frame.unique_id), True])
         names = frame.unique_id.iloc[starts[:-1]]
         for name, start, stop in zip(names, starts[:-1], starts[1:], strict=True):
             yield str(name), rows[start:stop]
 
-    def series(self, name: str, rows: Rows, edge: Edge | None = None) -> tuple[Series, Edge]:
-        """Put rows on the clock. They follow `edge`, or else begin with an observation."""
+    def series(
+        self, name: str, rows: Rows, edge: Edge | None = None, missing: int = 0
+    ) -> tuple[Series, Edge]:
+        """Put rows on the clock. They follow `edge`, or else begin with an observation.
+
+        The series ends so many `missing` rows after its last observation.
+        """
         if edge is not None:
             rows = edge.last.then(rows)
         last_observed = np.flatnonzero(~np.isnan(rows.y))[-1]
         grid, places = self.clock.filled(rows.time)
-        length = places[last_observed] + 1
+        length = places[last_observed] + 1 + missing
         time = self.extended(grid, length + self.horizon)
         y = on_grid(rows.y, places, length)
         past = filled_forward(on_grid(rows.past, places, length))
@@ -126,25 +136,33 @@ class Schema:
         drivers = (
             np.c_[future, self.holidays.features(self.clock, time)] if self.holidays else future
         )
+        width = len(self.past_columns)
         series = Series(
-            name,
-            y,
-            past,
-            time,
-            drivers,
-            self.calendar(time),
-            self.past_columns,
-            self.future_columns,
+            id=name,
+            y=y,
+            past=past[:, :width].copy() if self.static else past,
+            time=time,
+            future=drivers,
+            calendar=self.calendar(time),
+            past_columns=self.past_columns,
+            future_columns=self.future_columns,
+            static=past[-1, width:].copy(),
         )
         last_row = slice(length - 1, length)
         recent = Observations.of(series)
         new_edge = Edge(
             last=Rows(*(values[last_row].copy() for values in (time, y, past, future))),
             pending=rows[np.arange(last_observed + 1, len(rows.y))],
-            steps_known=int(np.cumprod(~np.isnan(given_future[length:]).any(axis=1)).sum()),
+            steps_known=self.steps_known(given_future[length:], len(grid) - length),
             recent=(edge.recent.then(recent) if edge else recent).latest(RECENT_ROWS),
         )
         return series.rows(0 if edge is None else 1, length), new_edge
+
+    def steps_known(self, covariates: Array, rows_given: int) -> int:
+        """Blank cells are borne, but not a horizon that has nothing else."""
+        if not covariates.shape[1]:
+            return self.horizon
+        return 0 if np.isnan(covariates).all() else min(int(rows_given), self.horizon)
 
     def extended(self, times: IntArray, length: int) -> IntArray:
         """Return `length` times: these, and the clock's next ones if they are too few."""
@@ -190,6 +208,7 @@ def fit_schema(
             for name, c in columns.items()
         )
 
+    check_static(frame, layout.static)
     cycles = calendar_cycles(clock, span) if options.calendar else ()
     holidays = Holidays.fit(options.holidays, clock, times[known]) if options.holidays else None
     return Schema(
@@ -200,7 +219,18 @@ def fit_schema(
         cycles,
         options.horizon,
         holidays,
+        encodings(layout.static),
     )
+
+
+def check_static(frame: pd.DataFrame, names: tuple[str, ...]) -> None:
+    for name in names:
+        values = frame[covariate_key(name)].groupby(frame.unique_id, observed=True).nunique()
+        if values.max() > 1:
+            raise InputError(
+                f'"{name}" changes within the series "{values.idxmax()}", so it is not static; '
+                "name it with --past or --future."
+            )
 
 
 def split_of(rows: int, options: DataOptions, tested: bool) -> tuple[int, int]:

@@ -4,7 +4,7 @@ Origin j of a series is the moment just before its row j. A forecast from there 
 before j, and is of rows j, j + 1, ... So n rows have n + 1 origins, and the last is the present.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -34,6 +34,7 @@ class Series:
     calendar: Array  # (n + horizon, calendar features)
     past_columns: tuple[Column, ...] = ()
     future_columns: tuple[Column, ...] = ()
+    static: Array = field(default_factory=lambda: np.zeros(0, np.float32))  # encoded attributes
 
     @classmethod
     def of_values(cls, y: Array, horizon: int = 1, name: str = "y") -> "Series":
@@ -60,6 +61,7 @@ class Series:
             self.calendar[with_horizon],
             self.past_columns,
             self.future_columns,
+            self.static,
         )
 
     def targets(self) -> Array:
@@ -69,6 +71,12 @@ class Series:
     def covariates(self) -> Array:
         """Return (n, columns): the past covariates, then the future ones, on the observed rows."""
         return np.hstack([self.past, self.future[: len(self)]])
+
+    def future_and_static(self) -> Array:
+        """Return (n + horizon, columns): attributes are known in advance too."""
+        if not len(self.static):
+            return self.future
+        return np.hstack([self.future, np.tile(self.static, (len(self.future), 1))])
 
     def without_holidays(self) -> "Series":
         columns = tuple(column for column in self.future_columns if column.kind != "holiday")

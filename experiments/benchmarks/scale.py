@@ -61,6 +61,10 @@ def of_auto(series: int) -> dict[str, float]:
     )
 
 
+def of_trees(series: int) -> dict[str, float]:
+    return cost_of(lambda: Forecaster("trees", horizon=12).fit(monthly(series)).predict())
+
+
 def of_audit(series: int) -> dict[str, float]:
     return cost_of(lambda: audit(monthly(series).assign(forecast=100.0)))
 
@@ -79,7 +83,7 @@ def main() -> None:
             {"work": "default", "series": series, "steps": steps},
             partial(apart, partial(measure, series, steps)),
         )
-    for work, series in product((of_auto, of_audit), (1_000, 10_000)):
+    for work, series in product((of_auto, of_trees, of_audit), (1_000, 10_000)):
         key = {"work": work.__name__, "series": series, "steps": SHORT}
         ledger.record(key, partial(apart, partial(work, series)))
     print(markdown(ledger.frame().sort_values(["work", "series", "steps"])))

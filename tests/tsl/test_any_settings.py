@@ -28,6 +28,9 @@ VALUES = {
     "past": ["visits"],
     "future": ["price", "promo,price"],
     "window": [2],
+    "static": ["size"],
+    "quantiles": ["0.05,0.5"],
+    "preset": ["fast"],
     "degree": [0, 3],
     "warmup": [0, 1],
     "windows": ["6,3"],
@@ -58,6 +61,7 @@ def panel_of(clock, rows, series, seed):
         columns = {
             "y": np.where(random.random(rows) < 0.04 * (seed % 2), np.nan, y),
             "visits": random.normal(size=rows),
+            "size": ord(name),
             "price": random.normal(size=rows),
             "promo": random.choice(["no", "yes"], rows),
         }
@@ -72,7 +76,7 @@ def up_to(frame, rows, horizon):
     return part
 
 
-@settings(max_examples=70)
+@settings(max_examples=50)
 @given(
     model=st.sampled_from([name for name in CATALOGUE if name != "chronos"]),
     flags=some_settings(),

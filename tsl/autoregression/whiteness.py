@@ -34,7 +34,8 @@ def ljung_box(errors: np.ndarray, fitted: int = 0) -> Whiteness:
     (Diebold 1986).
     """
     values, count = centred(errors)
-    if count < FEWEST_ERRORS:
+    in_a_row = (~np.isnan(errors[1:] + errors[:-1])).any()
+    if count < FEWEST_ERRORS or not in_a_row:
         return Whiteness(np.nan, np.nan)
     if not values.any():
         return Whiteness(1.0, 1.0)

@@ -56,9 +56,9 @@ def against_seasonal_naive(
     for row, series, (points, bounds) in zip(table, panel, forecasts, strict=True):
         start = split.test_start[series.id]
         lag = period if start > period else 1
-        y = series.targets()[start:-1]
+        y = np.where(np.isnan(points[:-1]), np.nan, series.targets()[start:-1])
         scales = [mean_change(series.y[:start], lag, power) for power in (1, 2)]
-        if len(y) and scales[1] > 0:
+        if not np.isnan(y).all() and scales[1] > 0:
             naive = seasonal_naive(series, start, lag)
             seasons_ahead = np.arange(series.horizon) // lag + 1
             width = ndtri(0.5 + level / 200) * np.sqrt(scales[1] * seasons_ahead)

@@ -54,8 +54,9 @@ class Outcome:
 
     @property
     def naive_errors(self) -> np.ndarray:
-        """Return each held-out value less the last one observed before it."""
-        return (self.y - np.r_[np.nan, filled_forward(self.y, np.nan)[:-1]])[self.start :]
+        """Return each held-out value that has a forecast, less the last one observed before it."""
+        moves = self.y - np.r_[np.nan, filled_forward(self.y, np.nan)[:-1]]
+        return np.where(np.isnan(self.after), np.nan, moves[self.start :])
 
     @property
     def fitted(self) -> np.ndarray:

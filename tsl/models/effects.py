@@ -18,7 +18,7 @@ from datamodules.series.panel import Panel
 from datamodules.series.series import Series
 from datamodules.series.split import Split
 from tsl.autoregression.head import ErrorHead
-from tsl.models.interface import Estimator, FitContext, Model, Output, Request, State
+from tsl.models.interface import Estimator, FitContext, Forecast, Model, Output, Request, State
 from tsl.models.logarithms import in_logs
 
 if TYPE_CHECKING:
@@ -33,6 +33,7 @@ LONGEST_DOUBLED_PERIOD = 24  # the errors' lags reach back two seasons up to thi
 MOST_ROWS = 20_000
 MOST_SERIES = 100  # that decide whether the effects multiply
 MOST_ZEROS = 0.01  # of a series whose effects multiply; they count as missing in the regression
+FEWEST_CASES = 25  # of a flag in the first half of a series, for a flexible model to learn it
 CLEAR_DEVIANCE = 10.0
 LARGEST_LOG = 10.0
 
@@ -105,10 +106,24 @@ def multiplies(panel: Sequence[Series], split: Split, period: int) -> bool:
     return gain > CLEAR_DEVIANCE
 
 
-def freely_varying(panel: Sequence[Series]) -> BoolArray:
-    """Mark the columns that have long had many values, so that a curved effect can be learnt."""
-    early = np.concatenate([series.future[: len(series) // 2] for series in panel[:50]])
-    return np.array([len(np.unique(values)) > FEW_CODES for values in early.T])
+def well_attested(panel: Sequence[Series]) -> BoolArray:
+    """Mark the covariates of which a model can learn more than a fixed effect.
+
+    Those are the continuous ones, and flags that have long varied: not late offers, rare events or
+    holidays.
+    """
+    sample = at_most(panel, MOST_SERIES)
+    early = np.concatenate([series.future[: len(series) // 2] for series in sample])
+    every = np.concatenate([series.future[: len(series)] for series in sample])
+    columns = panel[0].future_columns
+    scarce = {"holidays"}
+    for column, values, all_values in zip(columns, early.T, every.T, strict=True):
+        _, counts = np.unique(values, return_counts=True)
+        cases = (len(values) - counts.max(initial=0)) / len(sample)
+        continuous = len(np.unique(all_values)) > FEW_CODES
+        if cases < FEWEST_CASES and not continuous:
+            scarce.add(column.name)  # all its columns, since they say the same in other ways
+    return np.array([column.name not in scarce for column in columns])
 
 
 @dataclass(frozen=True)
@@ -120,11 +135,11 @@ class Effects:
 
     @classmethod
     def fit(cls, panel: Panel, split: Split, multiplies: bool, flexible: bool) -> "Effects":
-        """Covariates that vary freely are left to a `flexible` model."""
+        """Covariates that are well attested are left to a `flexible` model."""
         measured = in_logs(panel.series) if multiplies else panel.series
         sums = {series.id: whitened(series, split, panel.period) for series in measured}
         if flexible:
-            left_out = freely_varying(panel.series)
+            left_out = well_attested(panel.series)
             sums = {name: part.leaving_out(left_out) for name, part in sums.items()}
         gram = np.sum([part.gram for part in sums.values()], axis=0)
         cross = np.sum([part.cross for part in sums.values()], axis=0)
@@ -153,9 +168,9 @@ class Effects:
         y = series.y / effect if self.multiplies else series.y - effect
         return replace(series.without_holidays(), y=y)
 
-    def put_back(self, series: Series, origins: IntArray, point: Array) -> Array:
-        effect = windows_of(self.on(series), series.horizon)[origins]
-        return point * effect if self.multiplies else point + effect
+    def put_back(self, series: Series, forecast: Forecast) -> Forecast:
+        effect = windows_of(self.on(series), series.horizon)[forecast.origins]
+        return forecast.times(effect) if self.multiplies else forecast.plus(effect)
 
 
 @dataclass(frozen=True)
@@ -167,11 +182,10 @@ class WithEffects(Model[State]):
         self, panel: Sequence[Series], states: Sequence[State | None], request: Request
     ) -> list[Output[State]]:
         plain = self.model.run(list(map(self.effects.taken_out, panel)), states, request)
-        outputs = []
-        for series, (forecast, state) in zip(panel, plain, strict=True):
-            point = self.effects.put_back(series, forecast.origins, forecast.point)
-            outputs.append(Output(replace(forecast, point=point), state))
-        return outputs
+        return [
+            Output(self.effects.put_back(series, forecast), state)
+            for series, (forecast, state) in zip(panel, plain, strict=True)
+        ]
 
     def with_series(self, panel: Sequence[Series]) -> "WithEffects[State] | None":
         effects = self.effects.with_series(panel)
@@ -208,6 +222,9 @@ class BesideEffects(Estimator[State]):
         effects = Effects.fit(panel, split, multiplicative, self.flexible)
         left = panel.with_series(map(effects.taken_out, panel.series))
         return WithEffects(self.inner.fit(left, split, context), effects)
+
+    def most_origins(self, panel: Panel) -> int | None:
+        return self.inner.most_origins(panel)
 
     def refit(self, model: Model[State], panel: Panel, context: FitContext) -> Model[State]:
         if not isinstance(model, WithEffects):

@@ -6,6 +6,7 @@ Origin j of a series is the moment just before its row j, so n rows have n + 1 o
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from math import gcd
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar, cast
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 class Forecast:
     origins: IntArray  # (origins,), rising
     point: Array  # (origins, horizon)
-    quantiles: Array | None = None  # (origins, horizon, levels)
+    quantiles: Array | None = None  # (origins, horizon, PROBABILITIES)
 
     @classmethod
     def picked(cls, origins: IntArray, every_point: Array) -> "Forecast":
@@ -33,6 +34,14 @@ class Forecast:
         if len(origins) == len(every_point):
             return cls(origins, every_point)
         return cls(origins, every_point[origins])
+
+    def plus(self, shift: Array) -> "Forecast":
+        quantiles = None if self.quantiles is None else self.quantiles + shift[..., None]
+        return Forecast(self.origins, self.point + shift, quantiles)
+
+    def times(self, factor: Array) -> "Forecast":
+        quantiles = None if self.quantiles is None else self.quantiles * factor[..., None]
+        return Forecast(self.origins, self.point * factor, quantiles)
 
 
 @dataclass(frozen=True)
@@ -42,13 +51,22 @@ class Request:
     origins: Mapping[str, IntArray] = field(default_factory=dict)
 
     @classmethod
-    def starting_at(cls, panel: Sequence[Series], first: Mapping[str, int]) -> "Request":
-        return cls({series.id: np.arange(first[series.id], len(series) + 1) for series in panel})
+    def starting_at(
+        cls, panel: Sequence[Series], first: Mapping[str, int], stride: int = 1
+    ) -> "Request":
+        """With a `stride`, only origins that have a row to be scored on are wanted."""
+        present = 1 if stride == 1 else 0
+        return cls({s.id: np.arange(first[s.id], len(s) + present, stride) for s in panel})
 
     @classmethod
     def latest(cls, panel: Sequence[Series], rows: int) -> "Request":
         """Ask for the present, and for the origins of so many rows before it."""
         return cls.starting_at(panel, {series.id: max(0, len(series) - rows) for series in panel})
+
+    @classmethod
+    def nothing(cls, panel: Sequence[Series]) -> "Request":
+        """Ask only for the states after the rows."""
+        return cls({series.id: np.empty(0, int) for series in panel})
 
     def origins_of(self, series: Series) -> IntArray:
         if series.id in self.origins:
@@ -145,8 +163,23 @@ class Estimator(ABC, Generic[State]):
         """Learn from all rows. An estimator that made choices in `fit` keeps those of `model`."""
         return self.fit(panel, Split.all_training(panel.series), context)
 
+    def most_origins(self, panel: Panel) -> int | None:
+        """Return how many origins a costly model can be scored at, over all series."""
+        return None
+
     def among_others(self) -> "Estimator[ModelState]":
         return cast(Estimator[ModelState], self)
+
+
+def stride_for(
+    panel: Sequence[Series], split: Split, most: int | None, seasons: Sequence[int]
+) -> int:
+    """Return the rows between held-out origins, so that they are few enough and see all seasons."""
+    origins = sum(len(series) - split.training_rows(series) for series in panel)
+    stride = 1 if most is None else max(1, -(-origins // most))
+    while any(gcd(stride, period) > 1 for period in seasons):
+        stride += 1
+    return stride
 
 
 def run_from_start(

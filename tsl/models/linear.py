@@ -30,7 +30,7 @@ MOST_WINDOWS = 100_000
 BLOCK = 4_096  # windows in memory while learning
 FORECAST_BLOCK = 8 * BLOCK
 FEW_INPUTS = 200  # up to here, each step ahead is solved on all the rows that it has
-FEW_COMPLETE = 0.2  # and so it is if a smaller share of the windows has every target
+FEW_COMPLETE = 0.2  # beyond, only windows with every target count, if they are this share
 LARGE_WINDOW = 4  # in units; one that strays further from its mean counts for less
 
 
@@ -144,8 +144,12 @@ def normal_equations(table: Array, targets: Array) -> tuple[Array, Array]:
     known = ~np.isnan(targets)
     complete = known.all(axis=1)
     gram = (table[complete].T @ table[complete])[None]
-    if table.shape[1] > FEW_INPUTS and complete.mean() >= FEW_COMPLETE:
-        return gram, table[complete].T @ targets[complete]
+    if table.shape[1] > FEW_INPUTS:
+        if complete.mean() >= FEW_COMPLETE:
+            return gram, table[complete].T @ targets[complete]
+        # One matrix for all steps, as if each step's known targets were a sample of them all.
+        shares = np.maximum(known.mean(axis=0), 1 / len(known))
+        return (table.T @ table)[None], table.T @ np.nan_to_num(targets) / shares
     further_rows = (table[known_at_step & ~complete] for known_at_step in known.T)
     gram = gram + np.stack([rows.T @ rows for rows in further_rows])
     return gram, table.T @ np.nan_to_num(targets)

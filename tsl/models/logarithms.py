@@ -8,7 +8,7 @@ import numpy as np
 from datamodules.series.panel import Panel
 from datamodules.series.series import Series
 from datamodules.series.split import Split
-from tsl.models.interface import Estimator, FitContext, Model, Output, Request, State
+from tsl.models.interface import Estimator, FitContext, Forecast, Model, Output, Request, State
 
 LARGEST_EXPONENT = 300  # keeps a runaway forecast finite, for the guard to catch
 
@@ -32,7 +32,7 @@ class Logged(Model[State]):
         outputs = []
         for forecast, state in self.model.run(in_logs(panel), states, request):
             point = np.exp(np.minimum(forecast.point, LARGEST_EXPONENT))
-            outputs.append(Output(replace(forecast, point=point), state))
+            outputs.append(Output(Forecast(forecast.origins, point), state))
         return outputs
 
     def with_series(self, panel: Sequence[Series]) -> "Logged[State] | None":

@@ -42,6 +42,8 @@ def note_unused(settings: Settings, schema: Schema) -> None:
         note(f"the past covariates {some(layout.past, 5)}", lambda entry: entry.supports.past)
     if layout.future:
         note(f"the future covariates {some(layout.future, 5)}", lambda entry: entry.supports.future)
+    if layout.static:
+        note(f"the static columns {some(layout.static, 5)}", lambda entry: entry.supports.static)
     if schema.holidays:
         note("--holidays", lambda entry: entry.supports.future)
     for name in changed_settings(settings):

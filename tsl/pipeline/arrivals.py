@@ -24,20 +24,32 @@ History = Callable[[str], Observations | None]  # a series' rows at fitting
 
 
 def read_update(
-    source: Source, options: DataOptions, schema: Schema, edges: Mapping[str, Edge]
+    source: Source,
+    options: DataOptions,
+    schema: Schema,
+    edges: Mapping[str, Edge],
+    plan: bool = False,
 ) -> pd.DataFrame:
-    """Return the rows as a long frame in the run's own terms."""
+    """Return the rows as a long frame in the run's own terms. A `plan` has no values."""
     where = name_of(source)
     clock = schema.clock
     frame, layout = read_source(source, options, schema.layout)
     frame["unique_id"] = frame.unique_id.astype(object)
+    if plan:
+        frame["y"] = np.nan
+    elif not layout.target and not layout.future:
+        raise InputError(
+            f'{where}: no column "{schema.layout.target[0]}" among '
+            f"{some((*layout.time, *layout.id, *layout.unused))}; give the target that name."
+        )
     if layout.dated != clock.dated:
         kind = "dates" if clock.dated else "numbered steps"
         raise InputError(f"{where}: the run was fitted on {kind}; give the new rows the same.")
-    absent = len(schema.layout.covariates) - len(layout.covariates)
+    needed = schema.layout.past + schema.layout.future
+    absent = len(needed) - len(layout.past + layout.future)
     if absent and frame.y.notna().any():
         raise InputError(
-            f"{where}: lacks {absent} of the run's covariates ({some(schema.layout.covariates)}); "
+            f"{where}: lacks {absent} of the run's covariates ({some(needed)}); "
             "add the columns, even if some cells are empty."
         )
     if len(edges) == 1 and not layout.id and not layout.folder:

@@ -85,7 +85,7 @@ def backtest_columns(series: Series, forecasts: Forecasts) -> dict[str, Array]:
         "low": low,
         "high": high,
     }
-    observed = ~np.isnan(y)
+    observed = ~np.isnan(y + forecasts.point[:-1])
     return {name: values[observed] for name, values in columns.items()}
 
 

@@ -5,7 +5,7 @@ intervals. Then it catches up, and learns from those rows too.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +16,15 @@ from datamodules.series.panel import Panel
 from datamodules.series.split import Split
 from tsl.autoregression.drift import DriftDetector
 from tsl.autoregression.head import refit_head
-from tsl.models.interface import FitContext, Model, ModelState, Output, Request, run_from_start
+from tsl.models.interface import (
+    FitContext,
+    Model,
+    ModelState,
+    Output,
+    Request,
+    run_from_start,
+    stride_for,
+)
 from tsl.models.per_series import PerSeries
 from tsl.models.registry import Chosen
 from tsl.pipeline.heads import (
@@ -29,11 +37,13 @@ from tsl.pipeline.heads import (
     with_memories_of,
 )
 from tsl.pipeline.pipeline import Cleaning, Pipeline
-from tsl.pipeline.stages import Prepared, SeriesState, one_step_errors
+from tsl.pipeline.stages import Prepared, SeriesState, offsets_of, one_step_errors, points_from
 from tsl.settings import Settings
 from tsl.uncertainty.calibration import HeldOut, calibrate
-from tsl.uncertainty.conformal import ConformalState
+from tsl.uncertainty.conformal import Calibration, ConformalState
 from tsl.uncertainty.limits import Limits
+from tsl.uncertainty.quantiles import Offsets
+from tsl.uncertainty.stretch import COMBINED, PRETRAINED, TRAINED
 
 WATCHED_ROWS = 2_000  # that the drift detector starts from
 ONLINE_ROWS = 500  # that the online head looks back
@@ -46,6 +56,8 @@ class Validated:
     model: Model[ModelState]
     points: Mapping[str, Array]
     held_out_from: Mapping[str, int]  # it had not been trained on the rows from here on
+    offsets: Mapping[str, Offsets] = field(default_factory=dict)
+    stride: int = 1  # of its origins
 
 
 @dataclass(frozen=True)
@@ -81,10 +93,8 @@ class Fit:
 
         validated = validated or self.validate(panel, prepared)
         trials = [self.trial_of(rows, validated) for rows in prepared]
-        heads = self.choose_heads(panel, validated.model, trials)
-        calibration, conformal = calibrate(
-            heads.corrected, panel.period, self.settings.levels, panel.horizon
-        )
+        heads = self.choose_heads(panel, validated, trials)
+        calibration, conformal = self.calibrate(panel, heads, trials)
         validation_mse = mean_squared_error(heads.corrected)
 
         model = validated.model
@@ -96,7 +106,9 @@ class Fit:
             heads = self.heads_for_refitted(model, panel, heads, trials, outputs)
 
         limits = Limits(self.settings.floor, self.settings.ceiling)
-        pipeline = Pipeline(cleaning, model, heads.fixed, heads.online, calibration, limits)
+        pipeline = Pipeline(
+            cleaning, model, heads.fixed, heads.online, calibration, limits, validated.stride
+        )
         series = {
             rows.series.id: self.series_after(rows, trials[i], outputs[i], heads, i, conformal[i])
             for i, rows in enumerate(prepared)
@@ -111,36 +123,66 @@ class Fit:
         if not panel.series:
             return Validated(PerSeries({}), {}, {})
         model = self.chosen.estimator.fit(panel, self.split, self.context)
-        request = Request()
-        if self.memorises and not model.trained_head():
-            request = Request.starting_at(panel.series, self.split.validation_start)
-        outputs = run_from_start(model, panel.series, request)
-        points = {
-            rows.series.id: rows.clean.restored(output.forecast.point)
-            for rows, output in zip(prepared, outputs, strict=True)
-        }
-        return Validated(model, points, self.split.validation_start)
+        stride = self.stride(panel)
+        first = dict(self.split.validation_start)
+        if not self.memorises or model.trained_head():  # its training errors are wanted too
+            first = dict.fromkeys(first, 0)
+        outputs = run_from_start(
+            model, panel.series, Request.starting_at(panel.series, first, stride)
+        )
+        points = {}
+        offsets = {}
+        for rows, (forecast, _) in zip(prepared, outputs, strict=True):
+            series = rows.series
+            points[series.id] = rows.clean.restored(points_from(first[series.id], series, forecast))
+            if offered := offsets_of(series, forecast):
+                offsets[series.id] = offered.times(rows.clean.factor)
+        return Validated(model, points, self.split.validation_start, offsets, stride)
+
+    def stride(self, panel: Panel) -> int:
+        """A head that is asked for needs every origin, and so does the papers' protocol."""
+        settings = self.settings
+        head_asked = settings.head != "auto" or settings.order not in ("auto", 0)
+        if head_asked or not (settings.catch_up or self.chosen.supports.pretrained):
+            return 1
+        most = self.chosen.estimator.most_origins(panel)
+        return stride_for(panel.series, self.split, most, panel.seasons)
 
     def trial_of(self, rows: Prepared, validated: Validated) -> Trial:
         series = rows.series
-        points = rows.clean.as_seen(validated.points[series.id])
-        held_out_from = validated.held_out_from[series.id]
-        return Trial(series, points, held_out_from, self.split.usual_move(series))
+        offsets = validated.offsets.get(series.id)
+        return Trial(
+            series,
+            points=rows.clean.as_seen(validated.points[series.id]),
+            held_out_from=validated.held_out_from[series.id],
+            unit=self.split.usual_move(series),
+            offsets=offsets.times(1 / rows.clean.factor) if offsets else None,
+        )
 
-    def choose_heads(self, panel: Panel, model: Model[ModelState], trials: list[Trial]) -> Heads:
-        if not trials:
-            return Heads(no_head(()), [])
-        fixed = model.trained_head() or fixed_head(trials, panel, self.settings, self.memorises)
+    def choose_heads(self, panel: Panel, validated: Validated, trials: list[Trial]) -> Heads:
+        if not trials or validated.stride > 1:
+            return Heads(no_head(panel.series), [trial.held_out(trial.points) for trial in trials])
+        trained = validated.model.trained_head()
+        fixed = trained or fixed_head(trials, panel, self.settings, self.memorises)
         return choose_heads(trials, fixed, panel, self.settings)
+
+    def calibrate(
+        self, panel: Panel, heads: Heads, trials: list[Trial]
+    ) -> tuple[Calibration, list[ConformalState]]:
+        pairs = zip(heads.corrected, trials, strict=True)
+        held_out = [replace(held, offsets=trial.offsets) for held, trial in pairs]
+        supports = self.chosen.supports
+        prior = PRETRAINED if supports.pretrained else COMBINED if supports.combines else TRAINED
+        return calibrate(held_out, panel.period, self.settings.levels, panel.horizon, prior)
 
     def run_to_the_present(
         self, model: Model[ModelState], panel: Panel, heads: Heads
     ) -> list[Output[ModelState]]:
-        request = Request()
-        if self.memorises:  # it forecasts only from the rows that the head will read
-            request = Request.latest(
-                panel.series, ONLINE_ROWS if heads.online else heads.fixed.order
-            )
+        if not self.memorises:
+            return run_from_start(model, panel.series, Request())
+        # It forecasts only from the rows that the head will read.
+        rows = ONLINE_ROWS if heads.online else heads.fixed.order
+        request = Request.latest(panel.series, rows) if rows else Request.nothing(panel.series)
         return run_from_start(model, panel.series, request)
 
     def heads_for_refitted(

@@ -14,6 +14,7 @@ from tsl.autoregression.online import OnlineHead
 from tsl.pipeline.stages import fixed_correction, online_correction
 from tsl.settings import Settings
 from tsl.uncertainty.calibration import HeldOut
+from tsl.uncertainty.quantiles import Offsets
 
 CLEAR_GAIN = 0.01  # of the online head over the fixed one, which is simpler and quicker
 MOST_FORECASTS = 300_000  # that the online head is tried on
@@ -28,6 +29,7 @@ class Trial:
     points: Array  # (origins, horizon)
     held_out_from: int  # the model had not been trained on the rows from here on
     unit: float  # the series' usual move
+    offsets: Offsets | None = None
 
     def held_out(self, points: Array) -> HeldOut:
         """Return the held-out part of these forecasts, which end at the present as ours do."""

@@ -20,11 +20,14 @@ from tsl.pipeline.stages import (
     Prepared,
     SeriesState,
     fixed_correction,
+    offsets_of,
     one_step_errors,
     online_correction,
+    points_from,
 )
 from tsl.uncertainty.conformal import Calibration, ConformalState, Issued
 from tsl.uncertainty.limits import Extent, Limits
+from tsl.uncertainty.quantiles import Offsets
 from tsl.uncertainty.spread import Spread
 
 
@@ -49,7 +52,17 @@ class Forecasts:
 
     backbone: Array  # (n + 1, horizon): the model's own
     point: Array  # (n + 1, horizon)
-    bounds: Array  # (2, origins, horizon, levels): from the first n origins, or from the only one
+    bounds: Array  # (2, origins, horizon, levels): from the first n origins
+    offsets: Offsets | None  # of the model's own quantiles
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """From the present, in the series' own units."""
+
+    point: Array  # (horizon,)
+    bounds: Array  # (2, horizon, levels)
+    quantiles: Array  # (horizon, probabilities)
 
 
 @dataclass(frozen=True)
@@ -69,7 +82,14 @@ class Pass:
     before: SeriesState
     model_state: ModelState
     backbone: Array
+    offsets: Offsets | None
     corrected: Corrected
+
+    @property
+    def issued(self) -> Issued:
+        return Issued(
+            self.before.conformal, self.corrected.points, self.rows.series.y, self.offsets
+        )
 
 
 @dataclass(frozen=True)
@@ -80,14 +100,15 @@ class Pipeline:
     online: OnlineHead | None  # if there is one, the fixed head has order 0
     calibration: Calibration
     limits: Limits
+    stride: int = 1  # of the origins among new rows; with more than 1 there is no head
 
     def take_in(
         self, panel: Sequence[Series], states: Sequence[SeriesState]
     ) -> tuple["Pipeline", list[Progress]]:
         """Forecast each new row from those before it, and learn from the error."""
-        online, passes = self.through_the_head(panel, states)
-        issued = [Issued(p.before.conformal, p.corrected.points, p.rows.series.y) for p in passes]
-        intervals = self.calibration.follow(issued)
+        request = Request.starting_at(panel, {series.id: 0 for series in panel}, self.stride)
+        online, passes = self.through_the_head(panel, states, request)
+        intervals = self.calibration.follow([passed.issued for passed in passes])
         progress = [
             self.progress_of(passed, widths, conformal)
             for passed, (widths, conformal) in zip(passes, intervals, strict=True)
@@ -95,19 +116,32 @@ class Pipeline:
         return replace(self, online=online), progress
 
     def predict(
-        self, panel: Sequence[Series], states: Sequence[SeriesState], levels: Sequence[float]
-    ) -> list[Forecasts]:
-        """Forecast from the present, and change nothing. The series have no rows, only a future."""
-        _, passes = self.through_the_head(panel, states)
-        forecasts = []
-        for passed in passes:
-            present = passed.corrected.points[0]
-            widths = self.calibration.widths(passed.before.conformal, present, levels)
-            forecasts.append(self.restored(passed, widths[:, None]))
-        return forecasts
+        self,
+        panel: Sequence[Series],
+        states: Sequence[SeriesState],
+        levels: Sequence[float],
+        probabilities: Sequence[float] = (),
+    ) -> list[Prediction]:
+        """Forecast from the end of the rows, which are empty or missing, and change nothing."""
+        _, passes = self.through_the_head(panel, states, Request.latest(panel, 0))
+        return [self.prediction(passed, levels, np.array(probabilities)) for passed in passes]
+
+    def prediction(self, passed: Pass, levels: Sequence[float], probabilities: Array) -> Prediction:
+        clean = passed.rows.clean
+        present = passed.rows.extents.at(np.array([-1]))
+        point = self.limits.clipped(clean.restored(passed.corrected.points[-1:]), present.low)
+        # A quantile is one end of an interval.
+        every_level = [*levels, *(100 * np.abs(2 * probabilities - 1)).round(9)]
+        widths = self.calibration.widths(passed.issued, every_level) * clean.factor[-1]
+        bounds = self.limits.bounds(point, widths[:, None, :, : len(levels)], present)
+        below, above = widths[..., len(levels) :]
+        quantiles = point[0, :, None] + np.where(probabilities < 0.5, -below, above)
+        order = probabilities.argsort()
+        quantiles[:, order] = np.sort(quantiles, axis=1)
+        return Prediction(point[0], bounds[:, 0], self.limits.quantiles(quantiles, present))
 
     def through_the_head(
-        self, panel: Sequence[Series], states: Sequence[SeriesState]
+        self, panel: Sequence[Series], states: Sequence[SeriesState], request: Request
     ) -> tuple[OnlineHead | None, list[Pass]]:
         prepared = [
             Prepared.of(series, cleaned(series, state.outlier_filter), state.extent)
@@ -115,17 +149,21 @@ class Pipeline:
         ]
         seen = [rows.series for rows in prepared]
         with np.errstate(over="ignore", invalid="ignore"):  # the guard deals with those
-            outputs = self.run_model(seen, [state.model for state in states], Request())
+            outputs = self.run_model(seen, [state.model for state in states], request)
         guard = Guard()
         backbones = [
-            guard.checked(rows, output.forecast.point)
-            for rows, output in zip(prepared, outputs, strict=True)
+            guard.checked(rows, points_from(0, rows.series, forecast), forecast.origins)
+            for rows, (forecast, _) in zip(prepared, outputs, strict=True)
         ]
         online, corrections = self.run_head(seen, backbones, states)
         passes = []
         for index, (rows, corrected) in enumerate(zip(prepared, corrections, strict=True)):
-            safe = replace(corrected, points=guard.checked(rows, corrected.points))
-            passes.append(Pass(rows, states[index], outputs[index].state, backbones[index], safe))
+            forecast, model_state = outputs[index]
+            safe = replace(
+                corrected, points=guard.checked(rows, corrected.points, forecast.origins)
+            )
+            offsets = offsets_of(rows.series, forecast)
+            passes.append(Pass(rows, states[index], model_state, backbones[index], offsets, safe))
         guard.note()
         return online, passes
 
@@ -162,8 +200,10 @@ class Pipeline:
         lowest = extents.low[:, None]
         backbone = self.limits.clipped(clean.restored(passed.backbone), lowest)
         point = self.limits.clipped(clean.restored(passed.corrected.points), lowest)
-        factors = clean.factor[: widths.shape[1], :, None]
-        return Forecasts(backbone, point, self.limits.bounds(point, widths * factors, extents))
+        issued = extents.at(np.arange(len(passed.rows.series)))
+        bounds = self.limits.bounds(point[:-1], widths * clean.factor[:-1, :, None], issued)
+        offsets = passed.offsets.times(clean.factor) if passed.offsets else None
+        return Forecasts(backbone, point, bounds, offsets)
 
     def progress_of(self, passed: Pass, widths: Array, conformal: ConformalState) -> Progress:
         rows = passed.rows

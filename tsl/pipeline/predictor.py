@@ -16,6 +16,7 @@ from datamodules.series.series import Series
 from tsl.evaluation.events import note_events
 from tsl.pipeline.arrivals import Arrivals, History, read_update
 from tsl.pipeline.pipeline import Pipeline
+from tsl.pipeline.plans import Future, next_steps, note_blanks, planned_steps
 from tsl.pipeline.stages import SeriesState
 from tsl.uncertainty.scores import with_intervals
 
@@ -90,29 +91,39 @@ class Predictor:
         events = {rows.series.id: rows.clean.events for rows in histories}
         return replace(self, pipeline=pipeline, states=self.states | dict(started)), events
 
-    def forecast(self, levels: Sequence[float]) -> pd.DataFrame:
-        """Return the steps past the end of each series that has its future covariates."""
+    def next_steps(self) -> list[Future]:
+        """Return the horizon of each series that has its future covariates."""
         ready = self.ready()
         if not ready:
             raise InputError(self.covariate_message())
         if len(ready) < len(self.edges):
             log.warning(self.covariate_message())
-        panel = [self.future_of(name) for name in ready]
-        forecasts = self.pipeline.predict(panel, [self.states[name] for name in ready], levels)
+        return [next_steps(self.schema, name, self.edges[name]) for name in ready]
+
+    def planned(self, plan: Source, options: DataOptions) -> list[Future]:
+        return planned_steps(plan, options, self.schema, self.edges)
+
+    def forecast(
+        self, futures: Sequence[Future], levels: Sequence[float], probabilities: Sequence[float]
+    ) -> pd.DataFrame:
+        note_blanks(futures)
+        panel = [future.series for future in futures]
+        states = [self.states[series.id] for series in panel]
+        predictions = self.pipeline.predict(panel, states, levels, probabilities)
+        wanted = np.concatenate([future.wanted for future in futures])
+        ids = self.schema.layout.labels([series.id for series in panel])
+        times = np.concatenate([series.time[len(series) :] for series in panel])
         frame = pd.DataFrame(
             {
-                "unique_id": self.schema.layout.labels(ready).repeat(self.schema.horizon),
-                "ds": self.schema.clock.decode(np.concatenate([series.time for series in panel])),
-                "forecast": np.concatenate([forecast.point[0] for forecast in forecasts]),
+                "unique_id": ids.repeat(self.schema.horizon)[wanted],
+                "ds": self.schema.clock.decode(times[wanted]),
+                "forecast": np.concatenate([made.point for made in predictions])[wanted],
             }
         )
-        bounds = np.concatenate([forecast.bounds[:, 0] for forecast in forecasts], axis=1)
-        return with_intervals(frame, bounds, levels)
-
-    def future_of(self, name: str) -> Series:
-        edge = self.edges[name]
-        series, _ = self.schema.series(name, edge.pending, edge)
-        return series
+        bounds = np.concatenate([made.bounds for made in predictions], axis=1)
+        frame = with_intervals(frame, bounds[:, wanted], levels)
+        quantiles = np.concatenate([made.quantiles for made in predictions])[wanted]
+        return frame.assign(**{f"q{p:g}": quantiles[:, k] for k, p in enumerate(probabilities)})
 
     def ready(self) -> list[str]:
         """Return the series whose future covariates are known for the whole horizon."""
@@ -124,8 +135,8 @@ class Predictor:
         lacking = sorted(self.edges.keys() - self.ready())
         return (
             f"No forecast for {some(lacking, 3)}: {some(self.schema.layout.future)} must be known "
-            f"for the next {self.schema.horizon} step(s); add those rows with the target left "
-            "empty."
+            f"for the next {self.schema.horizon} step(s); give them with --plan, or add those "
+            "rows with the target left empty."
         )
 
 

@@ -46,6 +46,11 @@ class Procedure:
         first = Fit(known, split, chosen, self.settings, self.context).run()
         scores, tested = backtest(first, panel, split)
 
+        if first.pipeline.stride > 1:
+            log.warning(
+                f"To save time, {chosen.name} is scored at one origin in {first.pipeline.stride:,} "
+                "and has no error head; --head online uses every origin."
+            )
         untested = all(split.test_start[s.id] == len(s) for s in panel.every_series)
         if untested or not self.settings.catch_up:
             states = {name: progress.state for name, progress in tested.items()}
@@ -79,7 +84,14 @@ class Procedure:
             name: np.concatenate([validated[:-1], tested[name].forecasts.backbone])
             for name, validated in first.validated.points.items()
         }
-        validated = Validated(first.pipeline.model, points, first.validated.held_out_from)
+        offsets = {
+            name: earlier.then(later, rows=len(tested[name].forecasts.point) - 1)
+            for name, earlier in first.validated.offsets.items()
+            if (later := tested[name].forecasts.offsets)
+        }
+        validated = replace(
+            first.validated, model=first.pipeline.model, points=points, offsets=offsets
+        )
         return Fit(whole, whole_split, chosen, settings, context), validated
 
 

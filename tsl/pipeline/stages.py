@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from datamodules.errors import log, some
-from datamodules.numerics.arrays import Array
+from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.cleaning import Cleaned
 from datamodules.series.outliers import OutlierFilter
 from datamodules.series.series import Series
@@ -19,9 +19,10 @@ from tsl.autoregression.drift import DriftDetector
 from tsl.autoregression.feeds import Feed, Memory
 from tsl.autoregression.head import ErrorHead
 from tsl.autoregression.online import OnlineHead
-from tsl.models.interface import ModelState
+from tsl.models.interface import Forecast, ModelState
 from tsl.uncertainty.conformal import ConformalState
 from tsl.uncertainty.limits import Extent, Extents
+from tsl.uncertainty.quantiles import Offsets
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,10 @@ class Guard:
     def __init__(self) -> None:
         self.replaced: set[str] = set()
 
-    def checked(self, rows: Prepared, points: Array) -> Array:
-        unsafe = rows.extents.unsafe(rows.clean.restored(points))
+    def checked(self, rows: Prepared, points: Array, origins: IntArray) -> Array:
+        """`points` has a row for every origin, and forecasts at these."""
+        unsafe = np.zeros(len(points), bool)
+        unsafe[origins] = rows.extents.unsafe(rows.clean.restored(points))[origins]
         if not unsafe.any():
             return points
         self.replaced.add(rows.series.id)
@@ -75,10 +78,27 @@ class Guard:
             )
 
 
+def points_from(first: int, series: Series, forecast: Forecast) -> Array:
+    """Return a row for each origin from `first` to the present, NaN where it was skipped."""
+    origins = len(series) + 1 - first
+    if len(forecast.origins) == origins:
+        return forecast.point
+    points = np.full((origins, series.horizon), np.nan)
+    points[forecast.origins - first] = forecast.point
+    return points
+
+
+def offsets_of(series: Series, forecast: Forecast) -> Offsets | None:
+    if forecast.quantiles is None:
+        return None
+    return Offsets(len(series) - forecast.origins, forecast.quantiles - forecast.point[..., None])
+
+
 def one_step_errors(series: Series, points: Array) -> Array:
     """Return (n,) from the forecasts at a series' last origins; NaN before those."""
-    unforecast = np.full(len(series) + 1 - len(points), np.nan)
-    return series.y - np.concatenate([unforecast, points[:-1, 0]])
+    forecasts = np.full(len(series) + 1, np.nan)
+    forecasts[len(forecasts) - len(points) :] = points[:, 0]
+    return series.y - forecasts[:-1]
 
 
 @dataclass(frozen=True)

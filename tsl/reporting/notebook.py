@@ -38,6 +38,9 @@ def traces_of(outcome: Outcome, clock: Clock, ahead: pd.DataFrame) -> list[Scatt
         line(x, outcome.y, "actual", INK),
         line(x[start:], (outcome.y - outcome.corrected)[start:], "backtest", BLUE),
     ]
+    scored = ~np.isnan(outcome.after)
+    if not (scored[1:] & scored[:-1]).any():  # a few origins, which no line would join
+        traces[-1].update(mode="markers", marker_size=4)
     traces += [] if outcome.bounds is None else band(x[start:], outcome.bounds, BLUE)
     traces += [
         *band(coming, ahead.iloc[:, 3:5].to_numpy().T, ORANGE),

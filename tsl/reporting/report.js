@@ -30,6 +30,13 @@ function band(x, low, high, colour) {
   ];
 }
 
+function bars(middle, low, high) {
+  const [array, arrayminus] = [high, low].map((end) => end.map((v, i) => Math.abs(v - middle[i])));
+  return { array, arrayminus, symmetric: false };
+}
+
+const inARow = (value, i, values) => Number.isFinite(value + values[i - 1]);
+
 function tracesOf(data, entry) {
   const [axis, packed, held, parts, steps, marks] = entry.slice(5);
   const times = unpacked(data.axes[axis], Float64Array);
@@ -38,15 +45,20 @@ function tracesOf(data, entry) {
   const past = times.slice(0, times.length - steps);
   const [y, tested, traces] = [take(past.length), past.slice(past.length - held), []];
   const fitted = take(held);
-  if (parts > 1) traces.push(...band(tested, take(held), take(held), BLUE));
+  const bounds = parts > 1 ? [take(held), take(held)] : null;
+  // A costly model is scored at a few origins, which no line would join.
+  const sparse = 2 * fitted.filter(Number.isFinite).length < held && !fitted.some(inARow);
+  if (bounds && !sparse) traces.push(...band(tested, ...bounds, BLUE));
   traces.push({ x: past, y, name: "actual", line: { color: INK, width: 1 } });
-  if (held) traces.push({ x: tested, y: fitted, name: "backtest", line: { color: BLUE, width: 1.3 } });
+  const backtest = { x: tested, y: fitted, name: "backtest", line: { color: BLUE, width: 1.3 } };
+  const dots = { mode: "markers", marker: { color: BLUE, size: 4 } };
+  if (sparse && bounds) dots.error_y = { ...bars(fitted, ...bounds), thickness: 0.7, width: 0 };
+  if (held) traces.push(sparse ? { ...backtest, ...dots } : backtest);
   if (steps) {
     const [x, ahead, low, high] = [times.slice(past.length), take(steps), take(steps), take(steps)];
-    const [array, arrayminus] = [high, low].map((end) => end.map((v, i) => Math.abs(v - ahead[i])));
-    const bars = { array, arrayminus, symmetric: false, visible: steps < 3 };
+    const error_y = { ...bars(ahead, low, high), visible: steps < 3 };
     traces.push(...band(x, low, high, ORANGE));
-    traces.push({ x, y: ahead, name: "forecast", line: { color: ORANGE }, error_y: bars });
+    traces.push({ x, y: ahead, name: "forecast", line: { color: ORANGE }, error_y });
   }
   for (const kind of new Set(marks.map((mark) => mark[1]))) {
     const x = marks.filter((mark) => mark[1] === kind).map((mark) => mark[0]);

@@ -93,7 +93,7 @@ def page(title: str, facts: list[str], sections: list[Section], clock: Clock) ->
 
 
 def run_report(section: Section, metrics: dict[str, Any], clock: Clock) -> str:
-    facts = [metrics["data"], f"Model: {metrics['model']}.", *metrics["notes"]]
+    facts = [metrics["data"], f"Model: {metrics['model']}", *metrics["notes"]]
     if section.since_fit:
         latest = clock.label(max(rows.time[-1] for rows in section.since_fit.values()))
         facts.insert(1, f"Updated since, up to {latest}. The charts show that; the scores do not.")

@@ -29,7 +29,7 @@ from tsl.runs.folder import (
     remove,
     write_derived,
 )
-from tsl.settings import Settings
+from tsl.settings import Settings, check_quantiles
 
 TIMES = ("ds", "cutoff")
 
@@ -48,7 +48,9 @@ class Run:
     def forecast_if_any(self) -> pd.DataFrame:
         """Return the forecast, or just its columns while future covariates are lacking."""
         if self.predictor.ready():
-            return self.predictor.forecast(self.settings.levels)
+            probabilities = check_quantiles(self.settings.quantiles)
+            futures = self.predictor.next_steps()
+            return self.predictor.forecast(futures, self.settings.levels, probabilities)
         return self.results.predictions.drop(columns=["cutoff", "y", "backbone"]).iloc[:0]
 
 

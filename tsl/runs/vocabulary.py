@@ -58,6 +58,13 @@ RECORDS = {
     "tsl.models.neural.model": {"network": "Neural", "network-state": "NetworkState"},
     "tsl.models.per_series": {"moving-average": "MovingAverage", "per-series": "PerSeries"},
     "tsl.models.recent": {"recent-rows": "RecentRows"},
+    "tsl.models.tabular.baseline": {"tabular-baseline": "Baseline"},
+    "tsl.models.tabular.boosting": {"booster": "Booster"},
+    "tsl.models.tabular.forest": {"forest": "Forest", "tree": "Tree"},
+    "tsl.models.tabular.design": {"tabular-design": "Design", "tabular-scale": "Scale"},
+    "tsl.models.tabular.history": {"tabular-state": "TabularState"},
+    "tsl.models.tabular.model": {"tabular": "Tabular"},
+    "tsl.models.tabular.network": {"quantile-network": "QuantileNetwork", "layer": "Layer"},
     "tsl.pipeline.ledger": {"alarm": "Alarm", "ledger": "Ledger", "settled": "Settled"},
     "tsl.pipeline.pipeline": {"cleaning": "Cleaning", "pipeline": "Pipeline"},
     "tsl.pipeline.predictor": {"predictor": "Predictor"},
@@ -69,6 +76,7 @@ RECORDS = {
     },
     "tsl.uncertainty.limits": {"extent": "Extent", "limits": "Limits"},
     "tsl.uncertainty.spread": {"spread": "Spread"},
+    "tsl.uncertainty.stretch": {"stretch": "Stretch"},
 }
 
 

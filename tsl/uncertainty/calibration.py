@@ -1,7 +1,7 @@
 """Calibrate the intervals on held-out errors, pooled over series."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -9,8 +9,10 @@ from scipy.special import stdtrit
 from datamodules.numerics.arrays import Array, at_most, observed
 from datamodules.series.series import Series
 from tsl.uncertainty.conformal import COVERAGES, Calibration, ConformalState
+from tsl.uncertainty.quantiles import PROBABILITIES, Offsets
 from tsl.uncertainty.scores import reaches, score_quantiles
 from tsl.uncertainty.spread import Spread
+from tsl.uncertainty.stretch import MOST_ERRORS, TRAINED, Cases, Prior, fit_stretch
 
 POWERS = (0.0, 0.5, 0.75)  # of the forecast's size that the spread may follow; counts have 0.5
 MOST_SERIES = 2_000
@@ -31,7 +33,8 @@ class HeldOut:
     """Forecasts from the last origins of a series, by a model that had not learnt those rows."""
 
     series: Series
-    points: Array  # (origins, horizon)
+    points: Array  # (origins, horizon); NaN at an origin that a costly model skipped
+    offsets: Offsets | None = None
 
     @property
     def start(self) -> int:
@@ -50,7 +53,11 @@ class HeldOut:
 
 
 def calibrate(
-    panel: Sequence[HeldOut], period: int, levels: tuple[float, ...], horizon: int
+    panel: Sequence[HeldOut],
+    period: int,
+    levels: tuple[float, ...],
+    horizon: int,
+    prior: Prior = TRAINED,
 ) -> tuple[Calibration, list[ConformalState]]:
     """Return the calibration, and each series' state after its rows."""
     sample = at_most(panel, MOST_SERIES)
@@ -65,12 +72,43 @@ def calibrate(
     spreads = {power: spreads_under(power) for power in POWERS}
     power = min(POWERS, key=lambda power: deviance(errors, spreads[power], power))
     growth = float(np.mean([spread.growth for spread in starts] or [0]))
-    calibration = Calibration(levels, score_table(errors / spreads[power], growth), power, skill)
+    scores = (errors / spreads[power])[~np.isnan(errors).all(axis=1)]
+    calibration = Calibration(levels, score_table(scores, growth), power, skill, steady=True)
+    if any(held.offsets for held in sample):
+        independent = np.count_nonzero(~np.isnan(scores)) / horizon**1.5  # as in `score_table`
+        cases = cases_of(sample, starts, calibration)
+        calibration = replace(calibration, stretch=fit_stretch(cases, horizon, independent, prior))
     states = []
     for held in panel:
         _, spread = held.first_spread(period, skill).along(held.points, held.y, power)
         states.append(ConformalState.start(spread, horizon, levels))
     return calibration, states
+
+
+def cases_of(
+    sample: Sequence[HeldOut], starts: Sequence[Spread], calibration: Calibration
+) -> Cases:
+    """Return some of the errors that have quantiles, in units of each series' spread."""
+    sides = np.sign(PROBABILITIES - 0.5)
+    below, above = calibration.scores_at((100 * np.abs(2 * PROBABILITIES - 1)).tolist())
+    running = sides * np.where(sides < 0, below, above)
+    random = np.random.default_rng(0)
+    parts = []
+    for held, start in zip(sample, starts, strict=True):
+        if held.offsets is None:
+            continue
+        offsets = held.offsets.within(len(held.points))
+        places = offsets.places_among(len(held.points))
+        errors = (held.series.targets()[held.start :] - held.points)[places]
+        known = np.argwhere(np.isfinite(errors + offsets.values.sum(axis=-1)))
+        rows, steps = random.permutation(known)[: 1 + MOST_ERRORS // len(sample)].T
+        spreads, _ = start.along(held.points, held.y, calibration.power)
+        unit = np.nanmean(spreads[:, 0]) if len(rows) else 1.0
+        offered = spreads[places[rows], steps, None] * running[steps]
+        parts.append(
+            (errors[rows, steps] / unit, steps, offsets.values[rows, steps] / unit, offered / unit)
+        )
+    return Cases(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def stacked(parts: list[Array], horizon: int) -> Array:
@@ -84,7 +122,7 @@ def skill_of(sample: Sequence[HeldOut], period: int) -> float:
         errors = observed(held.y - held.points[:-1, 0])
         if len(errors):
             ratios.append(np.abs(errors).mean() / held.first_spread(period, 1.0).scale)
-    rows = sum(len(held.y) for held in sample)
+    rows = sum(np.count_nonzero(~np.isnan(held.points[:-1, 0])) for held in sample)
     prior = 1 / (1 + rows)  # a little weight on no skill keeps a few lucky errors in check
     return float((rows * np.median(ratios or [1]) + prior) / (rows + prior))
 

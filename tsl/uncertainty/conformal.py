@@ -2,7 +2,7 @@
 
 Each step has quantiles of held-out scores above and below the forecast. The coverage that is asked
 of them rises after a miss and falls after a hit, so that the long-run share of misses is the one
-intended.
+intended. A model's own quantiles widen and narrow in the same proportion.
 """
 
 from collections import defaultdict
@@ -12,9 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from datamodules.numerics.arrays import Array, IntArray
+from tsl.uncertainty.quantiles import Offsets
 from tsl.uncertainty.spread import Spread
+from tsl.uncertainty.stretch import Stretch
 
 LEARNING_RATE = 0.01
+# The share of misses that is asked stays within these multiples of the one intended. A lasting
+# change of size is the running spread's to follow.
+MISSES = (0.1, 3.0)
 COVERAGE_STEP = 0.001
 # Past 1 the theory's interval is infinite; ours keeps widening.
 COVERAGES = np.linspace(0, 1.5, 1501)
@@ -44,6 +49,7 @@ class Issued:
     state: ConformalState
     points: Array  # (n + 1, horizon)
     y: Array  # (n,)
+    offsets: Offsets | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,10 @@ class Calibration:
     skill: float  # one-step errors against the naive forecast's, which starts a new series
     learning_rate: float = LEARNING_RATE
     coverage_step: float = COVERAGE_STEP
+    stretch: Stretch | None = None  # of the model's own quantiles, if it has any
+    # Step h hears of a miss h rows late, and its misses come in runs, so it must learn h times
+    # slower. A run from before format 3 keeps its one rate, and its unbounded coverage.
+    steady: bool = False
 
     @property
     def horizon(self) -> int:
@@ -72,14 +82,51 @@ class Calibration:
         places += coverages * np.arange(self.horizon)[:, None]
         return self.table.reshape(2, -1).take(places, axis=1)
 
-    def widths(self, state: ConformalState, point: Array, levels: Sequence[float]) -> Array:
-        """Return (2, horizon, levels) for the present. A new level borrows the nearest's record."""
+    def scores_at(self, levels: Sequence[float]) -> Array:
+        """Return (2, horizon, levels), before anything has been learnt of the coverage."""
+        asked = np.tile(np.array(levels) / 100, (self.horizon, 1))
+        return self.lookup(asked, np.argsort(levels)).astype(float)
+
+    def first_widths(
+        self, spreads: Array, offsets: Offsets | None, levels: Sequence[float]
+    ) -> Array:
+        """Return (2, origins, horizon, levels) for the last origins, as `scores_at` would have it.
+
+        A width is negative where both ends of an interval lie on one side of the point.
+        """
+        widths = spreads[..., None] * (self.scores_at(levels) * (np.array(levels) > 0))[:, None]
+        if self.stretch is None or offsets is None:
+            return widths
+        tails = (1 - np.array(levels) / 100) / 2
+        low, high = (self.stretch.applied(offsets.values, side) for side in (tails, 1 - tails))
+        places = offsets.places_among(len(spreads))
+        running = widths[:, places]
+        mixed = running + self.stretch.share * (np.array([-low, high]) - running)
+        widths[:, places] = np.where(np.isfinite(mixed), mixed, running)
+        return widths
+
+    def widths(self, issued: Issued, levels: Sequence[float]) -> Array:
+        """Return (2, horizon, levels) for the last origin. A new level follows the nearest one."""
+        state = issued.state
+        spreads, _ = state.spread.along(issued.points, issued.y, self.power)
+        offsets = issued.offsets.within(1) if issued.offsets else None
+        widths = self.first_widths(spreads[-1:], offsets, levels)[:, 0]
         tracked = np.array(self.levels)
         wanted = np.array(levels)
         nearest = np.abs(tracked[:, None] - wanted).argmin(axis=0)
+        if self.steady:
+            growth = self.lookup(state.asked, tracked.argsort()) / self.scores_at(self.levels)
+            return nested(widths * growth[..., nearest], wanted.argsort())
         misses = (1 - state.asked[:, nearest]) * (100 - wanted) / (100 - tracked[nearest])
-        spreads, _ = state.spread.along(point[None], np.empty(0), self.power)
-        return spreads[0, :, None] * self.lookup(1 - misses, wanted.argsort())
+        return spreads[-1, :, None] * self.lookup(1 - misses, wanted.argsort()) * (wanted > 0)
+
+    def learnt(self, asked: Array, surprise: Array) -> Array:
+        """Return the coverage (..., horizon, levels) to ask after a row."""
+        if not self.steady:
+            return asked + self.learning_rate * surprise
+        steps = np.arange(1, self.horizon + 1)[:, None]
+        most, least = 1 - np.outer(MISSES, 1 - np.array(self.levels) / 100)
+        return np.minimum(np.maximum(asked + self.learning_rate / steps * surprise, least), most)
 
     def follow(self, panel: Sequence[Issued]) -> list[tuple[Array, ConformalState]]:
         """Return the widths (2, n, horizon, levels) issued before each row, and the new state."""
@@ -99,6 +146,13 @@ class Calibration:
             yield from (group[at : at + size] for at in range(0, len(group), size))
 
 
+def nested(widths: Array, order: IntArray) -> Array:
+    """Widen each interval to hold those of the lower levels. `order` sorts the levels."""
+    if len(order) > 1:
+        widths[..., order] = np.maximum.accumulate(widths[..., order], axis=-1)
+    return widths
+
+
 class Lockstep:
     """Several series, taken through their rows together. The open origins come first."""
 
@@ -108,7 +162,7 @@ class Lockstep:
         self.open = calibration.horizon - 1
         rows = max(self.lengths)
         self.y = np.full((rows, len(panel)), np.nan)
-        self.spreads = np.zeros((rows + 1, len(panel), calibration.horizon))
+        self.first_scores = calibration.scores_at(calibration.levels)[:, None]
         self.points = np.full((self.open + rows, len(panel), calibration.horizon), np.nan)
         self.widths = np.full((2, *self.points.shape, len(calibration.levels)), np.nan)
         self.asked = np.stack([issued.state.asked for issued in panel])
@@ -118,7 +172,8 @@ class Lockstep:
         rows = len(issued.y)
         spreads, after = issued.state.spread.along(issued.points, issued.y, self.calibration.power)
         self.y[:rows, column] = issued.y
-        self.spreads[: rows + 1, column] = spreads
+        widths = self.calibration.first_widths(spreads, issued.offsets, self.calibration.levels)
+        self.widths[:, self.open : self.open + rows, column] = widths[:, :-1]
         self.points[: self.open, column] = issued.state.open_points
         self.points[self.open : self.open + rows, column] = issued.points[:-1]
         self.widths[:, : self.open, column] = issued.state.open_widths
@@ -131,15 +186,16 @@ class Lockstep:
         steps = np.arange(calibration.horizon)
         below, above = self.widths
         for row, actual in enumerate(self.y):
-            scores = calibration.lookup(self.asked, order)
-            self.widths[:, self.open + row] = self.spreads[row, ..., None] * scores
+            growth = calibration.lookup(self.asked, order) / self.first_scores
+            issued = self.widths[:, self.open + row]
+            issued[:] = nested(np.maximum(issued * growth, 0), order)
             origins = self.open + row - steps  # where each step's forecast of this row was made
             errors = (actual - self.points[origins, :, steps])[..., None]
             excess = np.maximum(
                 -errors - below[origins, :, steps], errors - above[origins, :, steps]
             )
             surprise = np.where(np.isnan(excess), 0, intended - (excess <= 0))
-            self.asked += calibration.learning_rate * surprise.swapaxes(0, 1)
+            self.asked = calibration.learnt(self.asked, surprise.swapaxes(0, 1))
         return [self.result(column) for column in range(len(self.lengths))]
 
     def result(self, column: int) -> tuple[Array, ConformalState]:

@@ -44,6 +44,9 @@ class Extents:
     rows: IntArray
     whole: BoolArray
 
+    def at(self, origins: IntArray) -> "Extents":
+        return Extents(*(values[origins] for values in vars(self).values()))
+
     def latest(self) -> Extent:
         return Extent(
             float(self.low[-1]),
@@ -95,14 +98,17 @@ class Limits:
         return np.clip(values, low, high)
 
     def bounds(self, points: Array, widths: Array, extents: Extents) -> Array:
-        """Return (2, origins, horizon, levels) for the first origins. Counts get whole numbers."""
-        below, above = widths
-        issued = slice(0, len(below))
-        centre = points[issued, :, None]
+        """Return (2, origins, horizon, levels), which hold the points. Counts get whole numbers."""
+        below, above = np.maximum(widths, 0)
+        centre = points[..., None]
         bounds = np.array([centre - below, centre + above])
-        counts = extents.counts()[issued]
+        counts = extents.counts()
         if counts.any():
             low, high = np.rint(bounds)
             rounded = [np.minimum(low, np.floor(centre)), np.maximum(high, np.ceil(centre))]
             bounds = np.where(counts[:, None, None], rounded, bounds)
-        return self.clipped(bounds, extents.low[issued, None, None])
+        return self.clipped(bounds, extents.low[:, None, None])
+
+    def quantiles(self, values: Array, extent: Extents) -> Array:
+        """Return the quantiles (horizon, probabilities) from one origin, within the limits."""
+        return self.clipped(np.rint(values) if extent.counts().all() else values, extent.low)

@@ -4,9 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, best_lag, mean_change, observed, running_level
+from datamodules.numerics.arrays import (
+    Array,
+    best_lag,
+    filled_forward,
+    mean_change,
+    observed,
+    running_level,
+)
 
 MEMORY = 0.03  # weight of the newest error in the running scale
+HORIZONS = 2  # that the scale remembers at least: a calm day says little of next week
 SHORT_ROWS = 400  # few rows span much time, so their scale must move faster:
 SHORT_MEMORY = 0.1
 SCALE_FLOOR = 0.05  # of the first scale, so that a flat stretch cannot close the intervals
@@ -22,6 +30,9 @@ class Spread:
     size: float  # the running size of a series that is never negative; else 0
     growth: float  # the spread grows as step ** growth, beyond what all series share
     memory: float
+    # Where a row had no forecast, so much of its move from the last value stands for the error.
+    move_share: float = 0.0
+    last: float = np.nan
 
     @classmethod
     def start(cls, y: Array, period: int, skill: float, horizon: int) -> "Spread":
@@ -35,7 +46,9 @@ class Spread:
             floor=SCALE_FLOOR * scale,
             size=size if np.nanmin(y) >= 0 else 0.0,
             growth=OWN_GROWTH * naive_growth(y, lag, horizon),
-            memory=SHORT_MEMORY if len(y) < SHORT_ROWS else MEMORY,
+            memory=SHORT_MEMORY if len(y) < SHORT_ROWS else min(MEMORY, 1 / (HORIZONS * horizon)),
+            move_share=scale / (mean_change(y[-max(RECENT_ROWS, 3 * period) :], 1) or scale),
+            last=float(observed(y)[-1]),
         )
 
     def along(self, points: Array, y: Array, power: float) -> tuple[Array, "Spread"]:
@@ -43,13 +56,17 @@ class Spread:
 
         The spread follows the forecast's size to this `power`.
         """
-        errors = np.maximum(np.abs(y - points[:-1, 0]), self.floor)
-        scales = running_level(errors, self.memory, self.scale)
+        errors = np.abs(y - points[:-1, 0])
+        lasts = filled_forward(np.concatenate([[self.last], y]), np.nan)
+        errors = np.where(np.isnan(errors), self.move_share * np.abs(y - lasts[:-1]), errors)
+        scales = running_level(np.maximum(errors, self.floor), self.memory, self.scale)
         spreads = scales[:, None] * np.arange(1, points.shape[1] + 1) ** self.growth
         sizes = running_level(np.abs(y), self.memory, self.size) if self.size else np.zeros(1)
         if power and self.size:
             spreads = spreads * np.clip(points / (sizes[:, None] + 1e-300), *SIZE_RATIOS) ** power
-        return spreads, replace(self, scale=float(scales[-1]), size=float(sizes[-1]))
+        return spreads, replace(
+            self, scale=float(scales[-1]), size=float(sizes[-1]), last=float(lasts[-1])
+        )
 
 
 def naive_growth(y: Array, lag: int, horizon: int) -> float:

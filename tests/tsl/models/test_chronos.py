@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 
-from tests.simulate import frame_of, growing_season
+from tests.simulate import autoregressive, frame_of, growing_season
 from tsl import Forecaster, InputError
-from tsl.models import chronos
+from tsl.models.pretrained import chronos, weights
 
 Y = growing_season()
 
@@ -18,18 +19,77 @@ def test_published_weights_without_a_head_give_the_librarys_median(published_chr
     np.testing.assert_allclose(model.fit(frame_of(Y, "MS")).predict().forecast, expected, rtol=1e-5)
 
 
+class LastValue:
+    """Stands in for Chronos-2, and keeps what it was asked."""
+
+    def __init__(self, monkeypatch, revision):
+        self.tasks = []
+        monkeypatch.setattr(chronos, "weights_of", lambda *_: weights.Weights(self, revision, True))
+
+    def predict_quantiles(self, tasks, horizon, probabilities):
+        self.tasks += tasks
+        last = torch.tensor(tasks[0]["target"][:, -1, None, None]).nan_to_num()
+        return [last + 0.1 * torch.tensor(norm.ppf(probabilities)).expand(horizon, -1)], None
+
+
 def test_no_context_is_forecast_twice(monkeypatch):
-    asked = []
+    model = LastValue(monkeypatch, "twice")
+    ahead = Forecaster("chronos", horizon=2, order=0).fit(frame_of(Y)).predict()
+    assert ahead.forecast.tolist() == pytest.approx([Y[-1]] * 2)
+    lengths = [task["target"].shape[1] for task in model.tasks]
+    assert len(lengths) == len(set(lengths)) > 25
 
-    class LastValue:
-        def predict_quantiles(self, contexts, prediction_length, quantile_levels):
-            asked.extend(map(len, contexts))
-            return [context[-1].repeat(prediction_length) for context in contexts], None
 
-    monkeypatch.setattr(chronos, "pipeline_of", lambda _: LastValue())
-    model = Forecaster("chronos", pretrained="last-value", horizon=2, order=0).fit(frame_of(Y))
-    assert model.predict().forecast.tolist() == pytest.approx([Y[-1]] * 2)
-    assert len(asked) == len(set(asked)) > 25
+def test_related_series_come_together_with_their_covariates(monkeypatch, shops):
+    model = LastValue(monkeypatch, "covariates")
+    shops.loc[shops.ds == shops.ds.max(), ["y", "visits"]] = np.nan
+    Forecaster("chronos", past="visits", future="promo", order=0).fit(shops).predict()
+    task = model.tasks[-1]
+    assert task["target"].shape == (2, 149)
+    assert (len(task["past_covariates"]), len(task["future_covariates"])) == (4, 2)
+    visits = shops.visits[:149]
+    assert max(np.corrcoef(visits, x)[0, 1] for x in task["past_covariates"].values()) > 0.9999
+
+
+def test_a_long_backtest_is_scored_at_a_few_origins(monkeypatch):
+    model = LastValue(monkeypatch, "long")
+    fitted = Forecaster("chronos", horizon=24).fit(frame_of(autoregressive([0.9], 20_000), "h"))
+    assert 5 < fitted.predictions.cutoff.nunique() < 30
+    assert len(model.tasks) < 60
+    assert "one origin in" in " ".join(fitted.metrics["notes"])
+    assert fitted.metrics["test"]["mse"] == pytest.approx(fitted.metrics["naive"]["mse"], rel=1e-4)
+
+
+def test_best_is_half_good_and_half_pretrained(monkeypatch):
+    LastValue(monkeypatch, "best")
+    flags = {"order": 0, "split": "0.8,0.2", "trainer": {"max_epochs": 1}}
+    good, best = (
+        Forecaster("auto", preset=preset, **flags).fit(frame_of(Y, "MS")).predict().forecast[0]
+        for preset in ("good", "best")
+    )
+    assert best == pytest.approx((good + Y[-1]) / 2)
+
+
+def test_changed_weights_are_told(monkeypatch, tmp_path, caplog):
+    LastValue(monkeypatch, "first")
+    Forecaster("chronos", report=False).fit(frame_of(Y), out=tmp_path)
+    LastValue(monkeypatch, "second")
+    Forecaster.load(tmp_path).predict()
+    assert "have changed since the fit, from first to second" in caplog.text
+
+
+def test_a_high_level_costs_no_accuracy(published_chronos):
+    low, high = (
+        Forecaster("chronos", pretrained=published_chronos, order=0).fit(frame_of(Y + level))
+        for level in (0, 1e9)
+    )
+    assert high.metrics["test"]["mse"] == pytest.approx(low.metrics["test"]["mse"], rel=1e-3)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+def test_an_absent_accelerator_is_refused():
+    with pytest.raises(InputError, match="accelerator gpu is not available"):
+        Forecaster("chronos", trainer={"accelerator": "gpu"}).fit(frame_of(Y))
 
 
 def test_weights_from_a_folder_give_the_librarys_median(tmp_path):
@@ -51,7 +111,7 @@ def test_weights_from_a_folder_give_the_librarys_median(tmp_path):
         "prediction_length": 8,
         "input_patch_size": 8,
         "input_patch_stride": 8,
-        "quantiles": [0.1, 0.5, 0.9],
+        "quantiles": [k / 10 for k in range(1, 10)],
         "use_reg_token": True,
     }
     torch.manual_seed(0)
@@ -65,3 +125,7 @@ def test_weights_from_a_folder_give_the_librarys_median(tmp_path):
     )
     with pytest.raises(InputError, match="--pretrained"):
         Forecaster("chronos", pretrained=str(tmp_path / "run")).fit(frame_of(Y, "MS"))
+    (tmp_path / "tiny" / "model.safetensors").write_bytes(b"cut off")
+    weights.weights_of.cache_clear()
+    with pytest.raises(InputError, match="Cannot load"):
+        Forecaster.load(tmp_path / "run").predict()

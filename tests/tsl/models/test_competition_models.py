@@ -14,7 +14,7 @@ from tsl import Forecaster, catalogue
 from tsl.models.classical.components import Components
 from tsl.models.classical.croston import Croston
 from tsl.models.classical.state_space import Form, Smoothers
-from tsl.models.ensemble.weights import Evidence
+from tsl.models.ensemble.evidence import Evidence
 from tsl.models.interface import Request
 
 Y = growing_season()
@@ -57,9 +57,11 @@ def test_seasonal_naive():
     assert ahead.forecast.tolist() == np.resize(Y[-12:], 14).tolist()
 
 
-def test_weights_leave_equal_as_the_evidence_grows():
-    few, many = (Evidence(np.diag([1.0, 4])[None], np.array([n])).weights() for n in (1, 1e5))
-    assert (few[0], many[0]) == (pytest.approx(0.52, abs=0.03), pytest.approx(0.8, abs=0.01))
+def test_weights_leave_the_prior_as_the_evidence_grows():
+    errors = np.random.default_rng(0).normal(size=(20_000, 2)) * [1, 2]
+    evidence = (Evidence(errors, np.zeros((20_000, 5)), np.array([n])) for n in (1, 1e5))
+    few, many = (each.weights(np.ones(2)) for each in evidence)
+    assert (few[0], many[0]) == (pytest.approx(0.51, abs=0.01), pytest.approx(0.8, abs=0.01))
 
 
 def test_auto_repeats_itself_and_names_what_the_budget_left_out(shops):

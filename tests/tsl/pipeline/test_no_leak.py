@@ -40,6 +40,11 @@ def test_no_leak(shops, model, transform, horizon):
     assert not leaks(shops, model, transform, horizon)
 
 
+@pytest.mark.parametrize("model", ["trees", "quantile-net"])
+def test_the_table_does_not_leak(shops, model):
+    assert not leaks(shops, model, "auto", 9)
+
+
 class Peeking(nn.Linear):
     def forward(self, x):
         return super().forward(x.roll(-1, dims=1))

@@ -19,7 +19,7 @@ def shop(name, size, rows):
 SHOPS = pd.concat([shop(f"s{k}", k + 1, 200) for k in range(8)])
 
 
-@pytest.mark.parametrize("model", ["lstm", "linear", "nbeats", "regression", "auto"])
+@pytest.mark.parametrize("model", ["lstm", "linear", "nbeats", "regression", "trees", "auto"])
 def test_a_new_series_of_any_size_is_forecast(model):
     ninth = shop("new", 30, 67)
     fitted = Forecaster(model, horizon=7, jobs=1, trainer={"max_epochs": 4}).fit(SHOPS)

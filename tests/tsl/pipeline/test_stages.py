@@ -30,7 +30,7 @@ def test_cleaning_hides_a_typo_from_the_model_and_from_the_extent():
 def test_the_guard_replaces_only_the_origins_that_are_unsafe():
     rows, guard = Cleaning().applied(Series.of_values([1, 2, 3], horizon=2)), Guard()
     points = np.array([[1, 1], [np.inf, 1], [2, 1e9], [3.5, 4]])
-    assert guard.checked(rows, points).tolist() == [[1, 1], [1, 1], [2, 2], [3.5, 4]]
+    assert guard.checked(rows, points, np.arange(4)).tolist() == [[1, 1], [1, 1], [2, 2], [3.5, 4]]
     assert guard.replaced == {"y"}
 
 
@@ -67,7 +67,9 @@ def test_predicting_changes_nothing():
     assert encode(model._fitted.predictor) == before
 
 
-@pytest.fixture(scope="module", params=["theta", "linear", "regression", "nbeats", "gru", "stack"])
+@pytest.fixture(
+    scope="module", params=["theta", "linear", "regression", "nbeats", "gru", "stack", "trees"]
+)
 def fitted_model(request):
     flags = {"horizon": 2, "members": "ses,ets", "trainer": {"max_epochs": 1}, "calendar": False}
     forecaster = Forecaster(request.param, **flags).fit(frame_of(autoregressive([0.8], 120)))

@@ -22,6 +22,12 @@ RUNS = {
         "windows": "6,4",
     },
     "auto": {"model": "auto", "holidays": "DE"},
+    "tabular": {
+        "model": "stack",
+        "members": "trees,quantile-net",
+        "past": "visits",
+        "future": "promo",
+    },
 }
 
 

@@ -29,9 +29,14 @@ def assert_same(frame, path):
     pd.testing.assert_frame_equal(frame, stored, check_dtype=False, rtol=1e-5)
 
 
-@every_sample
-@pytest.mark.parametrize("name", ["gru", "stack", "auto"])
-def test_a_stored_run_opens_whole_and_updates(sample, name):
+RUNS = [
+    path.parents[1] for sample in SAMPLES for path in sorted(sample.glob("*/*/forecaster.ckpt"))
+]
+
+
+@pytest.mark.parametrize("run", RUNS, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_a_stored_run_opens_whole_and_updates(run):
+    sample, name = run.parent, run.name
     forecaster = Forecaster.load(sample / name)
     assert forecaster.metrics == json.loads((sample / name / "metrics.json").read_text("utf-8"))
     assert_same(forecaster.predictions, sample / name / "predictions.csv")

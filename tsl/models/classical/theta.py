@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from datamodules.numerics.arrays import Array
+from datamodules.series.seasons import SIGNIFICANCE, p_value
 from tsl.models.classical.components import Components, Line, adjusted, seasonal_terms
 from tsl.models.classical.state_space import Form, Forms, SmootherEstimator, alike, padded
 from tsl.settings import Settings
 
 ALPHAS = np.r_[0.02, 0.05, 0.1:1.01:0.05]
 TREND_SHARE = 0.5
+FEW_SEASONS = 4
 CRITICAL_VALUE = 1.645  # the method's own test of a season, at 90%
 
 
@@ -26,7 +28,8 @@ def has_season(y: Array, period: int) -> bool:
         acf = np.array(products) / (values @ values)
         if acf[-1] > CRITICAL_VALUE * np.sqrt((1 + 2 * acf[:-1] @ acf[:-1]) / len(y)):
             return True
-    return False
+    # A smooth season inflates that variance, and so hides from the test in a short history.
+    return len(y) < FEW_SEASONS * period and p_value(y, period) < SIGNIFICANCE
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ import numpy as np
 
 from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.series import Series
-from tsl.models.ensemble.weights import Evidence
+from tsl.models.ensemble.evidence import Evidence
 from tsl.models.interface import Forecast, Model, ModelState, Output, Request
 from tsl.settings import Settings
+from tsl.uncertainty.quantiles import stretched
 
 
 def for_member(settings: Settings, model: str) -> Settings:
@@ -28,13 +29,15 @@ class Ensemble(Model[EnsembleState]):
     weights: Array  # (horizon, members)
     reason: str = ""
     absent: dict[str, tuple[str, ...]] = field(default_factory=dict)  # members that a series lacks
+    losses: dict[str, float] = field(default_factory=dict)  # held out, against the best member's
+    stretches: dict[str, float] = field(default_factory=dict)  # of members' quantiles
     evidence: Evidence | None = field(default=None, metadata={"stored": False})
 
     def run(
         self, panel: Sequence[Series], states: Sequence[EnsembleState | None], request: Request
     ) -> list[Output[EnsembleState]]:
         blends = [
-            Blend(request.origins_of(series), series.horizon, state, len(self.members))
+            Blend(request.origins_of(series), state, len(self.members))
             for series, state in zip(panel, states, strict=True)
         ]
         for number, (name, member) in enumerate(self.members.items()):
@@ -44,7 +47,9 @@ class Ensemble(Model[EnsembleState]):
             before = [blends[index].states[number] for index in served]
             outputs = member.run([panel[index] for index in served], before, request)
             for index, output in zip(served, outputs, strict=True):
-                blends[index].add(number, self.weights[:, number], output)
+                blends[index].add(
+                    number, self.weights[:, number], output, self.stretches.get(name, 1.0)
+                )
         return [blend.output() for blend in blends]
 
     def with_series(self, panel: Sequence[Series]) -> "Ensemble | None":
@@ -59,28 +64,62 @@ class Ensemble(Model[EnsembleState]):
         return replace(self, members=members, absent=absent)
 
     def describe(self) -> str:
-        shares = zip(self.weights.mean(axis=0), self.members.values(), strict=True)
-        ranked = sorted(shares, key=lambda share: -share[0])
-        terms = [f"{share:.2f} × {member.describe()}" for share, member in ranked]
-        return "\n  + ".join(terms) + self.reason
+        weights = dict(zip(self.members, self.weights.mean(axis=0), strict=True))
+        rows = [["member", "weight", "loss ÷ best", "what it is"]]
+        for name in sorted(weights, key=lambda name: -weights[name]):
+            loss = f"{self.losses[name]:.2f}" if name in self.losses else "-"
+            rows.append([name, f"{weights[name]:.2f}", loss, self.members[name].describe()])
+        width = max(len(name) for name, *_ in rows)
+        lines = [
+            f"  {name:{width}}  {weight:>6}  {loss:>11}  {what}"
+            for name, weight, loss, what in rows
+        ]
+        if dropped := [name for name in self.losses if name not in self.members]:
+            lines.append(f"  dropped, as they added too little: {', '.join(dropped)}")
+        return "\n".join([f"a weighted sum of {len(self.members)} models", *lines]) + self.reason
 
 
 class Blend:
-    """One series' weighted sum, member by member, so that no more than one is in memory."""
+    """One series' weighted sum, member by member, so that no more than one is in memory.
 
-    def __init__(
-        self, origins: IntArray, horizon: int, before: EnsembleState | None, members: int
-    ) -> None:
+    The points are averaged, and so are the quantiles' distances from them, among the members that
+    have quantiles. Where a member has no forecast, the others share its weight.
+    """
+
+    def __init__(self, origins: IntArray, before: EnsembleState | None, members: int) -> None:
         self.origins = origins
         self.states: list[ModelState | None] = list(before.members) if before else [None] * members
-        self.total = np.zeros((len(origins), horizon))
-        self.weight = np.zeros(horizon)
+        self.points = WeightedMean()
+        self.offsets = WeightedMean()
 
-    def add(self, member: int, weights: Array, output: Output[ModelState]) -> None:
-        self.states[member] = output.state
-        self.total += weights * output.forecast.point
-        self.weight += weights
+    def add(self, member: int, weights: Array, output: Output[ModelState], stretch: float) -> None:
+        forecast, self.states[member] = output
+        self.points.add(forecast.point, weights)
+        if forecast.quantiles is not None:
+            offsets = stretched(forecast.quantiles - forecast.point[..., None], stretch)
+            # A stack's weights can be negative.
+            self.offsets.add(offsets, np.maximum(weights, 1e-6)[:, None])
 
     def output(self) -> Output[EnsembleState]:
-        self.total /= self.weight
-        return Output(Forecast(self.origins, self.total), EnsembleState(tuple(self.states)))
+        point = self.points.mean()
+        quantiles = point[..., None] + self.offsets.mean() if self.offsets.count else None
+        return Output(Forecast(self.origins, point, quantiles), EnsembleState(tuple(self.states)))
+
+
+class WeightedMean:
+    def __init__(self) -> None:
+        self.count = 0
+        self.total = np.zeros(1)
+        self.weight = np.zeros(1)
+
+    def add(self, values: Array, weights: Array) -> None:
+        missing = np.isnan(values)
+        if missing.any():
+            values = np.where(missing, 0, values)
+            weights = np.where(missing, 0, weights)
+        self.count += 1
+        self.total = self.total + weights * values
+        self.weight = self.weight + weights
+
+    def mean(self) -> Array:
+        return self.total / np.where(self.weight != 0, self.weight, np.nan)

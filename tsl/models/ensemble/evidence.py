@@ -1,0 +1,155 @@
+"""`auto`'s weights: those of its prior, until the held-out quantile loss clearly says otherwise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from datamodules.numerics.arrays import Array, BoolArray, mean_change
+from datamodules.series.series import Series
+from datamodules.series.split import Split
+from tsl.models.interface import Model, ModelState, Request, run_from_start, stride_for
+from tsl.uncertainty.quantiles import PROBABILITIES, pinball, stretched
+from tsl.uncertainty.stretch import FACTORS, TRAINED
+
+MOST_FORECASTS = 30_000
+STIFFNESS = 30.0  # the log-likelihood that a move of all the weight to one member costs, about
+MOST_EVIDENCE = 90.0  # that further series can add, since they share their shocks
+FAR_WORSE = 1.3  # times the best member's loss
+FEW = 30  # independent forecasts
+HOPELESS = 10  # a member with this many times the best one's loss is out, however few the rows
+LARGEST_ERROR = 1e6  # stands for a forecast that is not a number
+ROUNDING = 0.1  # of the loss's corner, in mean errors, which lets it be minimised by its gradient
+# The h steps of a forecast count as about one error, and forecasts from h ** 0.75 origins in a row
+# as about one forecast, since they overlap.
+OVERLAP_POWER = 1.75
+SCORED = slice(1, -1, 2)  # of the probabilities: 0.1, 0.3, ..., 0.9
+
+
+@dataclass(frozen=True)
+class Scored:
+    """One member's held-out forecasts, in each series' seasonal changes."""
+
+    errors: Array  # (forecasts,)
+    offsets: Array | None  # (forecasts, probabilities): its quantiles less its point
+
+
+@dataclass(frozen=True)
+class Examination:
+    """The held-out forecasts that all members are judged on."""
+
+    panel: Sequence[Series]
+    split: Split
+    seasons: tuple[int, ...]
+
+    def request(self) -> Request:
+        most = max(1, MOST_FORECASTS // self.panel[0].horizon)
+        stride = stride_for(self.panel, self.split, most, self.seasons)
+        return Request.starting_at(self.panel, self.split.validation_start, stride)
+
+    def scored(self, model: Model[ModelState]) -> Scored:
+        errors = []
+        offsets = []
+        outputs = run_from_start(model, self.panel, self.request())
+        for series, (forecast, _) in zip(self.panel, outputs, strict=True):
+            unit = mean_change(series.y, min(self.seasons, default=1)) or self.split.usual_move(
+                series
+            )
+            targets = series.targets()[forecast.origins]
+            observed = ~np.isnan(targets)
+            errors.append((targets - forecast.point)[observed] / unit)
+            if forecast.quantiles is not None:
+                spread = forecast.quantiles[..., SCORED] - forecast.point[..., None]
+                offsets.append(spread[observed] / unit)
+        finite = np.nan_to_num(np.concatenate(errors), nan=LARGEST_ERROR).clip(
+            -LARGEST_ERROR, LARGEST_ERROR
+        )
+        return Scored(finite, np.nan_to_num(np.concatenate(offsets)) if offsets else None)
+
+    def independent_forecasts(self) -> Array:
+        """Return about how many each series has."""
+        held_out = (series.targets()[self.split.training_rows(series) :] for series in self.panel)
+        counts = np.array([np.count_nonzero(~np.isnan(targets)) for targets in held_out])
+        return counts / self.panel[0].horizon ** OVERLAP_POWER
+
+
+@dataclass(frozen=True)
+class Evidence:
+    errors: Array  # (forecasts, members)
+    offsets: Array  # (forecasts, probabilities): the spread that the members' points are given
+    counts: Array  # of independent forecasts, by series
+
+    @classmethod
+    def of(cls, members: Sequence[Scored], counts: Array) -> "Evidence":
+        errors = np.stack([member.errors for member in members], axis=1)
+        offered = [member.offsets for member in members if member.offsets is not None]
+        no_spread = np.zeros((len(errors), len(PROBABILITIES[SCORED])))
+        return cls(
+            errors,
+            stretched(np.mean(offered, axis=0), TRAINED.factor) if offered else no_spread,
+            counts,
+        )
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        errors = np.r_[self.errors, other.errors]
+        return Evidence(
+            errors, np.r_[self.offsets, other.offsets], np.r_[self.counts, other.counts]
+        )
+
+    def among(self, kept: BoolArray) -> "Evidence":
+        return Evidence(self.errors[:, kept], self.offsets, self.counts)
+
+    def loss(self, weights: Array, corner: float = 0.0) -> tuple[float, Array]:
+        """Return the mean quantile loss of the weighted sum, and its gradient."""
+        if not len(self.errors):
+            return 1.0, np.zeros(len(weights))
+        misses = (self.errors @ weights)[:, None] - self.offsets
+        sizes = np.hypot(misses, corner + 1e-12)
+        lean = PROBABILITIES[SCORED] - 0.5
+        slopes = (0.5 * misses / sizes + lean).mean(axis=1)
+        return float((0.5 * sizes + lean * misses).mean()), slopes @ self.errors / len(slopes)
+
+    def stretch(self, weights: Array) -> float:
+        """Return by how much the members' quantiles are too narrow for the weighted sum."""
+        if not self.offsets.any():
+            return TRAINED.factor
+        errors = (self.errors @ weights)[:, None]
+        losses = [
+            pinball(
+                errors - stretched(self.offsets, f / TRAINED.factor), PROBABILITIES[SCORED]
+            ).mean()
+            for f in FACTORS
+        ]
+        trust = self.counts.sum() / (self.counts.sum() + TRAINED.errors)
+        return float(FACTORS[np.argmin(losses)] ** trust * TRAINED.factor ** (1 - trust))
+
+    def losses_alone(self) -> Array:
+        return np.array([self.loss(alone)[0] for alone in np.eye(self.errors.shape[1])])
+
+    def weights(self, prior: Array) -> Array:
+        """Minimise n log(loss) + STIFFNESS |w - prior|^2 on the simplex."""
+        alone = self.losses_alone()
+        hopeful = alone < HOPELESS * alone.min()
+        count = 1 / (1 / (self.counts.sum() + 1e-9) + 1 / (MOST_EVIDENCE + self.counts.max()))
+        pull = STIFFNESS / count
+        # Few forecasts cannot move the weights far, but they do show a member that is far worse.
+        doubt = np.minimum(FAR_WORSE * alone.min() / alone, 1) ** (3 * FEW / (FEW + count))
+        prior = prior * doubt * hopeful / ((prior * doubt) @ hopeful)
+
+        def cost(weights: Array) -> tuple[float, Array]:
+            loss, gradient = self.loss(weights, ROUNDING * alone.min())
+            away = weights - prior
+            return np.log(loss) + pull * (away @ away), gradient / loss + 2 * pull * away
+
+        start = prior * (alone.min() / alone) ** 4
+        best = minimize(
+            cost,
+            start / start.sum(),
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, float(possible)) for possible in hopeful],
+            constraints={"type": "eq", "fun": lambda weights: weights.sum() - 1},
+            tol=1e-10,
+        ).x
+        return np.maximum(best, 0).round(4)

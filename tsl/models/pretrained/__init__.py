@@ -1,0 +1,1 @@
+"""Pretrained forecasters. Nothing of them is trained."""

@@ -1,0 +1,95 @@
+"""Gradient boosting by LightGBM (Ke et al. 2017), or by scikit-learn where that cannot load."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from importlib import import_module
+from types import ModuleType
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array
+from tsl.models.tabular.forest import Forest
+
+BINS = 63
+FEATURE_SHARE = 0.4
+
+
+@cache
+def lightgbm() -> ModuleType | None:
+    """Its wheels bring no OpenMP runtime. On Linux torch's will do; on macOS only Homebrew's."""
+    for provider in ("lightgbm", "torch"):
+        try:
+            import_module(provider)
+            return import_module("lightgbm")
+        except OSError:
+            continue
+    return None
+
+
+@dataclass(frozen=True)
+class Booster:
+    stored: str | Forest  # text is in LightGBM's own format
+
+    @cached_property
+    def predict(self) -> Callable[[Array], Array]:
+        """The sum of the trees, which under the gamma loss is a logarithm."""
+        if isinstance(self.stored, Forest):
+            return self.stored.predict
+        if library := lightgbm():
+            return partial(
+                library.Booster(model_str=self.stored).predict, raw_score=True, num_threads=1
+            )
+        return Forest.from_lightgbm(self.stored).predict
+
+
+@dataclass(frozen=True)
+class Boosting:
+    loss: str  # "absolute_error" or "gamma"
+    rounds: int
+    rate: float
+    leaves: int
+    leaf_rows: int
+    seed: int
+
+    def fit(self, table: Array, targets: Array, weights: Array) -> Booster:
+        library = lightgbm()
+        if library is None:
+            return Booster(self.by_scikit_learn(table, targets, weights))
+        options = {
+            "objective": "l1" if self.loss == "absolute_error" else self.loss,
+            "learning_rate": self.rate,
+            "num_leaves": self.leaves,
+            "min_data_in_leaf": self.leaf_rows,
+            "max_bin": BINS,
+            "feature_fraction": FEATURE_SHARE,
+            "feature_pre_filter": False,
+            "extra_trees": True,  # random thresholds, which learn less of the noise
+            "seed": self.seed % 2**31,
+            # One thread gives the same trees every time, and is safe beside torch's OpenMP.
+            "num_threads": 1,
+            "deterministic": True,
+            "force_col_wise": True,
+            "verbosity": -1,
+        }
+        data = library.Dataset(table, targets, weight=weights, params=options)
+        return Booster(library.train(options, data, self.rounds).model_to_string())
+
+    def by_scikit_learn(self, table: Array, targets: Array, weights: Array) -> Forest:
+        from sklearn.ensemble import HistGradientBoostingRegressor
+
+        regressor = HistGradientBoostingRegressor(
+            self.loss,
+            learning_rate=self.rate,
+            max_iter=self.rounds,
+            max_leaf_nodes=self.leaves,
+            min_samples_leaf=self.leaf_rows,
+            max_features=FEATURE_SHARE,
+            max_bins=BINS,
+            early_stopping=False,
+            random_state=self.seed,
+        )
+        never_known = np.isnan(table).all(axis=0)
+        return Forest.from_scikit_learn(
+            regressor.fit(np.where(never_known, 0, table), targets, weights)
+        )

@@ -1,0 +1,108 @@
+"""How far the features look back, and which seasons and calendar fields they know."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array, IntArray, mean_change
+from datamodules.series.clock import DAY, MONTH, WEEK, YEAR, Clock
+from datamodules.series.panel import Panel
+from datamodules.series.series import Column, Series
+from datamodules.series.split import Split
+
+LONGEST_REACH = 2_200  # rows: six years of days, or three months of hours
+FEWEST_CYCLES = 1.1  # that the rows must span, for the calendar to have that cycle
+SEASONS_BACK = 8
+SHORTEST_WINDOW = 8
+LONGEST_WINDOW = 336
+MOST_COMPARED = 12  # covariates that are also compared with their own past
+MOST_NAMED = 24  # series that are told apart by a feature of their own
+
+
+def cycles_of(clock: Clock) -> list[int]:
+    """Return the rows in a day, a week and a year, where those are more than one."""
+    if not clock.dated or clock.irregular:
+        return []
+    if clock.month_days:
+        return [len(clock.month_days), 12 * len(clock.month_days)]
+    if clock.step >= MONTH:
+        return [round(YEAR / clock.step)]
+    week = len(clock.open_slots) or WEEK / clock.step
+    days = len({slot * clock.step // DAY for slot in clock.open_slots}) or 7
+    return [round(week / days), round(week), round(52 * week)]
+
+
+def numeric(columns: Sequence[Column]) -> tuple[int, ...]:
+    places = [place for place, column in enumerate(columns) if column.kind == "number"]
+    return tuple(places[:MOST_COMPARED])
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What a series is measured in, so that one model serves series of any size."""
+
+    mean: float
+    unit: float  # its mean seasonal change, as in MASE
+    number: int  # its place among the series that were learnt from, or -1
+
+    @classmethod
+    def of(cls, series: Series, period: int, move: float, number: int = -1) -> "Scale":
+        lag = period if len(series) > 1.5 * period else 1
+        unit = max(min(mean_change(series.y, lag), mean_change(series.y, 1) * 4), move / 4)
+        return cls(float(np.nanmean(series.y)), unit, number)
+
+
+@dataclass(frozen=True)
+class Design:
+    clock: Clock
+    horizon: int
+    periods: tuple[int, ...]  # shortest first
+    window: int  # rows that give the level and the spread
+    reach: int  # rows that are remembered
+    dated_cycles: tuple[int, ...]  # the calendar's, in ticks
+    compared_past: tuple[int, ...]
+    compared_future: tuple[int, ...]
+    named_series: int
+    # The share of the spread that is the series' own unit: a window of zeros has no spread.
+    steadiness: float
+
+    @classmethod
+    def of(cls, panel: Panel, split: Split, calendar: bool, steadiness: float) -> "Design":
+        clock = panel.schema.clock
+        rows = max(map(split.training_rows, panel.series))
+        periods = sorted({*cycles_of(clock), *panel.seasons})
+        periods = [period for period in periods if 1 < period < min(rows, LONGEST_REACH // 2)]
+        short = min(periods, default=1)
+        window = int(np.clip(panel.horizon, SHORTEST_WINDOW, LONGEST_WINDOW))
+        if short <= 3 * window:  # whole seasons, so that the level does not swing with them
+            window = -(-window // short) * short
+        span = rows * clock.step
+        cycles = [c for c in (DAY, WEEK, MONTH, YEAR) if 2 * clock.step <= c < span / FEWEST_CYCLES]
+        wanted = max(12 * window, SEASONS_BACK * max(periods, default=0) + 2 * window)
+        example = panel.series[0]
+        return cls(
+            clock=clock,
+            horizon=panel.horizon,
+            periods=tuple(periods),
+            window=window,
+            reach=min(wanted, LONGEST_REACH),
+            dated_cycles=tuple(cycles) if calendar and clock.dated else (),
+            compared_past=numeric(example.past_columns),
+            compared_future=numeric(example.future_columns),
+            named_series=len(panel.series) if 1 < len(panel.series) <= MOST_NAMED else 0,
+            steadiness=steadiness,
+        )
+
+    def phases(self, times: IntArray) -> Array:
+        """Return (times, cycles): how far each time is through the day, the week and so on."""
+        local = self.clock.local(times) if self.dated_cycles else times
+        phases = np.empty((len(times), len(self.dated_cycles)), np.float32)
+        for column, cycle in enumerate(self.dated_cycles):
+            if cycle in (MONTH, YEAR):
+                unit = "datetime64[M]" if cycle == MONTH else "datetime64[Y]"
+                began = local.astype("datetime64[us]").astype(unit).astype("datetime64[us]")
+                phases[:, column] = (local - began.astype(np.int64)) / cycle
+            else:
+                phases[:, column] = (local + 3 * DAY) % cycle / cycle  # weeks start on Monday
+        return phases

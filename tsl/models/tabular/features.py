@@ -1,0 +1,240 @@
+"""The table: what is known of one step ahead, from one origin of one series.
+
+Values are measured from the recent mean, in units of the recent spread. What is not known is NaN.
+A stored model depends on these very columns, so a new one must be switched on by its `Design`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array, IntArray
+from datamodules.series.series import Series
+from tsl.models.tabular.design import SEASONS_BACK, Design, Scale
+from tsl.models.tabular.history import History, RunningMean, TabularState
+
+LARGEST = 20.0  # a feature is cut short here
+SHORT_MEAN = 4
+SINGLE_SEASONS = 3  # that are features of their own, beside the means of all
+LONG_PERIOD = 50  # from here on a slot is noisy, and its neighbours tell of it too
+
+
+@dataclass(frozen=True)
+class Table:
+    levels: Array  # (rows, columns): values on the target's scale, which a line can weigh
+    context: Array  # (rows, columns): all else
+    phases: Array  # (rows, cycles): of the target's time
+    steps: IntArray  # 0 for the next row
+    centre: Array  # in the series' own units, as is the spread
+    spread: Array
+    importance: Array  # the spread in the series' unit, which is what an error here costs
+    zeros: Array  # their recent share
+    target: Array
+
+    @classmethod
+    def joined(cls, tables: Sequence["Table"]) -> "Table":
+        names = (item.name for item in fields(cls))
+        return cls(**{name: np.concatenate([getattr(t, name) for t in tables]) for name in names})
+
+
+class Features:
+    """The rows of a panel, ready to give the table at any origins."""
+
+    def __init__(
+        self,
+        design: Design,
+        scales: Mapping[str, Scale],
+        panel: Sequence[Series],
+        rows: Sequence[TabularState],
+    ) -> None:
+        self.design = design
+        self.history = history = History(panel, rows, design.horizon)
+        self.means = np.array([scales[series.id].mean for series in panel])
+        self.units = np.array([scales[series.id].unit for series in panel])
+        self.numbers = np.array([scales[series.id].number for series in panel])
+        self.y = (history.y - history.by_row(self.means)) / history.by_row(self.units)
+        running = partial(RunningMean, starts=history.start)
+        self.values = running(self.y)
+        self.moves = running(self.changes(1))
+        self.seasonal_moves = running(self.changes(min(design.periods, default=2)))
+        self.zeros = running(np.where(np.isnan(history.y), np.nan, history.y == 0))
+        self.past = running(history.past[:, design.compared_past])
+        self.future = running(history.future[:, design.compared_future])
+        self.phases = design.phases(history.time)
+        every_row = np.arange(history.size)
+        self.last_observed = np.maximum.accumulate(np.where(np.isnan(self.y), 0, every_row))
+
+    def changes(self, lag: int) -> Array:
+        earlier = np.maximum(np.arange(len(self.y)) - lag, self.history.by_row(self.history.start))
+        return np.abs(self.y - self.y[earlier])
+
+    def table(self, series: IntArray, origins: IntArray, steps: IntArray) -> Table:
+        """Origins count from each series' first new row."""
+        view = View(self, series, self.history.first_new[series] + origins, steps)
+        levels = [*view.recent_levels(), *view.covariate_moves()]
+        context = [*view.recent_context(), *view.covariates()]
+        for period in self.design.periods:
+            levels += view.seasonal_levels(period)
+        units = self.units[series]
+        return Table(
+            levels=columns_of(levels),
+            context=columns_of(context),
+            phases=self.phases[view.target],
+            steps=steps,
+            centre=self.means[series] + units * view.centre,
+            spread=units * view.spread,
+            importance=view.spread,
+            zeros=view.mean(self.zeros, 12 * self.design.window),
+            target=view.relative(self.y[view.target]),
+        )
+
+
+def columns_of(columns: list[Array]) -> Array:
+    table = np.array(columns, np.float32)
+    return np.clip(table, -LARGEST, LARGEST, out=table).T
+
+
+def mean_of(rows: Array) -> Array:
+    counts = np.count_nonzero(~np.isnan(rows), axis=0)
+    return np.nansum(rows, axis=0) / np.where(counts > 0, counts, np.nan)
+
+
+def median_of(rows: Array) -> Array:
+    """As `np.nanmedian` over the first axis, but quick, and silent where all are missing."""
+    ranked = np.sort(rows, axis=0)
+    counts = np.count_nonzero(~np.isnan(rows), axis=0)
+    every = np.arange(rows.shape[1])
+    return (ranked[(counts - 1) // 2, every] + ranked[counts // 2 % len(rows), every]) / 2
+
+
+class View:
+    """The history as it looked from some origins. It shows no row from an origin on."""
+
+    def __init__(self, rows: Features, series: IntArray, origin: IntArray, steps: IntArray) -> None:
+        design = rows.design
+        self.rows = rows
+        self.design = design
+        self.series = series
+        self.origin = origin
+        self.steps = steps
+        self.target = origin + steps
+        self.nowhere = rows.history.start[series]  # an empty row
+        self.earliest = np.maximum(self.nowhere + 1, origin - design.reach)
+        # After a gap, "recent" means before it.
+        self.latest = np.maximum(rows.last_observed[origin - 1] + 1, self.earliest)
+        self.centre = np.nan_to_num(self.mean(rows.values, design.window))
+        typical = [
+            self.change(rows.moves, 2 * design.window, 1),
+            self.seasonal_move(2 * design.window),
+        ]
+        recent = np.nan_to_num(mean_of(np.array(typical)), nan=1.0)
+        self.spread = (1 - design.steadiness) * recent + design.steadiness
+
+    def at(self, row: IntArray) -> IntArray:
+        return np.where((row >= self.earliest) & (row < self.origin), row, self.nowhere)
+
+    def value(self, row: IntArray) -> Array:
+        return self.rows.y[self.at(row)]
+
+    def mean(self, of: RunningMean, rows: int, stop: IntArray | None = None) -> Array:
+        """Return the mean of so many rows before `stop`, or of the latest ones."""
+        stop = self.latest if stop is None else stop
+        first = np.clip(stop - rows, self.earliest, self.origin)
+        return of.between(first, np.clip(stop, self.earliest, self.origin))
+
+    def change(self, of: RunningMean, rows: int, lag: int) -> Array:
+        """As `mean`, of changes whose earlier end must be remembered too."""
+        first = np.minimum(np.maximum(self.latest - rows, self.earliest + lag), self.latest)
+        return of.between(first, self.latest)
+
+    def seasonal_move(self, rows: int) -> Array:
+        return self.change(self.rows.seasonal_moves, rows, min(self.design.periods, default=2))
+
+    def relative(self, values: Array) -> Array:
+        return (values - self.centre) / self.spread
+
+    def recent_levels(self) -> list[Array]:
+        window = self.design.window
+        values = self.rows.values
+        lags = [self.value(self.latest - lag) for lag in (1, 2, 3)]
+        spans = sorted({SHORT_MEAN, 3 * window, 12 * window, *self.design.periods} - {window})
+        means = [self.mean(values, span) for span in spans]
+        median = median_of(np.array([self.value(self.latest - lag) for lag in range(1, 8)]))
+        return [self.relative(level) for level in (*lags, median, *means)]
+
+    def recent_context(self) -> list[Array]:
+        rows = self.rows
+        window = self.design.window
+        level = rows.means[self.series] / rows.units[self.series] + self.centre
+        columns = [
+            np.log1p(self.steps),
+            np.log1p(self.origin - self.latest),
+            np.log(self.spread),
+            np.arcsinh(level / self.spread),  # how far off zero is
+            self.mean(rows.zeros, window),
+            self.mean(rows.zeros, 6 * window),
+        ]
+        columns += [self.change(rows.moves, span, 1) / self.spread for span in (SHORT_MEAN, window)]
+        columns += [self.seasonal_move(span) / self.spread for span in (window, 12 * window)]
+        columns += list(rows.history.static[self.series].T)
+        numbers = rows.numbers[self.series]
+        return columns + [1.0 * (numbers == n) for n in range(self.design.named_series)]
+
+    def seasonal_levels(self, period: int) -> list[Array]:
+        """Return what the same slot of earlier seasons says of the target."""
+        window = self.design.window
+        values = self.rows.values
+        seasons = max(1, min(SEASONS_BACK, self.design.reach // period))
+        nearest = -(-(self.target - self.latest + 1) // period)  # the first season that is known
+        back = period * (nearest + np.arange(seasons)[:, None])
+        same_slot = self.value(self.target - back)
+        over_level_then = same_slot - self.mean(values, window, self.latest - back)
+        last_against_usual = self.value(self.latest - 1) - mean_of(
+            self.value(self.latest - 1 - back)
+        )
+        beside = (self.value(self.target - back[0] + side) for side in (-1, 1))
+        absolute = [*same_slot[:SINGLE_SEASONS], mean_of(same_slot), median_of(same_slot), *beside]
+        moves = [over_level_then[0], mean_of(over_level_then), median_of(over_level_then)]
+        moves.append(last_against_usual)
+        if period >= LONG_PERIOD:
+            half = period // 24
+            around = self.mean(values, 2 * half + 1, self.target - back + half + 1)
+            absolute += [around[0], mean_of(around)]
+            moves.append(mean_of(around - self.mean(values, window, self.latest - back)))
+        unsteadiness = mean_of(np.abs(over_level_then - moves[1]))
+        return [*map(self.relative, absolute), *(m / self.spread for m in (*moves, unsteadiness))]
+
+    def covariate_moves(self) -> list[Array]:
+        """Return the numeric covariates against their own past, scaled as their effects are."""
+        rows = self.rows
+        design = self.design
+        history = rows.history
+        last = self.at(self.latest - 1)
+        moves = []
+        if design.compared_past:
+            past = history.past[last[:, None], design.compared_past]
+            moves.append(past - self.mean(rows.past, design.window))
+        if design.compared_future:
+            future = history.future[self.target[:, None], design.compared_future]
+            moves.append(future - self.mean(rows.future, design.window))
+            earlier = [last]
+            for period in design.periods[:2]:
+                seasons = -(-(self.target - self.latest + 1) // period)
+                earlier.append(self.at(self.target - seasons * period))
+            moves += [
+                future - history.future[at[:, None], design.compared_future] for at in earlier
+            ]
+        return [column / self.spread for move in moves for column in move.T]
+
+    def covariates(self) -> list[Array]:
+        history = self.rows.history
+        compared = self.design.compared_future
+        before = np.maximum(self.target - 1, self.nowhere)
+        after = np.where(self.steps + 1 < self.design.horizon, self.target + 1, self.target)
+        at_target = history.future[self.target]
+        beside = [
+            history.future[at[:, None], compared] - at_target[:, compared] for at in (before, after)
+        ]
+        return [column for block in (at_target, *beside) for column in block.T]

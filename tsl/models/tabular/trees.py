@@ -1,0 +1,72 @@
+"""`--model trees`: gradient-boosted trees for all series and steps.
+
+One booster learns the median. A second learns how far off that is, which scales the quantiles.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array
+from tsl.models.effects import BesideEffects
+from tsl.models.interface import Estimator
+from tsl.models.tabular.boosting import Booster, Boosting
+from tsl.models.tabular.history import TabularState
+from tsl.models.tabular.model import Examples, Inputs, Learner, TabularEstimator
+from tsl.settings import Settings
+from tsl.uncertainty.quantiles import PROBABILITIES
+
+ROWS = 100_000
+STEADINESS = 0.5
+RATE = 0.08
+# Rounds grow with the distinct targets, since on few the trees soon learn their noise.
+ROUNDS = (40, 200)
+ROUNDS_PER_ROOT = 2.2  # times the targets to the power 0.4
+SIZE_ROUNDS = 40
+SIZE_RATE = 0.1
+SIZE_LEAVES = 16
+LEAVES = 48
+LEAF_TARGETS = 30  # distinct targets in a leaf
+
+
+def matrix(inputs: Inputs) -> Array:
+    return np.hstack([inputs.columns, inputs.phases])
+
+
+@dataclass(frozen=True)
+class Trees(Learner):
+    median: Booster
+    log_size: Booster
+    shape: Array  # (probabilities,): the quantiles of an error, in its expected size
+    rounds: int
+
+    def quantiles(self, inputs: Inputs) -> Array:
+        table = matrix(inputs)
+        size = np.exp(self.log_size.predict(table))
+        return self.median.predict(table)[:, None] + size[:, None] * self.shape
+
+    def describe(self) -> str:
+        return f"{self.rounds} boosted trees"
+
+
+def learn(examples: Examples, seed: int, effort: float) -> Trees:
+    table = matrix(examples.inputs)
+    targets = len(table) / examples.copies
+    rounds = round(effort * np.clip(ROUNDS_PER_ROOT * targets**0.4, *ROUNDS))
+    leaf_rows = round(LEAF_TARGETS * examples.copies**0.75)
+    for_median = Boosting("absolute_error", rounds, RATE / effort, LEAVES, leaf_rows, seed)
+    median = for_median.fit(table, examples.residuals, examples.weights)
+    errors = examples.residuals - median.predict(table)
+    for_size = Boosting("gamma", SIZE_ROUNDS, SIZE_RATE, SIZE_LEAVES, leaf_rows, seed)
+    log_size = for_size.fit(table, np.abs(errors).clip(1e-3, 10), examples.weights)
+    shape = np.quantile(errors / np.exp(log_size.predict(table)), PROBABILITIES)
+    return Trees(median, log_size, shape - np.median(shape), rounds)
+
+
+def estimator(settings: Settings, effort: float = 1.0) -> Estimator[TabularState]:
+    learning = partial(learn, seed=settings.seed, effort=effort)
+    tabular = TabularEstimator(
+        learning, round(ROWS * effort), STEADINESS, settings.calendar, settings.seed
+    )
+    return BesideEffects(tabular, flexible=True)

@@ -1,0 +1,84 @@
+"""The quantiles that a model gives, and any other quantile from those."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from datamodules.numerics.arrays import Array, IntArray
+
+PROBABILITIES = np.array([0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975])
+MEDIAN = 5  # its place
+# The share of the distribution that each quantile stands for.
+MASSES = np.diff(np.r_[0, (PROBABILITIES[1:] + PROBABILITIES[:-1]) / 2, 1])
+# Between these shares of zeros, the point forecast moves from the median to the mean.
+RARE_DEMAND = (0.5, 0.65)
+
+
+def at_probabilities(quantiles: Array, wanted: Array) -> Array:
+    """Return (..., wanted), linear in normal scores: exact for a normal distribution, tails too.
+
+    >>> at_probabilities(ndtri(PROBABILITIES), np.array([0.05, 0.995])).round(3)
+    array([-1.645,  2.576])
+    """
+    known = ndtri(PROBABILITIES)
+    scores = ndtri(wanted)
+    lower = np.clip(np.searchsorted(known, scores) - 1, 0, len(known) - 2)
+    share = (scores - known[lower]) / (known[lower + 1] - known[lower])
+    return quantiles[..., lower] + share * (quantiles[..., lower + 1] - quantiles[..., lower])
+
+
+def stretched(quantiles: Array, factor: Array | float) -> Array:
+    """Move the quantiles away from the middle one."""
+    median = quantiles[..., quantiles.shape[-1] // 2, None]
+    return median + factor * (quantiles - median)
+
+
+def with_normal_tails(deciles: Array) -> Array:
+    """Return all the quantiles from the nine deciles."""
+    scores = ndtri(PROBABILITIES)
+    reach = (scores[-1] - scores[-2]) / (scores[-2] - scores[-3])
+    low = deciles[..., :1] - reach * (deciles[..., 1:2] - deciles[..., :1])
+    high = deciles[..., -1:] + reach * (deciles[..., -1:] - deciles[..., -2:-1])
+    return np.concatenate([low, deciles, high], axis=-1)
+
+
+def point_of(quantiles: Array, zeros: Array) -> Array:
+    """Return the median, or the mean where that would just be zero. `zeros` is their share."""
+    towards_mean = np.interp(np.nan_to_num(zeros), RARE_DEMAND, (0, 1))
+    median = quantiles[..., MEDIAN]
+    return median + towards_mean * (quantiles @ MASSES - median)
+
+
+def pinball(errors: Array, probabilities: Array) -> Array:
+    """Return the quantile loss of errors (..., probabilities): actuals less quantiles."""
+    return np.maximum(probabilities * errors, (probabilities - 1) * errors)
+
+
+@dataclass(frozen=True)
+class Offsets:
+    """A model's quantiles less its point forecast, at some origins of a series.
+
+    They move with the point, so a head that corrects the point moves the whole distribution.
+    """
+
+    back: IntArray  # each origin, counted back from the present, which is 0
+    values: Array  # (origins, horizon, probabilities)
+
+    def places_among(self, origins: int) -> IntArray:
+        """Return where these origins stand among the last so many."""
+        return origins - 1 - self.back
+
+    def within(self, origins: int) -> "Offsets":
+        return Offsets(self.back[self.back < origins], self.values[self.back < origins])
+
+    def times(self, factors: Array) -> "Offsets":
+        """`factors` is (origins, 1), up to the present."""
+        scaled = self.values * factors[self.places_among(len(factors)), None]
+        return Offsets(self.back, scaled.astype(np.float32))
+
+    def then(self, later: "Offsets", rows: int) -> "Offsets":
+        """Add the offsets over so many further rows, whose first origin was the present."""
+        earlier = self.back > 0
+        back = np.r_[self.back[earlier] + rows, later.back]
+        return Offsets(back, np.concatenate([self.values[earlier], later.values]))
