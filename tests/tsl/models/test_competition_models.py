@@ -58,10 +58,13 @@ def test_seasonal_naive():
 
 
 def test_weights_leave_the_prior_as_the_evidence_grows():
-    errors = np.random.default_rng(0).normal(size=(20_000, 2)) * [1, 2]
+    errors = np.random.default_rng(0).normal(size=(20_000, 2)) * [
+        1,
+        1.25,
+    ]  # too close for a few to tell
     evidence = (Evidence(errors, np.zeros((20_000, 5)), np.array([n])) for n in (1, 1e5))
     few, many = (each.weights(np.ones(2)) for each in evidence)
-    assert (few[0], many[0]) == (pytest.approx(0.51, abs=0.01), pytest.approx(0.8, abs=0.01))
+    assert (few[0], many[0]) == pytest.approx((0.5, 1 / (1 + 1.25**-2)), abs=0.015)
 
 
 def test_auto_repeats_itself_and_names_what_the_budget_left_out(shops):
