@@ -1,8 +1,8 @@
 """Prediction intervals by adaptive conformal inference (Gibbs and Candès 2021).
 
 Each step has quantiles of held-out scores above and below the forecast. The coverage that is asked
-of them rises after a miss and falls after a hit, so that the long-run share of misses is the one
-intended. A model's own quantiles widen and narrow in the same proportion.
+of them rises after a miss and falls after a hit, within bounds, towards the intended share of
+misses. A model's own quantiles widen and narrow in the same proportion.
 """
 
 from collections import defaultdict
@@ -77,8 +77,7 @@ class Calibration:
         coverages = self.table.shape[-1]
         nearest = asked / self.coverage_step + 0.5
         places = np.minimum(np.maximum(nearest, 0), coverages - 1).astype(int)
-        if len(order) > 1:
-            places[..., order] = np.maximum.accumulate(places[..., order], axis=-1)
+        nested(places, order)
         places += coverages * np.arange(self.horizon)[:, None]
         return self.table.reshape(2, -1).take(places, axis=1)
 
@@ -147,7 +146,7 @@ class Calibration:
 
 
 def nested(widths: Array, order: IntArray) -> Array:
-    """Widen each interval to hold those of the lower levels. `order` sorts the levels."""
+    """Widen each interval in place, to hold those of lower levels. `order` sorts the levels."""
     if len(order) > 1:
         widths[..., order] = np.maximum.accumulate(widths[..., order], axis=-1)
     return widths

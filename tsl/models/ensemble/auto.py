@@ -30,7 +30,7 @@ WEIGHT_PER_SECOND = 0.003
 DEAREST = 10  # seconds; a member that was admitted may cost more on all rows
 PRETRAINED = "Chronos-2"
 BEST_PRETRAINED = "amazon/chronos-2"
-# Its few affordable held-out forecasts could not tell its weight. Half did best in trials.
+# Its few affordable held-out forecasts could not tell its weight, so it is fixed, and untuned.
 PRETRAINED_SHARE = 0.5
 
 Item = TypeVar("Item")
@@ -65,9 +65,11 @@ class Averaging(Estimator[EnsembleState]):
     def fit(self, panel: Panel, split: Split, context: FitContext) -> Ensemble:
         preset = self.settings.preset
         size = Size.of(panel, split)
-        suited = [c for c in candidates(preset) if c.suits(panel, split, preset)]
+        suited = [c for c in candidates(preset) if c.suits(panel, split, size, preset)]
         deadline = time.time() + FIRST_FIT * self.settings.budget
-        outcomes = shared(partial(self.tried, panel, split, deadline), suited, size, context.jobs)
+        outcomes = shared(
+            partial(self.tried, panel, split, size, deadline), suited, size, context.jobs
+        )
         members = [outcome for outcome in outcomes if isinstance(outcome, Member)]
         late = [c.name for c, outcome in zip(suited, outcomes, strict=True) if outcome == "late"]
         evidence = evidence_of(members, examination_of(panel, split))
@@ -86,19 +88,19 @@ class Averaging(Estimator[EnsembleState]):
         members = [Member(candidate, model.members[candidate.name], None) for candidate in named]
         tested = context.tested
         test = examination_of(panel.with_series(tested.panel), tested.split) if tested else None
-        members = shared(partial(self.caught_up, panel, test), members, size, context.jobs)
+        members = shared(partial(self.caught_up, panel, size, test), members, size, context.jobs)
         evidence = model.evidence + evidence_of(members, test) if test else model.evidence
         return self.with_partner(
             replace(ensemble_of(members, evidence, size), reason=model.reason), panel
         )
 
     def tried(
-        self, panel: Panel, split: Split, deadline: float, candidate: Candidate
+        self, panel: Panel, split: Split, size: Size, deadline: float, candidate: Candidate
     ) -> Member | Literal["late", "failed"]:
         seconds = deadline - time.time()
         if seconds <= 0 and candidate.model != NEVER_SKIPPED:
             return "late"
-        estimator = candidate.estimator(self.settings, Size.of(panel, split), seconds)
+        estimator = candidate.estimator(self.settings, size, seconds)
         try:
             with collected_notes(silent=True), one_thread():  # its troubles show in its weight
                 model = estimator.fit(panel, split, FitContext())
@@ -108,10 +110,11 @@ class Averaging(Estimator[EnsembleState]):
             return "failed"
         return Member(candidate, model, examination_of(panel, split).scored(model))
 
-    def caught_up(self, panel: Panel, test: Examination | None, member: Member) -> Member:
+    def caught_up(
+        self, panel: Panel, size: Size, test: Examination | None, member: Member
+    ) -> Member:
         """Return the member fitted to all rows, with its errors in the test, if it has had one."""
         scored = test.scored(member.model) if test else None
-        size = Size.of(panel, Split.all_training(panel.series))
         estimator = member.candidate.estimator(
             self.settings, size, FIRST_FIT * self.settings.budget
         )

@@ -73,8 +73,7 @@ class Candidate:
             1 + self.near / size.horizon
         )
 
-    def suits(self, panel: Panel, split: Split, preset: str) -> bool:
-        size = Size.of(panel, split)
+    def suits(self, panel: Panel, split: Split, size: Size, preset: str) -> bool:
         affordable = self.seconds(size) <= ALLOWANCE[preset] * self.priors[0]
         possible = size.rows >= self.least_rows and not shortfall(self.model, panel, split)
         return affordable and possible and (not self.logs or all_positive(panel.series))

@@ -1,7 +1,7 @@
 """Ask a Chronos model for quantiles, and never twice for the same ones."""
 
 import warnings
-from collections.abc import Iterator, MutableMapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
 
@@ -65,7 +65,7 @@ def groups_of(contexts: Sequence[Context]) -> Iterator[list[Context]]:
 class Asker:
     weights: Weights
     horizon: int
-    answers: MutableMapping[str, Array]  # by a digest of the question
+    answers: dict[str, Array]  # by a digest of the question
 
     def quantiles(self, contexts: Sequence[Context]) -> Array:
         """Return (contexts, horizon, probabilities). Chronos-2's contexts must end at one time."""

@@ -1,7 +1,7 @@
 """Chronos (Ansari et al. 2024) and Chronos-2 (Ansari et al. 2025) as models."""
 
 from collections import defaultdict
-from collections.abc import MutableMapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
@@ -32,7 +32,7 @@ RECENT_ROWS = 100  # whose zeros tell of rare demand
 
 
 @cache
-def answers() -> MutableMapping[str, Array]:
+def answers() -> dict[str, Array]:
     """The backtest, the fit on all rows and `update` ask much that `predict` has asked."""
     return {}
 
@@ -106,7 +106,7 @@ class Chronos(Model[RecentRows]):
 
     def asker(self, horizon: int) -> Asker:
         known = answers()
-        if isinstance(known, dict) and sum(a.size for a in known.values()) > MOST_REMEMBERED:
+        if sum(a.size for a in known.values()) > MOST_REMEMBERED:
             known.clear()
         return Asker(self.weights(), horizon, known)
 
