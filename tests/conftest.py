@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import torch
 from hypothesis import Phase, settings
+from hypothesis.internal.conjecture import providers
 
 settings.register_profile(
     "seeded",
@@ -16,6 +17,9 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("seeded")
+# Hypothesis also draws the literals of whichever modules happen to be imported, so that even seeded
+# examples would depend on the order of the tests. It has no public switch for that.
+providers.is_local_module_file = lambda path: False
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # child processes share the cores with other tests
 

@@ -17,6 +17,9 @@ MOST_ROWS = 20_000
 LONGEST_WINDOW = 720
 WINDOW_SPANS = 3.5  # horizons or seasons in a window
 SIGNIFICANCE = 0.001
+# The clock's own cycles are expected, so in a history of few of them less evidence will do.
+FEW_CYCLES = 6
+SIGNIFICANCE_IN_FEW = 0.01
 
 
 def find_seasons(histories: Sequence[Array], clock: Clock) -> tuple[int, ...]:
@@ -26,7 +29,7 @@ def find_seasons(histories: Sequence[Array], clock: Clock) -> tuple[int, ...]:
     for history in sample:
         y = tamed(interpolated(history)[-MOST_ROWS:])
         natural = natural_periods(clock)
-        found = [period for period in natural if p_value(y, period) < SIGNIFICANCE]
+        found = [period for period in natural if shows_natural_season(y, period)]
         if not clock.dated and not strongest_period(y):
             usual = min(USUAL_PERIODS, key=partial(p_value, y))
             found = [usual] * (p_value(y, usual) < SIGNIFICANCE / len(USUAL_PERIODS))
@@ -37,6 +40,11 @@ def find_seasons(histories: Sequence[Array], clock: Clock) -> tuple[int, ...]:
     return tuple(
         sorted(period for period, count in votes.most_common(2) if 4 * count >= len(sample))
     )
+
+
+def shows_natural_season(y: Array, period: int) -> bool:
+    few = len(y) < FEW_CYCLES * period
+    return p_value(y, period) < (SIGNIFICANCE_IN_FEW if few else SIGNIFICANCE)
 
 
 def natural_periods(clock: Clock) -> list[int]:
@@ -63,16 +71,21 @@ def p_value(y: np.ndarray, period: int) -> float:
     Their ranks are tested too, since a shift or a few offers can swamp the variance.
     """
     moves = np.diff(y)
-    cycles = len(moves) // period
-    if cycles < 2:
+    if len(moves) < 2 * period:
         return 1.0
-    moves = moves[-cycles * period :]
     sizes = np.round(moves / (np.abs(moves).max() + 1e-300), 9)  # so that ties stay ties
     ranks = np.searchsorted(np.sort(sizes), sizes) / len(sizes)
-    tables = np.array([sizes, ranks]).reshape(2, cycles, period)
-    between = cycles * tables.mean(axis=1).var(axis=1, ddof=1)
-    within = tables.var(axis=1, ddof=1).mean(axis=1) + 1e-20
-    return float(fdtrc(period - 1, period * (cycles - 1), (between / within).max()))
+    ratio = max(f_ratio(values, period) for values in (sizes, ranks))
+    return float(fdtrc(period - 1, len(moves) - period, ratio))
+
+
+def f_ratio(values: Array, period: int) -> float:
+    """Return the variance between the phases' means over that within the phases."""
+    phases = np.arange(len(values)) % period
+    means = (np.bincount(phases, values) / np.bincount(phases))[phases]
+    between = np.sum((means - values.mean()) ** 2) / (period - 1)
+    within = np.sum((values - means) ** 2) / (len(values) - period)
+    return float(between / (within + 1e-20))
 
 
 def strongest_period(y: np.ndarray) -> list[int]:

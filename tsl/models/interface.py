@@ -49,6 +49,7 @@ class Request:
     """The origins that are wanted of each series, by id. One that is not named gets all."""
 
     origins: Mapping[str, IntArray] = field(default_factory=dict)
+    final: bool = False  # the user's own forecast, which no costly member may sit out
 
     @classmethod
     def starting_at(
@@ -105,6 +106,10 @@ class Model(ABC, Generic[State]):
     def trained_head(self) -> ErrorHead | None:
         """Return the error head that was trained together with the model, if one was."""
         return None
+
+    def pretrained_share(self) -> float:
+        """Return the weight of a member that joined after the calibration, and needs none."""
+        return 0.0
 
     def with_backbone(self, backbone: "Backbone") -> Self:
         """Return the model with the user's own module, which a stored run cannot hold."""

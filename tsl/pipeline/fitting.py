@@ -101,6 +101,7 @@ class Fit:
         catching_up = self.settings.catch_up and bool(panel.series)
         if catching_up:
             model = self.chosen.estimator.refit(model, panel, self.context)
+            calibration = calibration.beside(model.pretrained_share())
         outputs = self.run_to_the_present(model, panel, heads)
         if catching_up:
             heads = self.heads_for_refitted(model, panel, heads, trials, outputs)

@@ -123,7 +123,8 @@ class Pipeline:
         probabilities: Sequence[float] = (),
     ) -> list[Prediction]:
         """Forecast from the end of the rows, which are empty or missing, and change nothing."""
-        _, passes = self.through_the_head(panel, states, Request.latest(panel, 0))
+        request = replace(Request.latest(panel, 0), final=True)
+        _, passes = self.through_the_head(panel, states, request)
         return [self.prediction(passed, levels, np.array(probabilities)) for passed in passes]
 
     def prediction(self, passed: Pass, levels: Sequence[float], probabilities: Array) -> Prediction:

@@ -7,7 +7,7 @@ misses. A model's own quantiles widen and narrow in the same proportion.
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,6 +68,13 @@ class Calibration:
     @property
     def horizon(self) -> int:
         return self.table.shape[1]
+
+    def beside(self, pretrained: float) -> "Calibration":
+        """Return the calibration once a pretrained model has joined, with this share."""
+        if not pretrained:
+            return self
+        stretch = self.stretch or Stretch(np.ones(self.horizon), 0.0)
+        return replace(self, stretch=stretch.beside(pretrained))
 
     def lookup(self, asked: Array, order: IntArray) -> Array:
         """Return the scores (2, ..., horizon, levels) for coverages (..., horizon, levels).

@@ -38,6 +38,11 @@ class Stretch:
     factors: Array  # (horizon,)
     share: float  # of the stretched quantiles; the running spread has the rest
 
+    def beside(self, pretrained: float) -> "Stretch":
+        """Return the stretch once this share of the quantiles is a pretrained model's."""
+        share = pretrained + (1 - pretrained) * self.share
+        return Stretch(self.factors ** (1 - pretrained / share), share)
+
     def applied(self, offsets: Array, probabilities: Array) -> Array:
         """Return (..., horizon, probabilities), stretched about the median."""
         return at_probabilities(stretched(offsets, self.factors[:, None]), probabilities)

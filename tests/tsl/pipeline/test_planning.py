@@ -108,6 +108,12 @@ def test_zeros_before_a_launch(world):
     assert world.fit() < 3
 
 
+def test_the_week_shows_in_four_weeks_after_a_launch():
+    world = World("D", 1.0, 720)
+    world.y[:-35] = 0
+    assert world.fit("ets") < 3
+
+
 @anywhere
 def test_a_gap_just_before_the_end(world):
     world.y[world.rows - 2 * world.period : world.rows - 2] = np.nan

@@ -15,7 +15,7 @@ from datamodules.series.split import Split
 from tsl.compute.parallel import each, one_thread
 from tsl.models.ensemble.candidates import Candidate, Size, candidates
 from tsl.models.ensemble.evidence import Evidence, Examination, Scored
-from tsl.models.ensemble.model import Ensemble, EnsembleState
+from tsl.models.ensemble.model import PRETRAINED, Ensemble, EnsembleState
 from tsl.models.interface import Estimator, FitContext, Model, ModelState
 from tsl.models.pretrained.chronos import Pretrained, pretrained
 from tsl.models.tabular.model import MOST_FORECASTS
@@ -28,7 +28,6 @@ NEVER_SKIPPED = "theta"  # so cheap that there is always time for it
 SMALLEST_WEIGHT = 0.035
 WEIGHT_PER_SECOND = 0.003
 DEAREST = 10  # seconds; a member that was admitted may cost more on all rows
-PRETRAINED = "Chronos-2"
 BEST_PRETRAINED = "amazon/chronos-2"
 # Its few affordable held-out forecasts could not tell its weight, so it is fixed, and untuned.
 PRETRAINED_SHARE = 0.5

@@ -12,6 +12,8 @@ from tsl.models.interface import Forecast, Model, ModelState, Output, Request
 from tsl.settings import Settings
 from tsl.uncertainty.quantiles import stretched
 
+PRETRAINED = "Chronos-2"  # the name of that member
+
 
 def for_member(settings: Settings, model: str) -> Settings:
     """Return a member's settings. The error head belongs to the whole."""
@@ -62,6 +64,9 @@ class Ensemble(Model[EnsembleState]):
                 return None
             members |= {name: model for name, model in extended.items() if model is not None}
         return replace(self, members=members, absent=absent)
+
+    def pretrained_share(self) -> float:
+        return float(self.weights[0, -1]) if PRETRAINED in self.members else 0.0
 
     def describe(self) -> str:
         weights = dict(zip(self.members, self.weights.mean(axis=0), strict=True))

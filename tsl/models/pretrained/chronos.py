@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from datamodules.errors import log
+from datamodules.errors import log, some
 from datamodules.numerics.arrays import Array, IntArray
+from datamodules.options import listed
 from datamodules.series.panel import Panel
 from datamodules.series.series import Column, Series
 from datamodules.series.split import Split
@@ -26,8 +27,7 @@ LONGEST_CONTEXT = 8_192  # and Chronos-2
 PATCH = 16  # rows in one of its tokens
 # A processor core reads a few hundred tokens a second. These bound the work.
 SCORED_TOKENS = 12_000  # in a backtest
-MEMBER_TOKENS = 6_000  # in one forecast of all series, as a member of `auto`
-MEMBER_CONTEXT = (512, 4_096)
+MEMBER_TOKENS = 3_000  # and there as a member of `auto`
 RECENT_ROWS = 100  # whose zeros tell of rare demand
 
 
@@ -66,7 +66,7 @@ class Chronos(Model[RecentRows]):
     covariates: bool = False
     revision: str = ""
     accelerator: str = "auto"
-    # As a member, it answers at most so many of a series' origins, and leaves the rest NaN.
+    # As a member, it is scored at so many of a series' origins at most, and leaves the rest NaN.
     most_answers: int | None = None
     noted: set[str] = field(default_factory=set, metadata={"stored": False})
 
@@ -88,11 +88,13 @@ class Chronos(Model[RecentRows]):
         shape = panel[0].horizon, len(PROBABILITIES)
         quantiles = [np.full((len(wanted), *shape), np.nan) for wanted in origins]
         zeros = [np.zeros((len(wanted), 1)) for wanted in origins]
-        for questions in self.batches(panel, tables, origins):
+        asker = None
+        for questions in self.batches(panel, tables, request):
+            asker = asker or self.asker(panel[0].horizon)
             contexts = [
                 self.context_of(panel[q.series], tables[q.series], q.rows_seen) for q in questions
             ]
-            answered = self.asker(panel[0].horizon).quantiles(contexts)
+            answered = asker.quantiles(contexts)
             for question, context, answer in zip(questions, contexts, answered, strict=True):
                 quantiles[question.series][question.place] = answer
                 zeros[question.series][question.place] = np.mean(context.y[-RECENT_ROWS:] == 0)
@@ -116,13 +118,13 @@ class Chronos(Model[RecentRows]):
         return np.concatenate([state.values, new]) if state else new
 
     def batches(
-        self, panel: Sequence[Series], tables: Sequence[Array], origins: Sequence[IntArray]
+        self, panel: Sequence[Series], tables: Sequence[Array], request: Request
     ) -> list[list[Question]]:
         """Series are read together only at one time, so that none shows another its future."""
         by_time = defaultdict(list)
-        for index, (series, wanted) in enumerate(zip(panel, origins, strict=True)):
-            stride = -(-len(wanted) // self.most_answers) if self.most_answers else 1
-            for place in range(0, len(wanted), max(stride, 1)):
+        for index, series in enumerate(panel):
+            wanted = request.origins_of(series)
+            for place in self.answered(wanted, len(series), request.final):
                 rows_seen = len(tables[index]) - len(series) + wanted[place]
                 if rows_seen:
                     by_time[series.time[wanted[place]]].append(Question(index, place, rows_seen))
@@ -130,6 +132,13 @@ class Chronos(Model[RecentRows]):
             return list(by_time.values())
         questions = [question for batch in by_time.values() for question in batch]
         return [questions[at : at + 1_024] for at in range(0, len(questions), 1_024)]
+
+    def answered(self, origins: IntArray, present: int, final: bool) -> Sequence[int]:
+        """Return the places of the origins that it forecasts from."""
+        if final or self.most_answers is None:
+            return range(len(origins))
+        scored = range(np.count_nonzero(origins < present))
+        return scored[:: 1 + len(scored) // self.most_answers] if self.most_answers else ()
 
     def context_of(self, series: Series, table: Array, rows_seen: int) -> Context:
         known = table[max(0, rows_seen - self.context) : rows_seen]
@@ -151,12 +160,12 @@ class Chronos(Model[RecentRows]):
         return f"the pretrained {self.pretrained}"
 
 
-def tokens(panel: Panel, context: int, covariates: bool) -> int:
-    """Return about how many Chronos-2 reads for one forecast of every series."""
+def tokens(panel: Panel, model: Chronos) -> int:
+    """Return about how many it reads for one forecast of every series."""
     layout = panel.schema.layout
-    variates = 1 + len(layout.past + layout.future) / len(layout.target) if covariates else 1
-    rows = sum(min(len(series), context) + panel.horizon + PATCH for series in panel.series)
-    return int(variates * rows / PATCH)
+    covariates = len(layout.past + layout.future) / len(layout.target) if model.covariates else 0
+    rows = sum(min(len(series), model.context) + panel.horizon + PATCH for series in panel.series)
+    return int((1 + covariates) * rows / PATCH)
 
 
 @dataclass(frozen=True)
@@ -177,18 +186,11 @@ class Pretrained(Estimator[RecentRows]):
     def most_origins(self, panel: Panel) -> int | None:
         if not self.model().covariates:
             return None
-        return len(panel.series) * max(1, SCORED_TOKENS // tokens(panel, LONGEST_CONTEXT, True))
+        return len(panel.series) * max(1, SCORED_TOKENS // tokens(panel, self.model()))
 
     def member(self, panel: Panel) -> Chronos:
-        """Return the model with as much context, and then covariates, as a member can afford."""
         model = self.model()
-        shortest, context = MEMBER_CONTEXT
-        context = min(context, model.context)
-        while context > shortest and tokens(panel, context, model.covariates) > MEMBER_TOKENS:
-            context //= 2
-        covariates = model.covariates and tokens(panel, context, True) <= 2 * MEMBER_TOKENS
-        answered = max(1, SCORED_TOKENS // 4 // tokens(panel, context, covariates))
-        return replace(model, context=context, covariates=covariates, most_answers=answered)
+        return replace(model, most_answers=MEMBER_TOKENS // tokens(panel, model))
 
 
 def pretrained(settings: Settings, name: str) -> Pretrained:
@@ -197,4 +199,11 @@ def pretrained(settings: Settings, name: str) -> Pretrained:
 
 def estimator(settings: Settings) -> Estimator[RecentRows]:
     chronos = pretrained(settings, str(settings.pretrained))
-    return chronos if chronos.model().covariates else BesideEffects(chronos)
+    if chronos.model().covariates:
+        return chronos
+    if past := listed(settings.past):
+        log.warning(
+            f"{settings.pretrained} does not use the past covariates {some(past, 5)}; "
+            "--pretrained amazon/chronos-2 does."
+        )
+    return BesideEffects(chronos)
