@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
 # Shapes are given where each is declared.
@@ -65,6 +66,32 @@ def interpolated(values: Array) -> Array:
     """Return the values with gaps bridged by straight lines, for estimators that allow none."""
     known = np.flatnonzero(~np.isnan(values))
     return np.interp(np.arange(len(values)), known, values[known])
+
+
+def interpolated_by_season(values: Array, period: int) -> Array:
+    """As `interpolated`, but a gap keeps the season's usual swing.
+
+    >>> interpolated_by_season(np.array([1, 3, 1, 3, np.nan, np.nan, 1, 3, 1, 3]), 2)[4:6].round()
+    array([1., 3.])
+    """
+    known = ~np.isnan(values)
+    if known.all() or not 1 < period <= len(values) / 2:
+        return interpolated(values)
+    phases = np.arange(len(values)) % period
+    swings = values - uniform_filter1d(interpolated(values), period)
+    counts = np.maximum(np.bincount(phases, known), 1)
+    season = (np.bincount(phases, np.nan_to_num(swings)) / counts)[phases]
+    return np.where(known, values, interpolated(values - season) + season)
+
+
+def robust_deviation(values: Array) -> float:
+    """Return the standard deviation as the median absolute one tells it, or 0 of no values.
+
+    >>> round(robust_deviation(np.array([-1.0, 0, 1, 100, -100])), 2)
+    1.48
+    """
+    known = observed(values)
+    return 1.4826 * float(np.median(np.abs(known - np.median(known)))) if len(known) else 0.0
 
 
 def smoothed(y: Array, factor: float, level: float) -> Array:

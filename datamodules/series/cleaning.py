@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, BoolArray, filled_forward, observed
+from datamodules.numerics.arrays import Array, BoolArray, IntArray, filled_forward, observed
+from datamodules.series.calendar.shapes import CalendarEffect
 from datamodules.series.clock import DAY, Clock
+from datamodules.series.closures import Closed, Closures, Scanned
 from datamodules.series.events import Event
 from datamodules.series.outliers import CONTEXT, JUMP, UNSCALED, OutlierFilter, Scan
 from datamodules.series.seasons import natural_periods
@@ -27,6 +29,9 @@ class Cleaned:
     factor: Array
     events: tuple[Event, ...]
     outlier_filter: OutlierFilter | None  # after the rows; None if the series is not cleaned
+    calendar: CalendarEffect | None = None  # was taken out first, and is put back last
+    closed: Closed | None = None
+    closures: Closures | None = None  # after the rows
 
     @classmethod
     def untouched(cls, series: Series, outlier_filter: OutlierFilter | None = None) -> "Cleaned":
@@ -36,13 +41,45 @@ class Cleaned:
         factor = np.broadcast_to(scale.factor, shape)
         return cls(series, offset, factor, (), outlier_filter)
 
+    def after(
+        self, calendar: CalendarEffect | None, zeros: Scanned | None, dips: tuple[Event, ...]
+    ) -> "Cleaned":
+        """Add what had been done to the rows before they were searched for wild values."""
+        clean = replace(self, calendar=calendar, events=self.events + dips)
+        if zeros is None:
+            return clean
+        events = clean.events + zeros.events
+        return replace(clean, events=events, closed=zeros.closed, closures=zeros.closures)
+
     def restored(self, points: Array) -> Array:
         """Return forecasts from the last so many origins in the series' own units."""
-        return points * self.factor[-len(points) :] + self.offset[-len(points) :]
+        last = slice(-len(points), None)
+        points = points * self.factor[last] + self.offset[last]
+        if self.calendar is None:
+            return points
+        return points * self.calendar.factors[last] + self.calendar.offsets[last]
 
     def as_seen(self, points: Array) -> Array:
         """Return forecasts from the last so many origins in the model's units."""
-        return (points - self.offset[-len(points) :]) / self.factor[-len(points) :]
+        last = slice(-len(points), None)
+        if self.calendar is not None:
+            points = (points - self.calendar.offsets[last]) / self.calendar.factors[last]
+        return (points - self.offset[last]) / self.factor[last]
+
+    def factors_at(self, origins: IntArray) -> Array:
+        """Return (origins, 1 or horizon): the series' own units in one of the model's."""
+        if self.calendar is None:
+            return self.factor[origins]
+        return self.factor[origins] * self.calendar.factors[origins]
+
+    def points_if_closed(self, points: Array) -> Array:
+        """Put zeros into restored forecasts from the last so many origins."""
+        if self.closed is None:
+            return points
+        return self.closed.at(np.arange(-len(points), 0)).points(points)
+
+    def quantiles_if_closed(self, values: Array, upper: BoolArray, origins: IntArray) -> Array:
+        return values if self.closed is None else self.closed.at(origins).quantiles(values, upper)
 
 
 def peak_periods(clock: Clock, seasons: tuple[int, ...]) -> tuple[int, ...]:

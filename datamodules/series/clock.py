@@ -1,6 +1,7 @@
 """The clock of a set of series. Times are int64 millionths: of a second, or of a plain step."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,23 @@ YEAR = 12 * MONTH
 UNITS = {"year": YEAR, "month": MONTH, "week": WEEK, "day": DAY, "hour": DAY // 24}
 UNITS |= {"minute": 60 * SECOND, "second": SECOND, "microsecond": 1}
 MONTH_ENDS = ("last day", "last business day", "first business day")
+WEEKDAYS = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday".split()
+FRIDAY = 4
+
+
+class Cycle(NamedTuple):
+    slots: int  # places in it, of which some may never have a row
+    rows: int  # until a slot comes round; 0 if none does
+
+
+class DayRange(NamedTuple):
+    """The days that each row stands for, counted from 1970."""
+
+    first: np.ndarray
+    last: np.ndarray
+
+    def rows_with(self, day: int) -> slice:
+        return slice(np.searchsorted(self.last, day), np.searchsorted(self.first, day, "right"))
 
 
 @dataclass(frozen=True)
@@ -55,6 +73,48 @@ class Clock:
         if self.wall:
             return times
         return self.decode(times).tz_localize(None).to_numpy("datetime64[us]").astype(np.int64)
+
+    @property
+    def has_week_slots(self) -> bool:
+        fits = 60 * SECOND <= self.step <= DAY and WEEK % self.step == 0
+        return self.dated and not self.irregular and fits
+
+    def cycle(self, period: int = 1) -> Cycle:
+        """Return the week, the year of months, or else a `period` of numbered steps."""
+        if self.has_week_slots:
+            return Cycle(WEEK // self.step, len(self.open_slots) or WEEK // self.step)
+        if self.day_of_month and self.step < YEAR:
+            return Cycle(12, YEAR // self.step)
+        return Cycle(1, 0) if self.dated or period == 1 else Cycle(period, period)
+
+    def slots(self, times: np.ndarray, period: int = 1) -> np.ndarray:
+        """Return each time's place in the `cycle`, by the local clock."""
+        if self.has_week_slots:
+            return self.local(times) % WEEK // self.step
+        turns = month_of(times) if self.day_of_month else times // self.step
+        return turns % self.cycle(period).slots
+
+    def open_weekdays(self) -> list[int]:
+        """Return those that have rows, with 0 for Monday."""
+        days = {int(weekday_of(slot * self.step // DAY)) for slot in self.open_slots}
+        return sorted(days) or list(range(7))
+
+    def days_covered(self, times: np.ndarray) -> DayRange:
+        """A stamp at a month's end, or from Friday to Sunday, closes its period. Others open it."""
+        days = self.local(times) // DAY
+        if self.day_of_month:
+            months = month_of(times)
+            length = self.step // MONTH
+            first = months - length + 1 if self.day_of_month in MONTH_ENDS[:2] else months
+            return DayRange(day_in(first, 1) // DAY, day_in(first + length, 1) // DAY - 1)
+        if self.month_days:
+            before, after = (self.shifted(times, np.array([side])) // DAY for side in (-1, 1))
+            at_month_end = self.month_days[-1] == 31
+            return DayRange(before + 1, days) if at_month_end else DayRange(days, after - 1)
+        length = max(1, round(self.step / DAY))
+        closes = (self.step % WEEK == 0) & (weekday_of(days) >= FRIDAY)
+        first_days = np.where(closes, days - length + 1, days)
+        return DayRange(first_days, first_days + length - 1)
 
     def steps_between(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         if self.open_slots or self.month_days:
@@ -108,11 +168,17 @@ class Clock:
                 "31", "last"
             )
         if self.open_slots and self.step == DAY:
-            return "business days"
+            days = [WEEKDAYS[day] for day in self.open_weekdays()]
+            return "business days" if days == WEEKDAYS[:5] else f"every {', '.join(days)}"
         unit = next(name for name, size in UNITS.items() if self.step % size == 0)
         count = self.step // UNITS[unit]
         every = f"every {unit}" if count == 1 else f"every {count} {unit}s"
         return every + " in opening hours" * bool(self.open_slots)
+
+
+def weekday_of(days: np.ndarray | int) -> np.ndarray:
+    """Return 0 for Monday. Days are counted from 1 January 1970, a Thursday."""
+    return np.asarray(days + 3) % 7
 
 
 def month_of(times: np.ndarray) -> np.ndarray:

@@ -1,8 +1,18 @@
 """What is worth telling the user about one moment of a series."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 
 class Event(NamedTuple):
     time: int
-    kind: str  # "outlier", "shift", or what a drift alarm found changed
+    kind: str  # "outlier", "shift", an episode, or what a drift alarm found changed
+    until: int | None = None  # the last time of an episode
+
+    @property
+    def last(self) -> int:
+        return self.time if self.until is None else self.until
+
+
+def in_order(events: Iterable[Event]) -> tuple[Event, ...]:
+    return tuple(sorted(set(events), key=lambda event: (event.time, event.kind)))

@@ -10,30 +10,12 @@ from datamodules.errors import InputError, log
 from datamodules.series.clock import DAY, MONTH, MONTH_ENDS, SECOND, WEEK, Clock, day_in, month_of
 
 HOLIDAYS = 6  # the longest run of business days on which a market closes
-ROUND_STEPS = SECOND * np.array(
-    [
-        1,
-        2,
-        5,
-        10,
-        15,
-        20,
-        30,
-        60,
-        120,
-        300,
-        600,
-        900,
-        1200,
-        1800,
-        3600,
-        7200,
-        10800,
-        21600,
-        43200,
-        86400,
-    ]
-)
+ROUND_SECONDS = (1, 2, 5, 10, 15, 20, 30)
+ROUND_MINUTES = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 360, 720, 1440)
+ROUND_STEPS = SECOND * np.r_[ROUND_SECONDS, 60 * np.array(ROUND_MINUTES)]
+EXCEPTIONAL = 0.2  # a slot with rows in so few weeks, against the usual slot, counts as closed
+KEPT_TIMETABLE = 0.8  # the share of a timetable's slots that must have their rows
+FEWEST_BUSINESS_DAYS = 5  # on fewer days a week, a day that is left out is a gap
 
 
 def infer_clock(times: pd.Series, same_series: np.ndarray, ignore_gaps: bool) -> Clock:
@@ -56,7 +38,8 @@ def infer_clock(times: pd.Series, same_series: np.ndarray, ignore_gaps: bool) ->
     if dated and clock.step > 4 * DAY and (days := days_of_each_month(np.unique(ticks))):
         return replace(clock, step=MONTH // len(days), month_days=days, irregular=ignore_gaps)
     if dated:
-        clock = with_opening_hours(clock, np.unique(ticks))
+        distinct = np.unique(ticks)
+        clock = on_a_timetable(clock, distinct) or with_opening_hours(clock, distinct)
     if clock.zone and clock.step < DAY and not clock.open_slots:
         clock = replace(clock, wall=False)
         steps = np.diff(clock.encode(times))[same_series]
@@ -115,11 +98,29 @@ def days_of_each_month(distinct: np.ndarray) -> tuple[int, ...]:
     return tuple(found.tolist()) if repeated and (np.diff(distinct) % WEEK).any() else ()
 
 
+def usual_slots(distinct: np.ndarray, step: int) -> np.ndarray:
+    slots, counts = np.unique(distinct % WEEK // step, return_counts=True)
+    return slots[counts >= EXCEPTIONAL * np.median(counts)]
+
+
+def on_a_timetable(clock: Clock, distinct: np.ndarray) -> Clock | None:
+    """Notice rows at uneven times that come round each week, as Tuesday, Thursday and Saturday."""
+    step = int(np.gcd.reduce(np.r_[np.diff(distinct), DAY]))
+    weeks = (distinct[-1] - distinct[0]) / WEEK
+    if not 60 * SECOND <= step < clock.step < WEEK or weeks < 2:
+        return None
+    slots = usual_slots(distinct, step)
+    uneven = np.mean(np.diff(distinct) % clock.step != 0) > EXCEPTIONAL / 2
+    if not uneven or len(distinct) < KEPT_TIMETABLE * weeks * len(slots):
+        return None
+    return replace(clock, step=step, open_slots=tuple(slots.tolist()))
+
+
 def with_opening_hours(clock: Clock, distinct: np.ndarray) -> Clock:
     """Notice steps of the week that never have a row: weekends, nights."""
     if clock.step > DAY or WEEK % clock.step or clock.step < 60 * SECOND:
         return clock
-    slots = np.unique(distinct % WEEK // clock.step)
+    slots = usual_slots(distinct, clock.step)
     weeks = (distinct[-1] - distinct[0]) / WEEK
     if len(slots) == WEEK // clock.step or weeks < 2:
         return clock
@@ -129,7 +130,9 @@ def with_opening_hours(clock: Clock, distinct: np.ndarray) -> Clock:
     if unseen < 0.1 or (unseen < 3 * (1 - share) ** weeks and share / (1 - unseen) < 0.8):
         return clock
     per_day = len(np.unique(distinct % DAY // clock.step))
-    return replace(clock, open_slots=tuple(slots.tolist()), closures=HOLIDAYS * per_day)
+    clock = replace(clock, open_slots=tuple(slots.tolist()))
+    in_business = len(clock.open_weekdays()) >= FEWEST_BUSINESS_DAYS
+    return replace(clock, closures=HOLIDAYS * per_day) if in_business else clock
 
 
 def check_gaps(

@@ -1,21 +1,41 @@
 """Public holidays and the days around them, as covariates that are known in advance."""
 
 import re
+import warnings
+from collections import Counter
 from dataclasses import dataclass
+from datetime import date
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from datamodules.errors import InputError, some
-from datamodules.series.clock import DAY, Clock
+from datamodules.errors import InputError, log, some
+from datamodules.numerics.arrays import Array, IntArray
+from datamodules.series.clock import DAY, Clock, DayRange
 from datamodules.series.series import Column
 
 OFFSETS = (0, -1, 1)
+BRIDGE_DAY = "Day off (substituted"  # how the package begins the name of a day that is worked off
 
 
-@cache
-def holidays_in(code: str, year: int) -> tuple[tuple[int, str], ...]:
-    """Return (day number, name). A day off in place of a holiday has that holiday's name."""
+class Holiday(NamedTuple):
+    day: int  # counted from 1970
+    name: str
+
+
+def day_number(day: date) -> int:
+    return int(np.datetime64(day, "D").astype(int))
+
+
+def years_of(days: IntArray) -> range:
+    ends = np.array([days.min(), days.max()]).astype("datetime64[D]").astype("datetime64[Y]")
+    first, last = ends.astype(int) + 1970
+    return range(first, last + 1)
+
+
+def place_of(code: str) -> tuple[str, str | None]:
+    """Return the country and the region, as the package spells them."""
     from holidays import country_holidays
 
     country, _, region = code.upper().replace("_", "-").partition("-")
@@ -31,18 +51,70 @@ def holidays_in(code: str, year: int) -> tuple[tuple[int, str], ...]:
             f'--holidays: {country} has no region "{region}"; use {country} alone, or one of '
             f"{some(regions, 20)}."
         )
-    found = country_holidays(country, spelled.get(region), year, language="en_US")
-    return tuple(
-        (int(np.datetime64(day, "D").astype(int)), re.sub(r" \(.*", "", name))
-        for day in sorted(found)
-        for name in found.get_list(day)
-    )
+    return country, spelled.get(region)
 
 
-def holidays_near(code: str, days: np.ndarray, length: int) -> list[tuple[int, str]]:
-    ends = np.array([days.min() - 1, days.max() + length]).astype("datetime64[D]")
-    first, last = ends.astype("datetime64[Y]").astype(int) + 1970
-    return [found for year in range(first, last + 1) for found in holidays_in(code, year)]
+@cache
+def published(code: str, year: int, observed: bool = True) -> Any:
+    from holidays import country_holidays
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of years that it covers in part
+        return country_holidays(*place_of(code), year, False, observed, language="en_US")
+
+
+@cache
+def holidays_in(code: str, year: int) -> tuple[Holiday, ...]:
+    """A day off in place of a holiday has the name of the nearest holiday itself."""
+
+    def named(calendar: Any) -> list[Holiday]:
+        return [Holiday(day_number(d), n) for d in sorted(calendar) for n in calendar.get_list(d)]
+
+    proper = [
+        holiday
+        for near in (year - 1, year, year + 1)
+        for holiday in named(published(code, near, observed=False))
+        if not holiday.name.startswith(BRIDGE_DAY)
+    ]
+    holidays = []
+    for day, name in named(published(code, year)):
+        if (day, name) not in proper and proper:
+            in_its_name = [holiday for holiday in proper if holiday.name in name]
+            name = min(in_its_name or proper, key=lambda holiday: abs(holiday.day - day)).name
+        holidays.append(Holiday(day, re.sub(r" \(.*", "", name)))
+    return tuple(holidays)
+
+
+def working_weekend_days(code: str, years: range) -> list[int]:
+    worked = (day for year in years for day in published(code, year).weekend_workdays)
+    return sorted(set(map(day_number, worked)))
+
+
+def note_uncovered(code: str, years: range) -> None:
+    if uncovered := [year for year in years if not holidays_in(code, year)]:
+        span = f"{uncovered[0]} to {uncovered[-1]}" if len(uncovered) > 1 else uncovered[0]
+        log.warning(
+            f"--holidays {code} knows no holidays in {span}; to have them, give a column of your "
+            "own with --future."
+        )
+
+
+def note_regional(code: str, year: int) -> None:
+    """Tell of holidays that most regions have, and the country as a whole lacks."""
+    country, region = place_of(code)
+    national = published(code, year)
+    if region or not national.subdivisions:
+        return
+    regional = {name: holidays_in(f"{country}-{name}", year) for name in national.subdivisions}
+    days = {holiday.day for holiday in holidays_in(code, year)}
+    counts = Counter(h for found in regional.values() for h in set(found) if h.day not in days)
+    common = sorted(holiday for holiday, count in counts.items() if 2 * count > len(regional))
+    if common:
+        example = next(name for name, found in regional.items() if common[0] in found)
+        log.warning(
+            f"--holidays {country} lacks {some((h.name for h in common), 3)}, which most of its "
+            f"regions have; name yours, as {country}-{example}."
+        )
 
 
 @dataclass(frozen=True)
@@ -50,27 +122,49 @@ class Holidays:
     code: str
     names: tuple[str, ...]
     offsets: tuple[int, ...] = OFFSETS  # the days around each holiday that have features too
+    # Runs from before format 3 took every stamp as its period's start, and knew no such weekends.
+    by_period: bool = False
+    working_weekends: bool = False
 
     @classmethod
-    def fit(cls, code: str, clock: Clock, times: np.ndarray) -> "Holidays":
+    def fit(cls, code: str, clock: Clock, times: IntArray) -> "Holidays":
         if not clock.dated:
             raise InputError("--holidays needs dates; name their column with --time.")
-        found = holidays_near(str(code), times // DAY, 0)
-        return cls(str(code), tuple(sorted({name for _, name in found})))
+        code = str(code)
+        years = years_of(clock.local(np.array([times.min(), times.max()])) // DAY)
+        names = {holiday.name for year in years for holiday in holidays_in(code, year)}
+        note_regional(code, years[-1])
+        worked = bool(working_weekend_days(code, years))
+        return cls(code, tuple(sorted(names)), by_period=True, working_weekends=worked)
 
     @property
     def columns(self) -> tuple[Column, ...]:
-        return (Column("holidays", "holiday"),) * (len(self.offsets) * (2 + len(self.names)))
+        count = len(self.offsets) * (2 + len(self.names)) + self.working_weekends
+        return (Column("holidays", "holiday"),) * count
 
-    def features(self, clock: Clock, times: np.ndarray) -> np.ndarray:
+    def days_of(self, clock: Clock, times: IntArray) -> DayRange:
+        if self.by_period:
+            return clock.days_covered(times)
+        first = clock.local(times) // DAY
+        return DayRange(first, first + max(1, round(clock.step / DAY)) - 1)
+
+    def features(self, clock: Clock, times: IntArray) -> Array:
         """Count, within each step: any holiday, one at a weekend, and each by name."""
-        days, length = clock.local(times) // DAY, max(1, round(clock.step / DAY))
+        covered = self.days_of(clock, times)
+        note_uncovered(self.code, years_of(np.r_[covered.first, covered.last]))
+        years = years_of(np.r_[covered.first - 1, covered.last + 1])
         counts = np.zeros((len(times), len(self.offsets), 2 + len(self.names)), np.float32)
-        for day, name in holidays_near(self.code, days, length):
+        for day, name in (holiday for year in years for holiday in holidays_in(self.code, year)):
             for k, offset in enumerate(self.offsets):
-                rows = slice(*np.searchsorted(days, [day + offset - length, day + offset], "right"))
+                rows = covered.rows_with(day + offset)
                 counts[rows, k, 0] += 1
                 counts[rows, k, 1] += (day + offset + 3) % 7 >= 5
                 if name in self.names:
                     counts[rows, k, 2 + self.names.index(name)] = 1
-        return counts.reshape(len(times), -1)
+        features = counts.reshape(len(times), -1)
+        if not self.working_weekends:
+            return features
+        worked = np.zeros(len(times), np.float32)
+        for day in working_weekend_days(self.code, years):
+            worked[covered.rows_with(day)] += 1
+        return np.c_[features, worked]

@@ -50,7 +50,7 @@ def shows_natural_season(y: Array, period: int) -> bool:
 def natural_periods(clock: Clock) -> list[int]:
     if clock.month_days:
         periods = [len(clock.month_days), 12 * len(clock.month_days)]
-    elif not clock.dated or clock.irregular or clock.closures:
+    elif not clock.dated or clock.irregular or clock.open_slots:
         days = len({slot * clock.step // DAY for slot in clock.open_slots})
         periods = [len(clock.open_slots) // max(days, 1), len(clock.open_slots)]
     else:
@@ -71,7 +71,7 @@ def p_value(y: np.ndarray, period: int) -> float:
     Their ranks are tested too, since a shift or a few offers can swamp the variance.
     """
     moves = np.diff(y)
-    if len(moves) < 2 * period:
+    if len(moves) < max(2 * period - 2, period + 4):
         return 1.0
     sizes = np.round(moves / (np.abs(moves).max() + 1e-300), 9)  # so that ties stay ties
     ranks = np.searchsorted(np.sort(sizes), sizes) / len(sizes)

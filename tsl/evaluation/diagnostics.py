@@ -46,7 +46,7 @@ def pacf_scalars(outcomes: Sequence[Outcome]) -> dict[str, float]:
 
 
 def alarm_scalars(outcomes: Sequence[Outcome]) -> dict[str, float]:
-    kinds = [kind for outcome in outcomes for _, kind in outcome.events]
+    kinds = [event.kind for outcome in outcomes for event in outcome.events]
     return {kind: kinds.count(kind) for kind in KINDS}
 
 

@@ -1,15 +1,20 @@
-"""Tell the user of outliers, shifts and alarms."""
+"""Tell the user of outliers, shifts, episodes and alarms."""
 
 from collections.abc import Mapping, Sequence
 
 from datamodules.errors import log
 from datamodules.series.clock import Clock
+from datamodules.series.events import Event
 from tsl.autoregression.drift import KINDS
 from tsl.evaluation.outcome import Outcome
 
 SENTENCES = {
     "outlier": "Wild values were kept from the model (--outliers keep leaves them in)",
     "shift": "The level moved for good, and the forecast follows it",
+    "closure": "Runs of zeros count as closures or stock-outs, and were kept from the model",
+    "dip": "Dips that have ended were kept from the model",
+    "shut": "A slot of the week or the year has become always zero, and is forecast so",
+    "ended": "Series that have stopped are forecast as zero until they sell again",
     "level": "Drift alarm: the errors' level changed",
     "spread": "Drift alarm: the errors' spread changed",
     "correlation": "Drift alarm: the errors' correlation changed",
@@ -17,20 +22,24 @@ SENTENCES = {
 NAMED = 10
 
 
-def note_events(events: Mapping[str, Sequence[tuple[int, str]]], clock: Clock) -> None:
+def described(event: Event, name: str, clock: Clock) -> str:
+    if event.until is None:
+        return f'"{name[:40]}" at {clock.label(event.time)}'
+    return f'"{name[:40]}" from {clock.label(event.time)} to {clock.label(event.until)}'
+
+
+def note_events(events: Mapping[str, Sequence[Event]], clock: Clock) -> None:
     """Name the latest few of each kind. The report marks all."""
     for kind, sentence in SENTENCES.items():
-        found = sorted(
-            (time, name) for name, own in events.items() for time, what in own if what == kind
-        )
-        if found:
-            named = ", ".join(
-                f'"{name[:40]}" at {clock.label(time)}' for time, name in found[-NAMED:]
-            )
-            log.warning(
-                f"{sentence}: "
-                f"{named}{f' and {len(found) - NAMED:,} earlier' * (len(found) > NAMED)}."
-            )
+        found = [
+            (event, name) for name, own in events.items() for event in own if event.kind == kind
+        ]
+        if not found:
+            continue
+        found.sort(key=lambda pair: (pair[0].time, pair[1]))
+        named = ", ".join(described(event, name, clock) for event, name in found[-NAMED:])
+        earlier = f" and {len(found) - NAMED:,} earlier" if len(found) > NAMED else ""
+        log.warning(f"{sentence}: {named}{earlier}.")
 
 
 def alarms_of(outcomes: Sequence[Outcome], clock: Clock) -> list[dict[str, str]]:
@@ -38,6 +47,6 @@ def alarms_of(outcomes: Sequence[Outcome], clock: Clock) -> list[dict[str, str]]
     return [
         {"series": outcome.id, "time": clock.label(time), "kind": kind}
         for outcome in outcomes
-        for time, kind in outcome.events
+        for time, kind, _ in outcome.events
         if kind in KINDS
     ]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.numerics.arrays import Array, windows_of
+from datamodules.series.events import in_order
 from datamodules.series.panel import Panel
 from datamodules.series.series import Series
 from datamodules.series.split import Split
@@ -67,7 +68,7 @@ def outcome_of(
         outcome,
         time=series.time[: len(series)],
         bounds=forecasts.bounds[:, :, 0, 0].astype(np.float32),
-        events=tuple(sorted({*fitted.events, *tested.events})),
+        events=in_order([*fitted.events, *tested.events]),
     )
 
 

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from datamodules.numerics.arrays import Array
-from datamodules.series.cleaning import peak_periods
 from datamodules.series.events import Event
 from datamodules.series.panel import Panel
 from datamodules.series.split import Split
@@ -27,6 +26,7 @@ from tsl.models.interface import (
 )
 from tsl.models.per_series import PerSeries
 from tsl.models.registry import Chosen
+from tsl.pipeline.cleaning import Cleaning
 from tsl.pipeline.heads import (
     Heads,
     Trial,
@@ -36,7 +36,7 @@ from tsl.pipeline.heads import (
     no_head,
     with_memories_of,
 )
-from tsl.pipeline.pipeline import Cleaning, Pipeline
+from tsl.pipeline.pipeline import Pipeline
 from tsl.pipeline.stages import Prepared, SeriesState, offsets_of, one_step_errors, points_from
 from tsl.settings import Settings
 from tsl.uncertainty.calibration import HeldOut, calibrate
@@ -84,10 +84,11 @@ class Fit:
     chosen: Chosen
     settings: Settings
     context: FitContext
+    cleaning: Cleaning
 
     def run(self, validated: Validated | None = None) -> Fitted:
         """An earlier fit's `validated` model takes the place of the first step."""
-        cleaning = cleaning_for(self.given, self.settings)
+        cleaning = self.cleaning
         prepared = [cleaning.applied(series) for series in self.given.series]
         panel = self.given.with_series(rows.series for rows in prepared)
 
@@ -137,7 +138,7 @@ class Fit:
             series = rows.series
             points[series.id] = rows.clean.restored(points_from(first[series.id], series, forecast))
             if offered := offsets_of(series, forecast):
-                offsets[series.id] = offered.times(rows.clean.factor)
+                offsets[series.id] = rows.restored_offsets(offered)
         return Validated(model, points, self.split.validation_start, offsets, stride)
 
     def stride(self, panel: Panel) -> int:
@@ -157,7 +158,7 @@ class Fit:
             points=rows.clean.as_seen(validated.points[series.id]),
             held_out_from=validated.held_out_from[series.id],
             unit=self.split.usual_move(series),
-            offsets=offsets.times(1 / rows.clean.factor) if offsets else None,
+            offsets=rows.offsets_as_seen(offsets) if offsets else None,
         )
 
     def choose_heads(self, panel: Panel, validated: Validated, trials: list[Trial]) -> Heads:
@@ -241,11 +242,11 @@ class Fit:
             memory=heads.memories[index] if heads.online else None,
             conformal=conformal,
             drift=drift,
+            closures=rows.clean.closures,
         )
         errors = validated_errors if self.memorises else final_errors
-        return FittedSeries(
-            state, errors * rows.clean.factor[:-1, 0], (*rows.clean.events, *alarms)
-        )
+        factors = rows.clean.factors_at(np.arange(len(series)))[:, 0]
+        return FittedSeries(state, errors * factors, (*rows.clean.events, *alarms))
 
     def set_aside(self, pipeline: Pipeline) -> dict[str, FittedSeries]:
         """Start the series that no model can learn from, which get the naive forecast."""
@@ -255,12 +256,6 @@ class Fit:
             series.id: FittedSeries(state, np.diff(series.y, prepend=np.nan))
             for series, state in zip(others, states, strict=True)
         }
-
-
-def cleaning_for(panel: Panel, settings: Settings) -> Cleaning:
-    if settings.outliers == "keep":
-        return Cleaning(panel.period)
-    return Cleaning(panel.period, peak_periods(panel.schema.clock, panel.seasons))
 
 
 def mean_squared_error(forecasts: Sequence[HeldOut]) -> float | None:

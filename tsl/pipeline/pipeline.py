@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from datamodules.numerics.arrays import Array
-from datamodules.series.cleaning import Cleaned, cleaned, cleaned_with_hindsight
 from datamodules.series.events import Event
 from datamodules.series.series import Series
 from tsl.autoregression.drift import DriftDetector
@@ -14,6 +13,7 @@ from tsl.autoregression.head import ErrorHead
 from tsl.autoregression.online import OnlineHead
 from tsl.models.interface import Model, ModelState, Output, Request
 from tsl.models.per_series import NAIVE, PerSeries
+from tsl.pipeline.cleaning import Cleaning
 from tsl.pipeline.stages import (
     Corrected,
     Guard,
@@ -26,24 +26,11 @@ from tsl.pipeline.stages import (
     points_from,
 )
 from tsl.uncertainty.conformal import Calibration, ConformalState, Issued
-from tsl.uncertainty.limits import Extent, Limits
+from tsl.uncertainty.limits import Limits
 from tsl.uncertainty.quantiles import Offsets
 from tsl.uncertainty.spread import Spread
 
-
-@dataclass(frozen=True)
-class Cleaning:
-    """How a series' history is cleaned when it is first seen."""
-
-    period: int = 1
-    peaks: tuple[int, ...] | None = None  # periods of real peaks; None if nothing is cleaned
-
-    def applied(self, series: Series) -> Prepared:
-        if self.peaks is None:
-            return Prepared.of(series, Cleaned.untouched(series), Extent())
-        return Prepared.of(
-            series, cleaned_with_hindsight(series, self.period, self.peaks), Extent()
-        )
+UPPER_END = np.array([False, True])[:, None, None, None]  # of bounds
 
 
 @dataclass(frozen=True)
@@ -129,25 +116,28 @@ class Pipeline:
 
     def prediction(self, passed: Pass, levels: Sequence[float], probabilities: Array) -> Prediction:
         clean = passed.rows.clean
-        present = passed.rows.extents.at(np.array([-1]))
+        last = np.array([-1])
+        present = passed.rows.extents.at(last)
         point = self.limits.clipped(clean.restored(passed.corrected.points[-1:]), present.low)
         # A quantile is one end of an interval.
         every_level = [*levels, *(100 * np.abs(2 * probabilities - 1)).round(9)]
-        widths = self.calibration.widths(passed.issued, every_level) * clean.factor[-1]
+        widths = self.calibration.widths(passed.issued, every_level) * clean.factors_at(last).T
         bounds = self.limits.bounds(point, widths[:, None, :, : len(levels)], present)
         below, above = widths[..., len(levels) :]
         quantiles = point[0, :, None] + np.where(probabilities < 0.5, -below, above)
         order = probabilities.argsort()
         quantiles[:, order] = np.sort(quantiles, axis=1)
-        return Prediction(point[0], bounds[:, 0], self.limits.quantiles(quantiles, present))
+        quantiles = self.limits.quantiles(quantiles, present)
+        return Prediction(
+            clean.points_if_closed(point)[0],
+            clean.quantiles_if_closed(bounds, UPPER_END, last)[:, 0],
+            clean.quantiles_if_closed(quantiles[None], probabilities > 0.5, last)[0],
+        )
 
     def through_the_head(
         self, panel: Sequence[Series], states: Sequence[SeriesState], request: Request
     ) -> tuple[OnlineHead | None, list[Pass]]:
-        prepared = [
-            Prepared.of(series, cleaned(series, state.outlier_filter), state.extent)
-            for series, state in zip(panel, states, strict=True)
-        ]
+        prepared = list(map(self.cleaning.continued, panel, states))
         seen = [rows.series for rows in prepared]
         with np.errstate(over="ignore", invalid="ignore"):  # the guard deals with those
             outputs = self.run_model(seen, [state.model for state in states], request)
@@ -201,10 +191,15 @@ class Pipeline:
         lowest = extents.low[:, None]
         backbone = self.limits.clipped(clean.restored(passed.backbone), lowest)
         point = self.limits.clipped(clean.restored(passed.corrected.points), lowest)
-        issued = extents.at(np.arange(len(passed.rows.series)))
-        bounds = self.limits.bounds(point[:-1], widths * clean.factor[:-1, :, None], issued)
-        offsets = passed.offsets.times(clean.factor) if passed.offsets else None
-        return Forecasts(backbone, point, bounds, offsets)
+        origins = np.arange(len(passed.rows.series))
+        widths = widths * clean.factors_at(origins)[..., None]
+        bounds = self.limits.bounds(point[:-1], widths, extents.at(origins))
+        return Forecasts(
+            backbone=clean.points_if_closed(backbone),
+            point=clean.points_if_closed(point),
+            bounds=clean.quantiles_if_closed(bounds, UPPER_END, origins),
+            offsets=passed.rows.restored_offsets(passed.offsets) if passed.offsets else None,
+        )
 
     def progress_of(self, passed: Pass, widths: Array, conformal: ConformalState) -> Progress:
         rows = passed.rows
@@ -218,6 +213,7 @@ class Pipeline:
             memory=passed.corrected.memory,
             conformal=conformal,
             drift=drift,
+            closures=rows.clean.closures,
         )
         return Progress(self.restored(passed, widths), (*rows.clean.events, *alarms), state)
 
@@ -239,6 +235,7 @@ class Pipeline:
                     memory=None,
                     conformal=ConformalState.start(spread, series.horizon, self.calibration.levels),
                     drift=DriftDetector.start(),
+                    closures=rows.clean.closures,
                 )
             )
         return states

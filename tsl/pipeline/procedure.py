@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from datamodules.errors import log, some
+from datamodules.numerics.arrays import Array, thinned
 from datamodules.series.events import Event
 from datamodules.series.panel import Loaded, Panel, panel_of
+from datamodules.series.series import Series
 from datamodules.series.split import Split
 from tsl.evaluation.events import note_events
 from tsl.models.interface import FitContext, TestRows
 from tsl.models.registry import Chosen, chosen_model, shortfall
 from tsl.models.unused import note_unused
 from tsl.pipeline.backtest import Backtest, backtest
+from tsl.pipeline.cleaning import Cleaning
 from tsl.pipeline.fitting import Fit, Fitted, Validated
 from tsl.pipeline.pipeline import Pipeline, Progress
 from tsl.pipeline.predictor import Predictor
@@ -27,6 +30,8 @@ if TYPE_CHECKING:
 
 SMALL = 150  # rows in all; so few are cheap to fit afresh, and each one may change the choices
 MANY_SHIFTED = 0.25  # of the series
+RESHAPED = 0.3  # usual moves
+COMPARED_SERIES = 100
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,8 @@ class Procedure:
         note_unused(self.settings, panel.schema)
         known = panel.before_test(split)
         chosen = chosen_model(self.settings, self.backbone, known, split)
-        first = Fit(known, split, chosen, self.settings, self.context).run()
+        cleaning = Cleaning.of(known, self.settings)
+        first = Fit(known, split, chosen, self.settings, self.context, cleaning).run()
         scores, tested = backtest(first, panel, split)
 
         if first.pipeline.stride > 1:
@@ -74,9 +80,11 @@ class Procedure:
         outgrown = chosen.name != settings.model and not shortfall(
             settings.model, whole, whole_split
         )
-        if outgrown or needs_a_fresh_start(panel, whole, tested):
+        cleaning = Cleaning.of(whole, settings)
+        reshaped = calendar_changed(whole, first.pipeline.cleaning, cleaning)
+        if outgrown or reshaped or needs_a_fresh_start(panel, whole, tested):
             chosen = chosen_model(settings, self.backbone, whole, whole_split)
-            return Fit(whole, whole_split, chosen, settings, context), None
+            return Fit(whole, whole_split, chosen, settings, context, cleaning), None
         if chosen.supports.combines:
             cleaned = [first.pipeline.cleaning.applied(series).series for series in panel.series]
             context = replace(context, tested=TestRows(cleaned, split.validated_on_test()))
@@ -92,7 +100,21 @@ class Procedure:
         validated = replace(
             first.validated, model=first.pipeline.model, points=points, offsets=offsets
         )
-        return Fit(whole, whole_split, chosen, settings, context), validated
+        return Fit(whole, whole_split, chosen, settings, context, cleaning), validated
+
+
+def calendar_changed(panel: Panel, before: Cleaning, after: Cleaning) -> bool:
+    """Say whether the later rows have shown shapes that the first model had to learn by itself."""
+
+    def seen(series: Series, cleaning: Cleaning) -> Array:
+        effect = cleaning.effect_on(series)
+        return effect.taken_out(series.y) if effect else series.y
+
+    changed = []
+    for series in thinned(panel.series, COMPARED_SERIES):
+        change = np.nan_to_num(seen(series, after) - seen(series, before))
+        changed.append(np.sqrt(np.mean(change**2)) > RESHAPED * series.usual_move())
+    return bool(changed) and bool(np.mean(changed) > MANY_SHIFTED)
 
 
 def needs_a_fresh_start(tested_on: Panel, whole: Panel, tested: dict[str, Progress]) -> bool:
@@ -116,6 +138,11 @@ def predictor_of(
         log.warning(
             f"{len(panel.set_aside):,} series that are constant or have under three values get "
             f"the naive forecast: {some((series.id for series in panel.set_aside), 5)}."
+        )
+    if calendar := pipeline.cleaning.calendar:
+        log.warning(
+            f"The forecast follows shapes that come round with the calendar: {calendar.describe()} "
+            "(--calendar false leaves them out)."
         )
     note_events(events, panel.schema.clock)
     longest = max(map(len, panel.every_series))

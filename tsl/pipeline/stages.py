@@ -13,6 +13,7 @@ import numpy as np
 from datamodules.errors import log, some
 from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.cleaning import Cleaned
+from datamodules.series.closures import Closures
 from datamodules.series.outliers import OutlierFilter
 from datamodules.series.series import Series
 from tsl.autoregression.drift import DriftDetector
@@ -36,6 +37,7 @@ class SeriesState:
     memory: Memory | None  # for the online head
     conformal: ConformalState
     drift: DriftDetector
+    closures: Closures | None = None  # None if zeros are taken as they come
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,12 @@ class Prepared:
     @property
     def series(self) -> Series:
         return self.clean.series
+
+    def restored_offsets(self, offsets: Offsets) -> Offsets:
+        return offsets.times(self.clean.factors_at(offsets.origins))
+
+    def offsets_as_seen(self, offsets: Offsets) -> Offsets:
+        return offsets.times(1 / self.clean.factors_at(offsets.origins))
 
 
 class Guard:

@@ -16,7 +16,7 @@ MOST_ROWS = 20_000  # of one series
 FEWEST_ROWS = 24
 BYTES_PER_VALUE = 16 / 3
 BYTES_PER_SERIES = 110  # for its row in the table
-BYTES_PER_MARK = 30
+BYTES_PER_MARK = 45
 MOST_MARKS = 50
 FEW_ROWS = 200  # in a shorter chart, the backtest takes up half at most
 MOST_POINTS = 400  # of the gain over time
@@ -103,9 +103,9 @@ class ChartPacker:
         forecast = self.forecast_values[ahead].T.ravel()
         values = packed(np.concatenate([outcome.y[-self.rows :], *backtest, forecast]))
         marks = [
-            [float(axis_of(self.clock, np.array([time]))[0]), kind]
-            for time, kind in outcome.events[-MOST_MARKS:]
-            if time >= times[0]
+            [*axis_of(self.clock, np.array([event.time, event.last])).tolist(), event.kind]
+            for event in outcome.events[-MOST_MARKS:]
+            if event.last >= times[0]
         ]
         self.bytes += len(values) + BYTES_PER_MARK * len(marks)
         return [self.axis_number(times), values, tested, len(backtest), len(ahead), marks]

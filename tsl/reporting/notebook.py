@@ -8,10 +8,15 @@ import pandas as pd
 from plotly.graph_objects import Figure, Scatter
 
 from datamodules.series.clock import Clock
+from datamodules.series.events import Event
 from tsl.evaluation.outcome import Outcome
 from tsl.reporting.charts import MOST_ROWS
 
 BLUE, ORANGE, INK, RED = "31,111,178", "217,115,13", "34,39,46", "198,40,40"
+
+
+def within(times: np.ndarray, event: Event) -> np.ndarray:
+    return (times >= event.time) & (times <= event.last)
 
 
 def traces_of(outcome: Outcome, clock: Clock, ahead: pd.DataFrame) -> list[Scatter]:
@@ -46,9 +51,9 @@ def traces_of(outcome: Outcome, clock: Clock, ahead: pd.DataFrame) -> list[Scatt
         *band(coming, ahead.iloc[:, 3:5].to_numpy().T, ORANGE),
         line(coming, ahead.forecast.to_numpy(), "forecast", ORANGE),
     ]
-    for kind in sorted({kind for _, kind in outcome.events}):
-        rows = np.searchsorted(
-            outcome.time, [time for time, what in outcome.events if what == kind]
+    for kind in sorted({event.kind for event in outcome.events}):
+        rows = np.flatnonzero(
+            np.any([within(outcome.time, e) for e in outcome.events if e.kind == kind], axis=0)
         )
         traces.append(
             line(x[rows], outcome.y[rows], kind, RED).update(mode="markers", marker_size=10)

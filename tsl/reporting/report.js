@@ -1,6 +1,14 @@
 // Draws the report's charts. Names go into the page as text nodes only, and never to Plotly.
 const [BLUE, ORANGE, INK, RED] = ["#1f6fb2", "#d9730d", "#22272e", "#c62828"];
 const [SHOWN, RECENT] = [200, 150];
+const MARKS = {
+  outlier: ["x", 11],
+  shift: ["square-open", 11],
+  shut: ["diamond-open", 11],
+  closure: ["circle-open", 7],
+  ended: ["circle", 5],
+  dip: ["triangle-down-open", 8],
+};
 const CONFIG = {
   displaylogo: false,
   responsive: true,
@@ -60,15 +68,16 @@ function tracesOf(data, entry) {
     traces.push(...band(x, low, high, ORANGE));
     traces.push({ x, y: ahead, name: "forecast", line: { color: ORANGE }, error_y });
   }
-  for (const kind of new Set(marks.map((mark) => mark[1]))) {
-    const x = marks.filter((mark) => mark[1] === kind).map((mark) => mark[0]);
-    const symbol = { outlier: "x", shift: "square-open" }[kind];
+  for (const kind of new Set(marks.map((mark) => mark[2]))) {
+    const spans = marks.filter((mark) => mark[2] === kind);
+    const x = past.filter((time) => spans.some(([from, until]) => from <= time && time <= until));
+    const [symbol, size] = MARKS[kind] || ["triangle-up", 11];
     traces.push({
       x,
       y: x.map((time) => y[past.indexOf(time)]),
-      name: symbol ? kind : `alarm: ${kind}`,
+      name: MARKS[kind] ? kind : `alarm: ${kind}`,
       mode: "markers",
-      marker: { color: RED, size: 11, symbol: symbol || "triangle-up" },
+      marker: { color: RED, size, symbol },
     });
   }
   return traces;

@@ -72,10 +72,14 @@ class Offsets:
     def within(self, origins: int) -> "Offsets":
         return Offsets(self.back[self.back < origins], self.values[self.back < origins])
 
+    @property
+    def origins(self) -> IntArray:
+        """Return them as indices from the end."""
+        return -1 - self.back
+
     def times(self, factors: Array) -> "Offsets":
-        """`factors` is (origins, 1), up to the present."""
-        scaled = self.values * factors[self.places_among(len(factors)), None]
-        return Offsets(self.back, scaled.astype(np.float32))
+        """`factors` is (origins, 1 or horizon)."""
+        return Offsets(self.back, (self.values * factors[..., None]).astype(np.float32))
 
     def then(self, later: "Offsets", rows: int) -> "Offsets":
         """Add the offsets over so many further rows, whose first origin was the present."""

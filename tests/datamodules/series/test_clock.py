@@ -36,6 +36,19 @@ def test_holidays_are_not_gaps():
     assert len(panel_of(pd.bdate_range("2024", periods=60).delete([10, 31, 32])).series[0]) == 57
 
 
+def test_a_few_working_weekend_days_make_no_gaps():
+    times = pd.bdate_range("2024", periods=200).union(pd.to_datetime(["2024-02-04", "2024-05-11"]))
+    panel = panel_of(times)
+    assert len(panel.series[0]) == 202
+    assert ahead(panel) == list(pd.bdate_range(times[-1], periods=4)[1:])
+
+
+def test_uneven_times_of_day():
+    days = pd.date_range("2024", periods=31)
+    times = pd.DatetimeIndex([day + pd.Timedelta(hours=h) for day in days for h in (8, 12, 19)])
+    assert ahead(panel_of(times[:-3])) == list(times[-3:])
+
+
 def test_nights_are_not_gaps():
     times = pd.date_range("2024-01-01 09:00", periods=8 * 20 + 3, freq="bh")
     panel = panel_of(times[:-3])

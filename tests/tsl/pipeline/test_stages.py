@@ -23,7 +23,7 @@ def test_cleaning_hides_a_typo_from_the_model_and_from_the_extent():
     y[40] *= 100
     rows = Cleaning(peaks=()).applied(Series.of_values(y))
     assert np.flatnonzero(np.isnan(rows.series.y)).tolist() == [40]
-    assert rows.clean.events == ((40, "outlier"),)
+    assert rows.clean.events == ((40, "outlier", None),)
     assert rows.extents.latest().high == np.delete(y, 40).max()
 
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, interpolated
+from datamodules.numerics.arrays import Array, interpolated_by_season
 
 MOST_ROWS = 1_500  # a few parameters gain nothing from more, and the latest matter most
 FEWEST_SEASONS = 4  # are kept, however long they are
@@ -25,4 +25,4 @@ def rows_to_estimate_on(period: int) -> int:
 
 
 def latest_values(y: Array, period: int = 1) -> Array:
-    return interpolated(y)[-rows_to_estimate_on(period) :]
+    return interpolated_by_season(y, period)[-rows_to_estimate_on(period) :]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, interpolated
+from datamodules.numerics.arrays import Array, interpolated_by_season
 from datamodules.series.panel import Panel
 from datamodules.series.series import Series
 from datamodules.series.split import Split
@@ -178,7 +178,10 @@ def estimated(method: str, panel: Sequence[Series], split: Split, period: int) -
         return max(0, split.training_rows(series) - rows_to_estimate_on(period)) // period * period
 
     units = {series.id: split.usual_move(series) for series in panel}
-    histories = [interpolated(split.training(s).y)[skipped(s) :] / units[s.id] for s in panel]
+    histories = [
+        interpolated_by_season(split.training(s).y, period)[skipped(s) :] / units[s.id]
+        for s in panel
+    ]
     with np.errstate(all="ignore"):  # an unstable form just loses
         scaled = import_module(f"tsl.models.classical.{method}").estimate(histories, period)
     forms = {}

@@ -1,0 +1,1 @@
+"""Shapes that come round with the dates, which are taken out before any model sees a series."""
