@@ -16,7 +16,9 @@ FEWEST_DEMANDS = 10
 FEWEST_CYCLES = 3  # of zeros that shut a slot
 ENDED_WEEKS = 3  # of zeros, or
 ENDED_ROWS = 4  # so many rows if that is more, end a series
-NIGHT_SHARE = 0.5  # of zeros at a time of day
+NIGHT_SHARE = 0.3  # of zeros in a slot
+MOST_RUNS = 5  # and one for every so many cycles; more are the series' own way
+CYCLES_PER_RUN = 8
 GATE_SHARE = 0.9  # of zeros under a covariate's value
 GATE_CHANCE = 1e-4  # small, since every column is tried
 MOST_SERIES = 200  # whose gates are pooled
@@ -65,13 +67,17 @@ def own_gates(series: Series, pooled: tuple[Gate, ...]) -> tuple[Gate, ...]:
 
 
 def nights_of(y: Array, slots: IntArray, clock: Clock) -> tuple[int, ...]:
-    """Return the slots of the week whose time of day is mostly zero."""
+    """Return the hours of the week that are often zero, day after day or week after week."""
     if not clock.has_week_slots or clock.step == DAY or DAY % clock.step:
         return ()
     per_day = DAY // clock.step
-    zeros = np.bincount(slots % per_day, y == 0, per_day)
-    rows = np.bincount(slots % per_day, ~np.isnan(y), per_day)
-    return tuple(np.flatnonzero(np.tile(zeros > NIGHT_SHARE * rows, 7)).tolist())
+
+    def often_zero(count: int) -> BoolArray:
+        zeros = np.bincount(slots % count, y == 0, count)
+        rows = np.bincount(slots % count, ~np.isnan(y), count)
+        return np.resize((zeros > NIGHT_SHARE * rows) & (zeros >= FEWEST_CYCLES), 7 * per_day)
+
+    return tuple(np.flatnonzero(often_zero(per_day) | often_zero(7 * per_day)).tolist())
 
 
 def zero_throughout(y: Array, slots: IntArray, count: int) -> BoolArray:
@@ -80,12 +86,15 @@ def zero_throughout(y: Array, slots: IntArray, count: int) -> BoolArray:
     return (zeros >= 2) & (zeros == np.bincount(slots, ~np.isnan(y), count))
 
 
+def zero_runs(y: Array) -> IntArray:
+    edges = np.flatnonzero(np.diff(np.r_[False, observed(y) == 0, False]))
+    return edges[1::2] - edges[::2]
+
+
 def chance_of_a_zero(y: Array) -> float | None:
     """Return how often a zero follows a demand, which no long run changes; None if that is rare."""
-    zero = observed(y) == 0
-    edges = np.flatnonzero(np.diff(np.r_[False, zero, False]))
-    runs = edges[1::2] - edges[::2]
-    demands = len(zero) - runs.sum()
+    runs = zero_runs(y)
+    demands = np.count_nonzero(y > 0)
     other_zeros = runs.sum() - runs.max(initial=0)
     if demands < FEWEST_DEMANDS or other_zeros >= RARE_DEMAND * (demands + other_zeros):
         return None
@@ -115,6 +124,9 @@ def first_closures(
         return int(np.ceil(np.log(FALSE_CLAIMS / trials) / np.log(chance)))
 
     shortest_run = max(2, improbable_run(len(y)))
+    episodes = np.count_nonzero(zero_runs(y[usually_open]) >= shortest_run)
+    if episodes > max(MOST_RUNS, len(y) / max(cycle.rows, 1) / CYCLES_PER_RUN):
+        return Closures(gates)
     shut_after = max(FEWEST_CYCLES, improbable_run(len(y)))
     rows_in_a_week = len(clock.open_slots) or (WEEK // clock.step if clock.dated else period)
     always_shut = zero_throughout(

@@ -35,7 +35,7 @@ class Closures:
     shut_after: int = 0  # so many zeros in a slot, one cycle after another, shut it
     ended_after: int = 0  # and so many in a row end the series
     cycle: int = 0  # rows until a slot comes round
-    nights: tuple[int, ...] = ()  # slots that are zero day after day, which a model can learn
+    nights: tuple[int, ...] = ()  # hours that are often zero, which a model can learn
     streaks: tuple[int, ...] = ()  # by slot: its latest zeros
     run: int = 0  # the latest zeros in a row that were not expected
     run_slots: tuple[int, ...] = ()  # their slots, nights included, up to a whole cycle
