@@ -31,7 +31,8 @@ def inspection(source: Source, options: DataOptions) -> str:
         ("target", some(layout.target, 5), "--target"),
         ("past covariates", some(layout.past) or "none", "--past"),
         ("future covariates", some(layout.future) or "none", "--future"),
-        ("not used", some(layout.unused, 5) or "none", ""),
+        ("static columns", some(layout.static) or "none", "--static"),
+        ("not used", some(layout.unused, 5) or "none", "--future, --past, --static"),
         ("decimal mark", "comma" if layout.decimal == "comma" else "point", "--decimal"),
         ("codes for missing", some(codes) or "none found", "--missing"),
         (

@@ -36,11 +36,13 @@ class Parser:
     def switch(self, name: str, help: str) -> None:
         self.parser.add_argument(name, action="store_true", help=help)
 
-    def settings(self, group: type[Options]) -> None:
+    def settings(self, group: type[Options], without: Sequence[str] = ()) -> None:
         self.parser.add_argument("--config", action="config", help="a YAML file of these settings")
         for item in sorted(
             fields(group), key=lambda f: FIRST.index(f.name) if f.name in FIRST else len(FIRST)
         ):
+            if item.name in without:
+                continue
             help = item.metadata["help"]
             if item.name == "model":
                 help += ". " + "; ".join(

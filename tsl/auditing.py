@@ -25,6 +25,7 @@ from tsl.autoregression.whiteness import SIGNIFICANCE
 from tsl.corrector import Corrector
 from tsl.evaluation.events import alarms_of
 from tsl.evaluation.findings import (
+    Text,
     change,
     score_rows,
     text_table,
@@ -54,10 +55,11 @@ class Audit:
 
     def summary(self) -> str:
         """Return each model's scores before and after, and the verdict."""
-        return "\n\n".join(
+        parts = (
             "\n".join([text_table(table_of(name, findings)), "", *verdict_of(name, findings)])
             for name, findings in self.metrics["models"].items()
         )
+        return Text("\n\n".join(parts))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write metrics.json, predictions.csv, report.html and the corrector."""

@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import shlex
 import signal
 import sys
 import threading
@@ -10,13 +11,18 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from datamodules.errors import InputError, log
+from datamodules.errors import InputError, log, some
 from datamodules.options import DataOptions
 from tsl.arguments import Parser
 from tsl.compute.ranks import is_helper_process, shares_training
 from tsl.settings import AuditSettings, Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from tsl.forecaster import Forecaster
 
 
 def unused_folder(stem: str) -> Path:
@@ -57,6 +63,20 @@ def resumed_settings(out: str) -> dict[str, Any]:
     return config | {"trainer": trusted_trainer(config["trainer"])}
 
 
+def plan_advice(forecaster: "Forecaster", folder: str) -> str:
+    """Return what to do where future covariates are lacking, or "" if none are."""
+    run = forecaster._fitted
+    plan = run.plan_path(Path(folder))
+    if plan is None:
+        return ""
+    lacking = (
+        "Some series have no forecast" if run.predictor.ready() else "There is no forecast yet"
+    )
+    needed = some(run.predictor.schema.layout.future)
+    command = shlex.join(["tsl", "forecast", folder, "--plan", str(plan)])
+    return f"{lacking}: it needs {needed} for the next steps. Fill in {plan}, then run\n  {command}"
+
+
 def train(arguments: Sequence[str]) -> None:
     """Train a forecaster with its error head, backtest it and forecast."""
     parser = Parser("tsl train", train.__doc__)
@@ -89,6 +109,8 @@ def train(arguments: Sequence[str]) -> None:
     )
     if not is_helper_process():
         print(f"\n{forecaster.summary()}\n\nThe run is in {out}")
+        if advice := plan_advice(forecaster, str(out)):
+            print(f"\n{advice}")
 
 
 def forecast(arguments: Sequence[str]) -> None:
@@ -100,6 +122,9 @@ def forecast(arguments: Sequence[str]) -> None:
     parser.flag("--level", None, "coverage of the intervals in percent, as 90 or 80,95")
     parser.flag("--quantiles", None, "quantiles to add, as 0.1,0.9")
     parser.flag("--plan", None, "a table of the ids, times and future covariates to forecast")
+    parser.flag("--by", None, "total over the series, by these id or static columns, or `all`")
+    parser.flag("--over", None, "total over the horizon, week, month, quarter or year")
+    parser.switch("--explain", "give the parts that add up to each forecast")
     parser.flag("--save", None, "also write the updated run to this folder, which may be RUN")
     parser.switch("--refit", "train again on --data, the whole history, from the run's weights")
     parser.switch("--overwrite", "replace another run in --save")
@@ -127,14 +152,55 @@ def forecast(arguments: Sequence[str]) -> None:
             forecaster._refit(given["data"], run if in_place else None)
         elif data:
             forecaster.update(given["data"])
-        frame = forecaster.predict(
-            level=given["level"], quantiles=given["quantiles"], plan=given["plan"]
-        )
-        if out:
+        # New rows are worth saving even where the next forecast still lacks its plan.
+        only_saving = data and given["save"] and not given["plan"]
+        waiting = only_saving and not forecaster._fitted.predictor.ready()
+        frame = None if waiting else forecast_frame(forecaster, given)
+        if out and frame is not None:
             write_csv(frame, out)
         if given["save"] and not (given["refit"] and in_place):
             forecaster.save(given["save"], overwrite=given["overwrite"] or in_place)
-    print(f"Wrote {len(frame):,} forecasts to {out}" if out else frame.to_string(index=False))
+    if frame is None:
+        print(f"The new rows are saved.\n{plan_advice(forecaster, given['save'])}")
+    else:
+        print(f"Wrote {len(frame):,} forecasts to {out}" if out else frame.to_string(index=False))
+
+
+def forecast_frame(forecaster: "Forecaster", given: dict[str, Any]) -> "pd.DataFrame":
+    asked = {name: given[name] for name in ("level", "quantiles", "by", "over")}
+    if not given["explain"]:
+        return forecaster.predict(plan=given["plan"], **asked)
+    if named := [name for name, value in asked.items() if value is not None]:
+        raise InputError(f"--explain gives parts of each forecast; ask for --{named[0]} apart.")
+    return forecaster.explain(plan=given["plan"])
+
+
+def compare(arguments: Sequence[str]) -> None:
+    """Compare models at rolling origins, beside seasonal Naive."""
+    parser = Parser("tsl compare", compare.__doc__)
+    parser.flag("--data", "co2", "a table, a folder of tables or a benchmark")
+    parser.flag("--models", "auto,lstm,ets", "the models, as A,B")
+    parser.flag("--windows", 5, "origins to forecast from")
+    parser.flag("--step", None, "rows between the origins; one horizon if not given")
+    parser.flag("--refit", "false", "fit again at every origin (true), or at every so many")
+    parser.flag("--out", None, "a folder for the forecasts and the scores, as CSV")
+    parser.switch("--overwrite", "replace the comparison in --out")
+    parser.settings(Settings, without=("model", "windows", "split"))
+    given = parser.parse(arguments)
+
+    from tsl.comparing import check_replaceable, cross_validate
+
+    if given["out"]:
+        check_replaceable(Path(given["out"]).expanduser(), given["overwrite"])
+    settings = {f.name: given[f.name] for f in fields(Settings) if f.name in given}
+    refit = {"true": True, "false": False}.get(str(given["refit"]).lower(), given["refit"])
+    comparison = cross_validate(
+        given["data"], given["models"], step=given["step"], refit=refit, **settings
+    )
+    print(f"\n{comparison.summary()}")
+    if given["out"]:
+        comparison.save(given["out"], overwrite=given["overwrite"])
+        print(f"\nThe forecasts and the scores are in {given['out']}")
 
 
 def audit(arguments: Sequence[str]) -> None:
@@ -222,6 +288,7 @@ def study(arguments: Sequence[str]) -> None:
 COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
     "train": train,
     "forecast": forecast,
+    "compare": compare,
     "audit": audit,
     "correct": correct,
     "inspect": inspect,

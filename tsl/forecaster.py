@@ -1,22 +1,26 @@
 """The front door: fit, predict, update, save, load."""
 
 from dataclasses import replace
-from html import escape
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from datamodules import limits
 from datamodules.errors import InputError, log, some
 from datamodules.notes import collected_notes
-from datamodules.options import Numbers
+from datamodules.options import Names, Numbers, checked
 from datamodules.reading.files import Source
 from datamodules.series.panel import panel_of
-from datamodules.sources import load
+from datamodules.sources import load, note_unused_columns
 from tsl.compute.ranks import asks_for_several, helped_to_train, is_helper_process, shares_training
+from tsl.evaluation.findings import Text
 from tsl.models.interface import FitContext
+from tsl.pipeline.explaining import explanation
+from tsl.pipeline.plans import Future, blank_plan
 from tsl.pipeline.predictor import Predictor
 from tsl.pipeline.procedure import Procedure
+from tsl.pipeline.totals import sample_frame, totals_frame
 from tsl.reporting.results import Results, results_of
 from tsl.runs.archive import Revision
 from tsl.runs.config import config_of, trusted_trainer
@@ -80,6 +84,7 @@ class Forecaster:
             panel, split = panel_of(loaded, settings)
             description = panel.describe()
             log.info(description)
+            note_unused_columns(data, loaded.layout)
             config = config_of(source, settings)
             with training_in(folder, config, panel, resume, overwrite) as workplace:
                 warm_start = earlier.pipeline.model if earlier else None
@@ -117,18 +122,48 @@ class Forecaster:
         level: Numbers | None = None,
         quantiles: Numbers | None = None,
         plan: Source | None = None,
+        by: Names = None,
+        over: str | None = None,
     ) -> pd.DataFrame:
         """Return the steps past the end of the data, with intervals at `level` percent.
 
         A `plan` has the ids, times and future covariates of the rows to forecast. It may start
         later than the last observed value. It changes nothing in the forecaster.
+
+        For totals, `by` names id or static columns or is "all", and `over` is "horizon", "week",
+        "month", "quarter" or "year".
         """
         settings = self._settings
         predictor = self._fitted.predictor
         levels = settings.levels if level is None else check_levels(level)
         probabilities = check_quantiles(settings.quantiles if quantiles is None else quantiles)
-        futures = predictor.next_steps() if plan is None else predictor.planned(plan, settings)
-        return predictor.forecast(futures, levels, probabilities)
+        if by is None and over is None:
+            return predictor.forecast(self._futures(plan), levels, probabilities)
+        return totals_frame(predictor, self._futures(plan), by, over, levels, probabilities)
+
+    def sample(self, n: int, *, plan: Source | None = None, seed: int = 0) -> pd.DataFrame:
+        """Return `n` joint paths of all series, as `unique_id, ds, sample, y`."""
+        count = checked("n", n, (), (1, limits.SAMPLES))
+        seed = checked("seed", seed, (), (0, 2**32 - 1))
+        return sample_frame(self._fitted.predictor, self._futures(plan), count, seed)
+
+    def explain(self, *, plan: Source | None = None) -> pd.DataFrame:
+        """Return the forecast, and then parts that add up to it.
+
+        `baseline` is the forecast with every future covariate at its usual value. Each covariate
+        and `holidays` have a column, and `correction` is the error head's. Two covariates share
+        their interaction equally. An effect is an association in the history, not a proven cause.
+        """
+        return explanation(self._fitted.predictor, self._futures(plan))
+
+    def blank_plan(self) -> pd.DataFrame:
+        """Return the ids and times of the next steps, with the future covariates to fill in."""
+        predictor = self._fitted.predictor
+        return blank_plan(predictor.schema, predictor.edges)
+
+    def _futures(self, plan: Source | None) -> list[Future]:
+        predictor = self._fitted.predictor
+        return predictor.next_steps() if plan is None else predictor.planned(plan, self._settings)
 
     def update(self, data: Source) -> "Forecaster":
         """Take in new rows, or new series, without training. Rows already seen are skipped.
@@ -147,11 +182,11 @@ class Forecaster:
     @property
     def predictions(self) -> pd.DataFrame:
         """The backtest on the test split, as in `predictions.csv`."""
-        return self._results.predictions
+        return self._fitted.predictions
 
     def summary(self) -> str:
         """Return the test scores beside seasonal Naive's, and whether the errors are white."""
-        return self._results.summary
+        return Text(self._results.summary)
 
     def plot(self, series: Any = None) -> Any:
         """Return a Plotly figure of one series or a list of them; by default, of the 20 worst."""
@@ -171,16 +206,13 @@ class Forecaster:
         return figure_of(chosen, predictor.schema.clock, self._fitted.forecast_if_any())
 
     def _repr_html_(self) -> str | None:
-        """Show the report in a notebook."""
+        """Show the summary and one small chart in a notebook."""
         if self._run is None:
             return None
-        from tsl.reporting.report import Section, run_report
+        from tsl.reporting.notebook import overview
 
-        predictor = self._run.predictor
-        section = Section.of_run(self._results, self._run.forecast_if_any(), predictor.since_fit)
-        page = escape(run_report(section, self.metrics, predictor.schema.clock))
-        style = "width:100%;height:900px;border:0"
-        return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{page}"></iframe>'
+        run = self._run
+        return overview(run.results, run.predictor, run.forecast_if_any())
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a run folder. A run that is there stays whole until this one is."""

@@ -160,6 +160,8 @@ def tables_of(source: Source, options: FileOptions, expected: Sequence[str]) -> 
     """Return the source's tables by series name; a lone table has the name ""."""
     if isinstance(source, pd.DataFrame | pd.Series):
         return {"": table_of_frame(source)}
+    if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # a lazy Polars frame
+        source = source.collect()
     if hasattr(source, "__arrow_c_stream__"):  # Polars, Arrow, DuckDB and others
         import pyarrow
 

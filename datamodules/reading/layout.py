@@ -1,10 +1,13 @@
 """What a table's columns turned out to mean."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+Attributes = dict[str, dict[str, str | int]]  # by column, then by series
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,18 @@ class Layout:
     unused: tuple[str, ...] = ()
     slots: int = 0  # in a day, where a column counts them from 1
     static: tuple[str, ...] = ()
+    attributes: Attributes = field(default_factory=dict)  # the static columns, and the id's parts
+
+    def with_attributes(self, later: Attributes) -> "Layout":
+        merged = {name: later.get(name, {}) | known for name, known in self.attributes.items()}
+        return replace(self, attributes=merged)
+
+    def with_id_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Add the columns that make the id, if there are several."""
+        names = [name for name in self.id if name in self.attributes and name not in frame]
+        if len(self.id) < 2 or not names:
+            return frame
+        return frame.assign(**{name: frame.unique_id.map(self.attributes[name]) for name in names})
 
     def labels(self, ids: Any) -> np.ndarray:
         return labels_of(ids, self.whole_ids)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from datamodules.errors import InputError, some
 from datamodules.options import FileOptions, Names, listed
+from datamodules.reading.cells import as_text
 from datamodules.reading.dates import Spelling, parse_times
 from datamodules.reading.files import Source, Table, folded, name_of, tables_of
 from datamodules.reading.long import NumberReader
@@ -158,6 +159,13 @@ def long_backtest(table: Table, file_id: str, options: FileOptions, columns: Col
     return Backtests(table.name, frame, columns, whole_ids, bool(ids or file_id), bool(time))
 
 
+def is_part_of_the_id(table: Table, column: str) -> bool:
+    if not (ids := table.find("unique_id")):
+        return False
+    pairs = table.frame[[ids, column]].drop_duplicates().head(100).apply(as_text).to_numpy()
+    return all("/" in name and cell in name.split("/") for name, cell in pairs)
+
+
 def forecast_columns(table: Table, taken: set[str]) -> tuple[str, ...]:
     """Return the column named as a forecast, or all that a cross-validation frame has."""
     frame = table.frame
@@ -166,6 +174,7 @@ def forecast_columns(table: Table, taken: set[str]) -> tuple[str, ...]:
         c for c in free if kind_of_column(frame[c]) == "number" and not is_row_counter(frame[c])
     ]
     free = [c for c in free if not (c.endswith("-median") and c.removesuffix("-median") in free)]
+    free = [c for c in free if not is_part_of_the_id(table, c)]
     named = [column for column in free if folded(column) in FORECAST_NAMES]
     if not free or (
         len(free) > 1 and not named and not table.find("cutoff") and not table.find("unique_id")

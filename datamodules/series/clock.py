@@ -1,6 +1,6 @@
 """The clock of a set of series. Times are int64 millionths: of a second, or of a plain step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,9 @@ class Clock:
             summer = np.ones(len(dates), bool)
             return dates.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
         return dates.tz_localize("UTC").tz_convert(self.zone)
+
+    def decode_local(self, times: np.ndarray) -> pd.Index:
+        return replace(self, wall=True).decode(times)
 
     def label(self, time: int) -> str:
         return str(self.decode(np.array([time]))[0]).removesuffix(" 00:00:00")

@@ -72,6 +72,14 @@ class Encoding:
             columns += [Column(self.name, "angle")] * 2
         return tuple(columns)
 
+    @property
+    def known_range(self) -> tuple[float, float]:
+        reach = REACH * (self.high - self.low) / (1 + 2 * REACH)
+        return self.low + reach, self.high - reach
+
+    def number_of(self, scores: np.ndarray) -> np.ndarray:
+        return scores * self.deviation + (self.mean or 0.0)
+
     def indicators(self, column: pd.Series) -> list[np.ndarray]:
         parts = [
             (column == category).to_numpy(np.float32, copy=True) for category in self.categories

@@ -1,7 +1,7 @@
 """The schema puts rows on the clock and encodes them, at fitting and ever after."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,13 @@ class Rows:
         return Rows(
             *map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True))
         )
+
+    def completed_by(self, earlier: "Rows") -> "Rows":
+        """Fill blank future covariates with those that were given for the same times."""
+        _, here, there = np.intersect1d(self.time, earlier.time, return_indices=True)
+        given = np.full_like(self.future, np.nan)
+        given[here] = earlier.future[there]
+        return replace(self, future=np.where(np.isnan(self.future), given, self.future))
 
     def over(self, earlier: "Rows") -> "Rows":
         """Return these rows and the earlier ones in time order; a time given again is replaced."""

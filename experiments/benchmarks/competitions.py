@@ -38,7 +38,7 @@ def peer_forecast(model: str, data: Contest, seed: int) -> pd.DataFrame:
         from statsforecast import StatsForecast, models
 
         peer = StatsForecast([getattr(models, model)(season_length=data.period)], freq=1)
-        ahead = peer.forecast(df=frame, h=data.horizon, level=[90])
+        ahead: Any = peer.forecast(df=frame, h=data.horizon, level=[90])
     else:
         from neuralforecast import NeuralForecast
         from neuralforecast.losses.pytorch import MAE

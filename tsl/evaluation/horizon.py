@@ -43,6 +43,42 @@ def seasonal_naive(series: Series, start: int, lag: int) -> np.ndarray:
     return filled_by_season(series.y, lag)[rows]
 
 
+class Pooled:
+    """Sums over series, for the model and then for seasonal Naive."""
+
+    def __init__(self, horizon: int) -> None:
+        self.origins = 0  # of the series with the most
+        self.size = 0.0
+        self.errors = np.zeros(2)
+        self.absolute = np.zeros(2)
+        self.scaled = np.zeros((2, horizon))
+        self.counts = np.zeros(horizon)
+
+    def add(self, y: np.ndarray, forecasts: np.ndarray, scale: float) -> None:
+        known = ~np.isnan(y)
+        errors = np.where(known, forecasts - y, 0)
+        self.origins = max(self.origins, int(known.any(axis=1).sum()))
+        self.size += np.abs(y[known]).sum()
+        self.errors += errors.sum(axis=(1, 2))
+        self.absolute += np.abs(errors).sum(axis=(1, 2))
+        self.scaled += np.abs(errors).sum(axis=1) / scale
+        self.counts += known.sum(axis=0)
+
+    def shares(self, which: int) -> dict[str, float | None]:
+        if not self.size:
+            return {"wape": None, "bias": None}
+        return {"wape": self.absolute[which] / self.size, "bias": self.errors[which] / self.size}
+
+    def mase_by_step(self) -> dict[str, list[float]]:
+        scored = self.counts > 0
+        ours, rivals = (self.scaled[:, scored] / self.counts[scored]).tolist()
+        return {
+            "step": (np.flatnonzero(scored) + 1).tolist(),
+            "test": ours,
+            "seasonal_naive": rivals,
+        }
+
+
 def against_seasonal_naive(
     panel: Sequence[Series],
     split: Split,
@@ -53,6 +89,7 @@ def against_seasonal_naive(
     """Average each score over the series. Seasonal Naive has its usual normal intervals."""
     level = 90 if 90 in levels else levels[0]
     table = np.full((len(panel), 2, len(NAMES)), np.nan)
+    pooled = Pooled(panel[0].horizon)
     for row, series, (points, bounds) in zip(table, panel, forecasts, strict=True):
         start = split.test_start[series.id]
         lag = period if start > period else 1
@@ -64,8 +101,10 @@ def against_seasonal_naive(
             width = ndtri(0.5 + level / 200) * np.sqrt(scales[1] * seasons_ahead)
             row[0] = scaled_scores(y, points[:-1], bounds[..., levels.index(level)], level, scales)
             row[1] = scaled_scores(y, naive, (naive - width, naive + width), level, scales)
+            pooled.add(y, np.array([points[:-1], naive]), scales[0])
     scored = table[~np.isnan(table[:, 0, 0])]
     means = scored.mean(axis=0).tolist() if len(scored) else [[None] * len(NAMES)] * 2
-    ours, rivals = (dict(zip(NAMES, values, strict=True)) for values in means)
+    ours, rivals = (dict(zip(NAMES, means[k], strict=True)) | pooled.shares(k) for k in (0, 1))
     about = {"steps": panel[0].horizon, "season": period, "level": level, "series": len(scored)}
-    return HorizonScores(table[..., 0], about | {"test": ours, "seasonal_naive": rivals})
+    scores = {"test": ours, "seasonal_naive": rivals, "by_step": pooled.mase_by_step()}
+    return HorizonScores(table[..., 0], about | scores | {"origins": pooled.origins})

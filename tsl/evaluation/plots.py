@@ -1,5 +1,6 @@
 """The figures of TensorBoard and of the report. None touches pyplot's global state."""
 
+import io
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,6 +35,12 @@ def canvas(
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def png_of(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
 
 
 def sampled(outcomes: Sequence[Outcome]) -> Sequence[Outcome]:

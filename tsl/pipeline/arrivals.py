@@ -9,6 +9,7 @@ from datamodules.errors import InputError, log, some
 from datamodules.numerics.arrays import IntArray
 from datamodules.options import DataOptions
 from datamodules.reading.files import Source, name_of
+from datamodules.reading.layout import Layout, covariate_key
 from datamodules.reading.order import in_time_order
 from datamodules.reading.zones import localised
 from datamodules.series.frequency import check_gaps
@@ -29,7 +30,7 @@ def read_update(
     schema: Schema,
     edges: Mapping[str, Edge],
     plan: bool = False,
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, Layout]:
     """Return the rows as a long frame in the run's own terms. A `plan` has no values."""
     where = name_of(source)
     clock = schema.clock
@@ -46,11 +47,11 @@ def read_update(
         kind = "dates" if clock.dated else "numbered steps"
         raise InputError(f"{where}: the run was fitted on {kind}; give the new rows the same.")
     needed = schema.layout.past + schema.layout.future
-    absent = len(needed) - len(layout.past + layout.future)
+    absent = [name for name in needed if covariate_key(name) not in frame]
     if absent and frame.y.notna().any():
-        raise InputError(
-            f"{where}: lacks {absent} of the run's covariates ({some(needed)}); "
-            "add the columns, even if some cells are empty."
+        log.warning(
+            f"{where}: lacks {some(absent)}, so each counts as the value that was given for that "
+            "time before, or else as the last one. Add the columns if that is far off."
         )
     if len(edges) == 1 and not layout.id and not layout.folder:
         frame["unique_id"] = next(iter(edges))
@@ -60,7 +61,7 @@ def read_update(
         by_series = frame.groupby("unique_id").y
         starts = {name: first_row_number(y, edges.get(name), schema) for name, y in by_series}
         frame["ds"] += frame.unique_id.map(starts)
-    return in_time_order(frame, options.duplicates, where)
+    return in_time_order(frame, options.duplicates, where), layout
 
 
 def first_row_number(y: pd.Series, edge: Edge | None, schema: Schema) -> int:
@@ -115,7 +116,7 @@ class Arrivals:
             self.revised[name] = revised
         unseen = rows[rows.time > edge.last.time[0]]
         if len(edge.pending.time):
-            unseen = unseen.over(edge.pending)
+            unseen = unseen.completed_by(edge.pending).over(edge.pending)
         self.check_pace(name, np.r_[edge.last.time, unseen.time])
         series, self.edges[name] = self.schema.series(name, unseen, edge)
         self.continued.append(series)

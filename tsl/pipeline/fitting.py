@@ -41,6 +41,7 @@ from tsl.pipeline.stages import Prepared, SeriesState, offsets_of, one_step_erro
 from tsl.settings import Settings
 from tsl.uncertainty.calibration import HeldOut, calibrate
 from tsl.uncertainty.conformal import Calibration, ConformalState
+from tsl.uncertainty.dependence import Dependence
 from tsl.uncertainty.limits import Limits
 from tsl.uncertainty.quantiles import Offsets
 from tsl.uncertainty.stretch import COMBINED, PRETRAINED, TRAINED
@@ -96,6 +97,7 @@ class Fit:
         trials = [self.trial_of(rows, validated) for rows in prepared]
         heads = self.choose_heads(panel, validated, trials)
         calibration, conformal = self.calibrate(panel, heads, trials)
+        dependence = Dependence.of(heads.corrected, panel.horizon)
         validation_mse = mean_squared_error(heads.corrected)
 
         model = validated.model
@@ -109,7 +111,14 @@ class Fit:
 
         limits = Limits(self.settings.floor, self.settings.ceiling)
         pipeline = Pipeline(
-            cleaning, model, heads.fixed, heads.online, calibration, limits, validated.stride
+            cleaning,
+            model,
+            heads.fixed,
+            heads.online,
+            calibration,
+            limits,
+            validated.stride,
+            dependence,
         )
         series = {
             rows.series.id: self.series_after(rows, trials[i], outputs[i], heads, i, conformal[i])

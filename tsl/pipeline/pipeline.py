@@ -26,6 +26,7 @@ from tsl.pipeline.stages import (
     points_from,
 )
 from tsl.uncertainty.conformal import Calibration, ConformalState, Issued
+from tsl.uncertainty.dependence import Dependence
 from tsl.uncertainty.limits import Limits
 from tsl.uncertainty.quantiles import Offsets
 from tsl.uncertainty.spread import Spread
@@ -47,6 +48,7 @@ class Forecasts:
 class Prediction:
     """From the present, in the series' own units."""
 
+    backbone: Array  # (horizon,): the model's own
     point: Array  # (horizon,)
     bounds: Array  # (2, horizon, levels)
     quantiles: Array  # (horizon, probabilities)
@@ -88,6 +90,7 @@ class Pipeline:
     calibration: Calibration
     limits: Limits
     stride: int = 1  # of the origins among new rows; with more than 1 there is no head
+    dependence: Dependence | None = None
 
     def take_in(
         self, panel: Sequence[Series], states: Sequence[SeriesState]
@@ -128,7 +131,9 @@ class Pipeline:
         order = probabilities.argsort()
         quantiles[:, order] = np.sort(quantiles, axis=1)
         quantiles = self.limits.quantiles(quantiles, present)
+        backbone = self.limits.clipped(clean.restored(passed.backbone[-1:]), present.low)
         return Prediction(
+            clean.points_if_closed(backbone)[0],
             clean.points_if_closed(point)[0],
             clean.quantiles_if_closed(bounds, UPPER_END, last)[:, 0],
             clean.quantiles_if_closed(quantiles[None], probabilities > 0.5, last)[0],

@@ -1,9 +1,10 @@
 """What is to be forecast: the steps after each series' edge, or the rows of a plan."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from datamodules.errors import InputError, log, some
 from datamodules.numerics.arrays import BoolArray, IntArray
@@ -20,6 +21,10 @@ class Future:
     series: Series  # the missing rows up to the origin, if any, and the horizon after them
     wanted: BoolArray  # (horizon,)
     blanks: int  # wanted steps that lack some future covariate
+
+    @property
+    def times(self) -> IntArray:
+        return self.series.time[len(self.series) :][self.wanted]
 
 
 def blanks_at(times: IntArray, rows: Rows) -> int:
@@ -38,7 +43,7 @@ def planned_steps(
     plan: Source, options: DataOptions, schema: Schema, edges: Mapping[str, Edge]
 ) -> list[Future]:
     where = name_of(plan)
-    frame = read_update(plan, options, schema, edges, plan=True)
+    frame, _ = read_update(plan, options, schema, edges, plan=True)
     absent = [name for name in schema.layout.future if covariate_key(name) not in frame]
     futures = []
     for name, rows in schema.rows_by_series(frame):
@@ -66,7 +71,7 @@ def planned_future(schema: Schema, name: str, plan: Rows, edge: Edge, what: str)
             f"{what} starts at {clock.label(plan.time[0])}, and the series is known up to "
             f"{clock.label(last)}; leave out the rows up to then."
         )
-    rows = completed(plan, edge.pending).over(edge.pending)
+    rows = plan.completed_by(edge.pending).over(edge.pending)
     if clock.steps_between(edge.last.time, plan.time[-1:])[0] > LONGEST_PAUSE + schema.horizon:
         raise InputError(
             f"{what} ends over {LONGEST_PAUSE:,} steps after its data; check the dates."
@@ -83,12 +88,30 @@ def planned_future(schema: Schema, name: str, plan: Rows, edge: Edge, what: str)
     return Future(series, wanted, blanks_at(plan.time, rows))
 
 
-def completed(plan: Rows, pending: Rows) -> Rows:
-    """Fill the plan's blanks with what an update has given for the same times."""
-    _, in_plan, in_pending = np.intersect1d(plan.time, pending.time, return_indices=True)
-    earlier = np.full_like(plan.future, np.nan)
-    earlier[in_plan] = pending.future[in_pending]
-    return replace(plan, future=np.where(np.isnan(plan.future), earlier, plan.future))
+def rows_of(futures: Sequence[Future], schema: Schema) -> pd.DataFrame:
+    """Return `unique_id` and `ds` of the wanted steps."""
+    ids = schema.layout.labels([future.series.id for future in futures])
+    times = [future.times for future in futures]
+    counts = [len(part) for part in times]
+    return pd.DataFrame(
+        {"unique_id": ids.repeat(counts), "ds": schema.clock.decode(np.concatenate(times))}
+    )
+
+
+def blank_plan(schema: Schema, edges: Mapping[str, Edge]) -> pd.DataFrame:
+    """Return the next steps under the user's own column names, with the covariates left empty."""
+    layout = schema.layout
+    rows = rows_of([next_steps(schema, name, edge) for name, edge in edges.items()], schema)
+    ids = [name for name in layout.id if name in layout.attributes]
+    if ids:
+        columns = {name: rows.unique_id.map(layout.attributes[name]) for name in ids}
+    elif layout.id or layout.folder:
+        columns = {layout.id[0] if len(layout.id) == 1 else "unique_id": rows.unique_id}
+    else:
+        columns = {}
+    columns[layout.time[0] if len(layout.time) == 1 else "ds"] = rows.ds
+    plan = pd.DataFrame(columns).drop_duplicates(ignore_index=True)  # targets share their rows
+    return plan.assign(**dict.fromkeys(layout.future, np.nan))
 
 
 def note_blanks(futures: Sequence[Future]) -> None:

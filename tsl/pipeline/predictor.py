@@ -7,18 +7,20 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log, some
+from datamodules.numerics.arrays import Array
 from datamodules.options import DataOptions
 from datamodules.reading.files import Source, name_of
 from datamodules.series.events import Event
 from datamodules.series.panel import can_teach
 from datamodules.series.schema import Edge, Observations, Rows, Schema
 from datamodules.series.series import Series
+from datamodules.series.usual import usual_future
 from tsl.evaluation.events import note_events
 from tsl.pipeline.arrivals import Arrivals, History, read_update
-from tsl.pipeline.pipeline import Pipeline
-from tsl.pipeline.plans import Future, next_steps, note_blanks, planned_steps
+from tsl.pipeline.pipeline import Pipeline, Prediction
+from tsl.pipeline.plans import Future, next_steps, note_blanks, planned_steps, rows_of
 from tsl.pipeline.stages import SeriesState
-from tsl.uncertainty.scores import with_intervals
+from tsl.uncertainty.scores import with_intervals, with_quantiles
 
 SHOWN_ROWS = 1_000  # of each series' updates, which the report draws
 
@@ -34,11 +36,12 @@ class Predictor:
     longest: int  # rows of the longest series at fitting
     young: dict[str, Rows] = field(default_factory=dict)  # all rows of new series that have few
     since_fit: dict[str, Observations] = field(default_factory=dict)
+    usual: dict[str, Array] = field(default_factory=dict)  # each series' usual future covariates
 
     def updated(self, source: Source, options: DataOptions, history: History) -> "Predictor":
         """Return the predictor after the rows of `source` that it has not seen."""
         where = name_of(source)
-        frame = read_update(source, options, self.schema, self.edges)
+        frame, layout = read_update(source, options, self.schema, self.edges)
         arrivals = Arrivals(where, self.schema, self.edges, self.young, self.longest)
         arrivals.sort(frame, history, drops_launch=self.pipeline.cleaning.peaks is not None)
         arrived = arrivals.continued + arrivals.newcomers
@@ -56,7 +59,14 @@ class Predictor:
         log.info(f"Read {where}: {sum(map(len, arrived)):,} new rows.")
         shown = {series.id: self.shown_rows(series) for series in arrived if len(series)}
         return replace(
-            predictor, edges=arrivals.edges, young=arrivals.young, since_fit=self.since_fit | shown
+            predictor,
+            schema=replace(
+                self.schema, layout=self.schema.layout.with_attributes(layout.attributes)
+            ),
+            edges=arrivals.edges,
+            young=arrivals.young,
+            since_fit=self.since_fit | shown,
+            usual=self.usual | usual_futures(arrivals.newcomers, self.schema),
         )
 
     def shown_rows(self, series: Series) -> Observations:
@@ -98,32 +108,33 @@ class Predictor:
             raise InputError(self.covariate_message())
         if len(ready) < len(self.edges):
             log.warning(self.covariate_message())
-        return [next_steps(self.schema, name, self.edges[name]) for name in ready]
+        futures = [next_steps(self.schema, name, self.edges[name]) for name in ready]
+        note_blanks(futures)
+        return futures
 
     def planned(self, plan: Source, options: DataOptions) -> list[Future]:
-        return planned_steps(plan, options, self.schema, self.edges)
+        futures = planned_steps(plan, options, self.schema, self.edges)
+        note_blanks(futures)
+        return futures
+
+    def predictions(
+        self, futures: Sequence[Future], levels: Sequence[float], probabilities: Sequence[float]
+    ) -> list[Prediction]:
+        panel = [future.series for future in futures]
+        states = [self.states[series.id] for series in panel]
+        return self.pipeline.predict(panel, states, levels, probabilities)
 
     def forecast(
         self, futures: Sequence[Future], levels: Sequence[float], probabilities: Sequence[float]
     ) -> pd.DataFrame:
-        note_blanks(futures)
-        panel = [future.series for future in futures]
-        states = [self.states[series.id] for series in panel]
-        predictions = self.pipeline.predict(panel, states, levels, probabilities)
+        predictions = self.predictions(futures, levels, probabilities)
         wanted = np.concatenate([future.wanted for future in futures])
-        ids = self.schema.layout.labels([series.id for series in panel])
-        times = np.concatenate([series.time[len(series) :] for series in panel])
-        frame = pd.DataFrame(
-            {
-                "unique_id": ids.repeat(self.schema.horizon)[wanted],
-                "ds": self.schema.clock.decode(times[wanted]),
-                "forecast": np.concatenate([made.point for made in predictions])[wanted],
-            }
-        )
+        frame = rows_of(futures, self.schema)
+        frame["forecast"] = np.concatenate([made.point for made in predictions])[wanted]
         bounds = np.concatenate([made.bounds for made in predictions], axis=1)
         frame = with_intervals(frame, bounds[:, wanted], levels)
         quantiles = np.concatenate([made.quantiles for made in predictions])[wanted]
-        return frame.assign(**{f"q{p:g}": quantiles[:, k] for k, p in enumerate(probabilities)})
+        return self.schema.layout.with_id_columns(with_quantiles(frame, quantiles, probabilities))
 
     def ready(self) -> list[str]:
         """Return the series whose future covariates are known for the whole horizon."""
@@ -138,6 +149,12 @@ class Predictor:
             f"for the next {self.schema.horizon} step(s); give them with --plan, or add those "
             "rows with the target left empty."
         )
+
+
+def usual_futures(panel: Sequence[Series], schema: Schema) -> dict[str, Array]:
+    if not schema.future_columns:
+        return {}
+    return {series.id: usual_future(series, schema.future) for series in panel}
 
 
 def with_series(pipeline: Pipeline, panel: Sequence[Series]) -> Pipeline:

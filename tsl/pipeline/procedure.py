@@ -20,7 +20,7 @@ from tsl.pipeline.backtest import Backtest, backtest
 from tsl.pipeline.cleaning import Cleaning
 from tsl.pipeline.fitting import Fit, Fitted, Validated
 from tsl.pipeline.pipeline import Pipeline, Progress
-from tsl.pipeline.predictor import Predictor
+from tsl.pipeline.predictor import Predictor, usual_futures
 from tsl.pipeline.stages import SeriesState
 from tsl.settings import Settings
 from tsl.uncertainty.limits import Limits
@@ -146,7 +146,8 @@ def predictor_of(
         )
     note_events(events, panel.schema.clock)
     longest = max(map(len, panel.every_series))
-    predictor = Predictor(panel.schema, pipeline, panel.edges, states, longest)
+    usual = usual_futures(panel.every_series, panel.schema)
+    predictor = Predictor(panel.schema, pipeline, panel.edges, states, longest, usual=usual)
     if not predictor.ready():
         log.warning(predictor.covariate_message())
     return predictor

@@ -1,5 +1,6 @@
-"""A forecast as a Plotly figure, for notebooks."""
+"""A forecast in a notebook: a Plotly figure to explore, or a small picture that GitHub shows."""
 
+import base64
 from collections.abc import Sequence
 from html import escape
 
@@ -9,8 +10,11 @@ from plotly.graph_objects import Figure, Scatter
 
 from datamodules.series.clock import Clock
 from datamodules.series.events import Event
+from tsl.evaluation import plots
 from tsl.evaluation.outcome import Outcome
-from tsl.reporting.charts import MOST_ROWS
+from tsl.pipeline.predictor import Predictor
+from tsl.reporting.charts import MOST_ROWS, with_updates
+from tsl.reporting.results import Results
 
 BLUE, ORANGE, INK, RED = "31,111,178", "217,115,13", "34,39,46", "198,40,40"
 
@@ -81,4 +85,24 @@ def figure_of(outcomes: Sequence[Outcome], clock: Clock, forecast: pd.DataFrame)
     menu = {"buttons": buttons, "x": 0, "xanchor": "left", "y": 1.15}
     return figure.update_layout(
         template="plotly_white", hovermode="x unified", height=420, updatemenus=[menu]
+    )
+
+
+def overview(results: Results, predictor: Predictor, forecast: pd.DataFrame) -> str:
+    """Return the summary and the first series' chart, as some kilobytes of HTML."""
+    outcome = with_updates(results.outcomes, predictor.since_fit)[0]
+    assert outcome.time is not None
+    ahead = forecast[forecast.unique_id.astype(str) == outcome.id]
+    shown = max(plots.SHOWN_ROWS, 4 * len(ahead))
+    figure, (axis,) = plots.canvas(height=2.6, width=8)
+    times = predictor.schema.clock.decode(outcome.time[-shown:])
+    axis.plot(times, outcome.y[-shown:], color=plots.INK, linewidth=0.8)
+    axis.plot(ahead.ds, ahead.forecast, ".-", color=plots.ORANGE, markersize=3)
+    low, high = ahead.iloc[:, 3:5].to_numpy(float).T
+    axis.fill_between(ahead.ds, low, high, color=plots.ORANGE, alpha=0.2, linewidth=0)
+    picture = base64.b64encode(plots.png_of(figure)).decode()
+    return (
+        f"<p><b>{escape(outcome.id)}</b></p>"
+        f'<img alt="The forecast" src="data:image/png;base64,{picture}">'
+        f"<pre>{escape(results.summary)}</pre>"
     )

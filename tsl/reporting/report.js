@@ -1,4 +1,4 @@
-// Draws the report's charts. Names go into the page as text nodes only, and never to Plotly.
+// Draws the report's charts. Names go into the page as text nodes, and to Plotly only escaped.
 const [BLUE, ORANGE, INK, RED] = ["#1f6fb2", "#d9730d", "#22272e", "#c62828"];
 const [SHOWN, RECENT] = [200, 150];
 const MARKS = {
@@ -93,6 +93,26 @@ function latest(traces) {
   return [padded(from, ahead.x.at(-1), 0.01), padded(Math.min(...shown), Math.max(...shown), 0.05)];
 }
 
+const asText = (name) => name.replace(/[&<>]/g, (sign) => ({ "&": "&amp;", "<": "&lt;", ">": "&gt;" })[sign]);
+
+function drawParts(element, { times, parts }, xaxis) {
+  const colours = [BLUE, ORANGE, "#2e8b57", "#7b52ab", RED, "#8c6d31", "#17a2b8"];
+  const traces = parts.map(([name, y], index) => {
+    const color = name === "baseline" ? "#c4cad0" : colours[(index - 1) % colours.length];
+    return { x: times, y, type: "bar", name: asText(name), marker: { color } };
+  });
+  Plotly.newPlot(element, traces, { ...layout(xaxis), barmode: "relative" }, CONFIG);
+}
+
+function drawAccuracy(element, { step, test, seasonal_naive }) {
+  const traces = [
+    { x: step, y: test, name: "model", line: { color: BLUE } },
+    { x: step, y: seasonal_naive, name: "seasonal Naive", line: { color: "#9aa3ab" } },
+  ];
+  const xaxis = { title: { text: "step ahead" }, dtick: Math.ceil(step.length / 12) };
+  Plotly.newPlot(element, traces, layout(xaxis, { title: { text: "MASE" }, rangemode: "tozero" }), CONFIG);
+}
+
 function explore(section, data) {
   const find = (selector) => section.querySelector(selector);
   const timeAxis = () => ({ type: data.dated ? "date" : "linear" });
@@ -135,6 +155,8 @@ function explore(section, data) {
     };
   });
   list(true);
+  if (data.parts) drawParts(find(".parts"), data.parts, timeAxis());
+  if (data.byStep) drawAccuracy(find(".accuracy"), data.byStep);
   if (data.gains) {
     const { times, byTime, steps, byStep } = data.gains;
     const percent = () => ({ ticksuffix: "%", rangemode: "tozero" });

@@ -1,7 +1,6 @@
 """report.html: one file that works offline, the verdict first. Plotly draws its charts."""
 
 import base64
-import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,14 +12,19 @@ from jinja2 import Environment
 
 from datamodules.series.clock import Clock
 from datamodules.series.schema import Observations
+from tsl.autoregression.drift import KINDS
 from tsl.evaluation import plots
 from tsl.evaluation.diagnostics import FIGURES
-from tsl.evaluation.findings import number
+from tsl.evaluation.findings import number, typical
+from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome
+from tsl.pipeline.predictor import Predictor
 from tsl.reporting.charts import gains, series_data, with_updates
+from tsl.reporting.outlook import Outlook
 from tsl.reporting.results import Results
 
 DATA_BYTES = 4_200_000  # which keeps the page, with Plotly, under 10 MB
+MOSTLY_WHITE = 0.85  # of the series
 
 
 @dataclass(frozen=True)
@@ -35,21 +39,46 @@ class Section:
     predictions: pd.DataFrame
     forecast: pd.DataFrame | None = None
     since_fit: Mapping[str, Observations] = field(default_factory=dict)
+    outlook: Outlook = Outlook()
+    by_step: dict[str, list[float]] | None = None  # the MASE
+    findings: Sequence[str] = ()  # of the errors one step ahead
+    error_tables: Sequence[list[list[str]]] = ()
 
     @classmethod
     def of_run(
-        cls, results: Results, forecast: pd.DataFrame, since_fit: Mapping[str, Observations]
+        cls, results: Results, forecast: pd.DataFrame, predictor: Predictor, costly: bool
     ) -> "Section":
+        outlook = Outlook.of(predictor, costly)
+        by_step = results.metrics.get("horizon", {}).get("by_step")
         return cls(
-            "",
-            results.verdict,
-            results.tables,
-            results.outcomes,
-            results.metrics["theory"],
-            results.predictions,
-            forecast,
-            since_fit,
+            name="",
+            verdict=[line for line in (outlook.headline, *results.accuracy) if line],
+            tables=results.tables[:-1],
+            outcomes=results.outcomes,
+            theory=results.metrics["theory"],
+            predictions=results.predictions,
+            forecast=forecast,
+            since_fit=predictor.since_fit,
+            outlook=outlook,
+            by_step=by_step if by_step and len(by_step["step"]) > 1 else None,
+            findings=results.findings,
+            error_tables=results.tables[-1:],
         )
+
+    @property
+    def has_head(self) -> bool:
+        return not self.predictions.forecast.equals(self.predictions.backbone)
+
+    @property
+    def has_correlation(self) -> bool:
+        """Say whether the errors had some before the head, in more series than chance explains."""
+        scores = score(plots.sampled(self.outcomes), "before")
+        return scores.ipe_robust_passed < MOSTLY_WHITE * scores.ipe_total
+
+    @property
+    def has_drifted(self) -> bool:
+        events = typical(self.outcomes).events
+        return any(event.kind in KINDS for event in events) or self.outcomes[0].weights is not None
 
     @cached_property
     def pictures(self) -> dict[str, bytes]:
@@ -60,10 +89,7 @@ class Section:
         figures["normality"] = plots.normality_figure(
             [o.after for o in plots.sampled(self.outcomes)]
         )
-        buffers = {tag: io.BytesIO() for tag in figures}
-        for tag, figure in figures.items():
-            figure.savefig(buffers[tag], format="png", pil_kwargs={"compress_level": 3})
-        return {tag: buffer.getvalue() for tag, buffer in buffers.items()}
+        return {tag: plots.png_of(figure) for tag, figure in figures.items()}
 
 
 def page(title: str, facts: list[str], sections: list[Section], clock: Clock) -> str:
@@ -80,7 +106,7 @@ def page(title: str, facts: list[str], sections: list[Section], clock: Clock) ->
         series_data(
             with_updates(s.outcomes, s.since_fit), clock, s.forecast, DATA_BYTES / len(sections)
         )
-        | {"gains": gains(s.predictions, clock)}
+        | {"gains": gains(s.predictions, clock), "parts": s.outlook.parts, "byStep": s.by_step}
         for s in sections
     ]
     return environment.from_string((templates / "report.html.jinja").read_text("utf-8")).render(
@@ -93,7 +119,7 @@ def page(title: str, facts: list[str], sections: list[Section], clock: Clock) ->
 
 
 def run_report(section: Section, metrics: dict[str, Any], clock: Clock) -> str:
-    facts = [metrics["data"], f"Model: {metrics['model']}", *metrics["notes"]]
+    facts = [metrics["data"], *metrics["notes"], f"Model: {metrics['model']}"]
     if section.since_fit:
         latest = clock.label(max(rows.time[-1] for rows in section.since_fit.values()))
         facts.insert(1, f"Updated since, up to {latest}. The charts show that; the scores do not.")

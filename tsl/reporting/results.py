@@ -25,6 +25,15 @@ from tsl.format import FORMAT_VERSION
 from tsl.pipeline.backtest import Backtest
 from tsl.pipeline.predictor import Predictor
 
+HORIZON_SCORES = {
+    "mase": "MASE",
+    "rmsse": "RMSSE",
+    "wape": "WAPE",
+    "bias": "bias",
+    "interval_score": "interval score",
+    "coverage": "coverage",
+}
+
 
 @dataclass(frozen=True)
 class Results:
@@ -61,28 +70,35 @@ class Results:
         return bool(self.metrics["order"]) or self.metrics.get("head") == "online"
 
     @property
-    def verdict(self) -> list[str]:
+    def accuracy(self) -> list[str]:
+        """Return how the forecasts did over the horizon."""
         metrics = self.metrics
-        test, naive, backbone = (metrics[name]["mse"] for name in ("test", "naive", "backbone"))
-        if test is None:
+        if metrics["test"]["mse"] is None:
             return ["No rows were held out for a test, so there are no scores."]
-        sentences = horizon_sentence(metrics.get("horizon"))
-        sentences.append(f"One step ahead, the test MSE is {change(test, naive)} Naive's.")
-        if self.has_head:
-            sentences.append(
-                f"It is {change(test, backbone)} the same backbone's with its error head taken off."
-            )
-        sentences.append(whiteness_sentence(metrics["test"]))
         covered = metrics["all_steps"]["coverage"].items()
-        return sentences + [
+        return horizon_sentence(metrics.get("horizon")) + [
             f"The {level}% intervals covered {share:.1%} of the targets."
             for level, share in covered
         ]
 
     @property
+    def findings(self) -> list[str]:
+        """Return what the errors one step ahead show."""
+        metrics = self.metrics
+        test, naive, backbone = (metrics[name]["mse"] for name in ("test", "naive", "backbone"))
+        if test is None:
+            return []
+        sentences = [f"One step ahead, the test MSE is {change(test, naive)} Naive's."]
+        if self.has_head:
+            sentences.append(
+                f"It is {change(test, backbone)} the same backbone's with its error head taken off."
+            )
+        return [*sentences, whiteness_sentence(metrics["test"])]
+
+    @property
     def summary(self) -> str:
         parts = [
-            "\n".join(self.verdict),
+            "\n".join(self.accuracy + self.findings),
             *map(text_table, self.tables),
             f"Model: {self.metrics['model']}",
         ]
@@ -128,10 +144,11 @@ def results_of(
 
 def horizon_table(scores: dict[str, Any]) -> list[list[str]]:
     ahead = "1 step" if scores["steps"] == 1 else f"{scores['steps']} steps"
+    shown = [name for name in HORIZON_SCORES if name in scores["test"]]  # older runs lack some
     return [
-        [f"{ahead} ahead, scaled", "MASE", "RMSSE", "interval score", "coverage"],
-        ["model", *map(number, scores["test"].values())],
-        ["seasonal Naive", *map(number, scores["seasonal_naive"].values())],
+        [f"{ahead} ahead", *(HORIZON_SCORES[name] for name in shown)],
+        ["model", *(number(scores["test"][name]) for name in shown)],
+        ["seasonal Naive", *(number(scores["seasonal_naive"][name]) for name in shown)],
     ]
 
 

@@ -1,6 +1,7 @@
 """Write a fitted forecaster as a run folder, and read one back."""
 
 import json
+import re
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from datamodules.errors import InputError
 from datamodules.series.clock import Clock
 from datamodules.series.schema import Schema
 from datamodules.writing import write_csv, write_json, write_text
+from tsl.pipeline.plans import blank_plan
 from tsl.pipeline.predictor import Predictor
 from tsl.reporting.results import Results
 from tsl.runs.archive import Revision, read_archive, write_archive
@@ -45,13 +47,26 @@ class Run:
     def config(self) -> dict[str, Any]:
         return config_of(self.source, self.settings)
 
+    @property
+    def predictions(self) -> pd.DataFrame:
+        return self.predictor.schema.layout.with_id_columns(self.results.predictions)
+
+    def plan_path(self, folder: Path) -> Path | None:
+        """Return the template's place, if a plan is lacking. Each origin has a file of its own."""
+        predictor = self.predictor
+        if len(predictor.ready()) == len(predictor.edges):
+            return None
+        latest = max(edge.last.time[0] for edge in predictor.edges.values())
+        label = re.sub(r"\W+", "-", predictor.schema.clock.label(latest))
+        return folder / f"plan-after-{label}.csv"
+
     def forecast_if_any(self) -> pd.DataFrame:
         """Return the forecast, or just its columns while future covariates are lacking."""
         if self.predictor.ready():
             probabilities = check_quantiles(self.settings.quantiles)
             futures = self.predictor.next_steps()
             return self.predictor.forecast(futures, self.settings.levels, probabilities)
-        return self.results.predictions.drop(columns=["cutoff", "y", "backbone"]).iloc[:0]
+        return self.predictions.drop(columns=["cutoff", "y", "backbone"]).iloc[:0]
 
 
 def store_run(run: Run, folder: Path, loaded: Revision | None = None) -> Revision | None:
@@ -92,14 +107,20 @@ def write_files(run: Run, folder: Path, trained_now: bool) -> None:
     forecast = run.forecast_if_any()
     writers: dict[str, Callable[[Path], None]] = {
         "config.yaml": partial(write_config, run.config),
-        "predictions.csv": partial(write_csv, results.predictions),
+        "predictions.csv": partial(write_csv, run.predictions),
         "forecast.csv": partial(write_csv, forecast),
     }
+    plan = run.plan_path(folder)
+    if plan and not plan.exists():  # the user may have filled it in
+        writers[plan.name] = partial(
+            write_csv, blank_plan(run.predictor.schema, run.predictor.edges)
+        )
     if run.settings.report:
         from tsl.reporting.events import write_closing_events
         from tsl.reporting.report import Section, run_report
 
-        section = Section.of_run(results, forecast, run.predictor.since_fit)
+        costly = run.settings.model == "chronos" or run.settings.preset == "best"
+        section = Section.of_run(results, forecast, run.predictor, costly)
         if trained_now or not files_in(folder, ["events.out.tfevents.*"]):
             write_closing_events(folder, run.config, results, section.pictures)
         report = run_report(section, results.metrics, run.predictor.schema.clock)

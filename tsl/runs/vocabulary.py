@@ -77,6 +77,7 @@ RECORDS = {
         "calibration": "Calibration",
         "conformal-state": "ConformalState",
     },
+    "tsl.uncertainty.dependence": {"dependence": "Dependence"},
     "tsl.uncertainty.limits": {"extent": "Extent", "limits": "Limits"},
     "tsl.uncertainty.spread": {"spread": "Spread"},
     "tsl.uncertainty.stretch": {"stretch": "Stretch"},

@@ -11,12 +11,13 @@ import yaml
 
 from datamodules.benchmarks import BENCHMARKS
 from datamodules.errors import InputError
-from datamodules.options import Options, option
+from datamodules.options import Names, Options, listed, option
 from datamodules.reading.files import files_in
 from tsl.compute.parallel import granted_cores
 from tsl.settings import Settings
 
 MOST_RUNS = 100_000
+HORIZON_SCORES = ("mase", "rmsse", "wape", "bias", "interval_score", "coverage")
 
 
 def mapping(help: str) -> Any:
@@ -32,6 +33,7 @@ class Plan(Options):
         "one grid setting and the value that others are tested against"
     )
     search: dict[str, Any] = mapping("settings for Optuna: a list of choices, or low, high and log")
+    scores: Names = option(None, "scores over the horizon for the table")
     trials: int = option(20, "runs of the search in each cell", between=(1, MOST_RUNS))
     keep_runs: bool = option(False, "write a whole run folder for each run")
     engine: str = option("local", "where runs go", words="local ray slurm submitit-local")
@@ -43,6 +45,10 @@ class Plan(Options):
         for item in fields(self):
             if item.default_factory is dict and not isinstance(getattr(self, item.name), dict):
                 raise InputError(f"`{item.name}` must be a mapping: {item.metadata['help']}.")
+        if unknown := set(listed(self.scores)) - {*HORIZON_SCORES, "seconds"}:
+            raise InputError(
+                f"`scores` cannot hold {min(unknown)}; use {', '.join(HORIZON_SCORES)} or seconds."
+            )
         count = 1
         for name, values in self.grid.items():
             if not isinstance(values, list) or not values:

@@ -9,16 +9,45 @@ import pandas as pd
 from scipy.stats import ttest_rel
 
 from datamodules.errors import InputError
+from datamodules.options import listed
 from datamodules.writing import write_csv, write_text
 from tsl.evaluation.findings import number
 from tsl.format import FORMAT_VERSION
-from tsl.studies.plan import Plan
+from tsl.studies.plan import HORIZON_SCORES, Plan
 
 SCORES = ("mse", "mae", "ca", "ipe_passed", "ipe_total")
+HEADINGS = {"mase": "MASE", "rmsse": "RMSSE", "wape": "WAPE", "interval_score": "interval score"}
+HEADINGS["seasonal_naive_mase"] = "seasonal Naive's MASE"
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 LATEX |= {"±": r"$\pm$", "<": "$<$", ">": "$>$", "|": "$|$"} | {
     sign: "\\" + sign for sign in "&%$#_{}"
 }
+
+
+def horizon_columns(scores: dict[str, Any] | None) -> dict[str, Any]:
+    """Results of format 1 have none, and those of format 2 only some."""
+    if not scores:
+        return {}
+    about = {"steps": scores["steps"], "origins": scores.get("origins")}
+    rival = {"seasonal_naive_mase": scores["seasonal_naive"]["mase"]}
+    return about | {name: scores["test"].get(name) for name in HORIZON_SCORES} | rival
+
+
+def scores_of(plan: Plan, group: pd.DataFrame, several_steps: bool) -> dict[str, str]:
+    """Return one cell's scores. Where the horizon is longer, each says how far ahead it is."""
+    one_step = ", 1 step" if several_steps else ""
+    row = {f"{name.upper()}{one_step}": spread(group[name]) for name in SCORES[:3]}
+    row["IPE"] = f"{group.ipe_passed.mean():.3g}/{group.ipe_total.mean():.3g}"
+    shown = listed(plan.scores) or (("mase",) if several_steps else ())
+    if not shown or "steps" not in group:
+        return row
+    over_the_horizon = {
+        name: number(group[name].astype(float).max()) for name in ("steps", "origins")
+    }
+    for name in (*shown, "seasonal_naive_mase"):
+        label = name if name == "seconds" else f"{HEADINGS.get(name, name)}, all steps"
+        over_the_horizon[label] = spread(group[name])
+    return over_the_horizon | row
 
 
 def tidy(results: list[dict[str, Any]]) -> pd.DataFrame:
@@ -36,6 +65,7 @@ def tidy(results: list[dict[str, Any]]) -> pd.DataFrame:
                 "seconds": result["seconds"],
                 "cpu_seconds": result["cpu_seconds"],
             }
+            row |= horizon_columns(metrics.get("horizon"))
         rows.append(row | {"error": result.get("error", ""), "format_version": FORMAT_VERSION})
     return pd.DataFrame(rows)
 
@@ -69,6 +99,7 @@ def summary(plan: Plan, runs: pd.DataFrame) -> pd.DataFrame:
     keys = [name for name in plan.grid if name != "seed"]
     compare = plan.compare or ({"order": 0} if 0 in plan.grid.get("order", ()) else {})
     groups = dict(iter(runs.groupby(keys, sort=False))) if keys else {(): runs}
+    several_steps = "steps" in runs and runs.steps.max() > 1
     rows = []
     for values, group in groups.items():
         cell = dict(zip(keys, values, strict=True))
@@ -76,14 +107,14 @@ def summary(plan: Plan, runs: pd.DataFrame) -> pd.DataFrame:
             name: ", ".join(number(v) if isinstance(v, float) else str(v) for v in group[name])
             for name in plan.search
         }
-        row |= {"runs": str(len(group))} | {
-            name.upper(): spread(group[name]) for name in SCORES[:3]
-        }
-        row["IPE"] = f"{group.ipe_passed.mean():.3g}/{group.ipe_total.mean():.3g}"
+        row |= {"runs": str(len(group))} | scores_of(plan, group, several_steps)
         for name, value in compare.items():
             baseline = groups.get(tuple((cell | {name: str(value)}).values()))
             tested = baseline is not None and baseline is not group
-            row[f"MSE against {name} {value}"] = paired_test(group, baseline) if tested else ""
+            tested_score = "1-step MSE" if several_steps else "MSE"
+            row[f"{tested_score} against {name} {value}"] = (
+                paired_test(group, baseline) if tested else ""
+            )
         rows.append(row)
     return pd.DataFrame(rows)
 

@@ -36,3 +36,9 @@ def with_intervals(
         frame[f"lo-{level:g}"] = low[:, column]
         frame[f"hi-{level:g}"] = high[:, column]
     return frame
+
+
+def with_quantiles(
+    frame: pd.DataFrame, quantiles: Array, probabilities: Sequence[float]
+) -> pd.DataFrame:
+    return frame.assign(**{f"q{p:g}": quantiles[:, k] for k, p in enumerate(probabilities)})

@@ -41,7 +41,9 @@ def test_in_a_notebook(shops):
     model = Forecaster("theta", horizon=3).fit(shops)
     traces = {trace.name: trace for trace in model.plot("b").data}
     assert list(traces["forecast"].y) == model.predict().forecast[3:].tolist()
-    assert model._repr_html_().startswith("<iframe sandbox")
+    assert "seasonal Naive" in model._repr_html_()
+    assert len(model._repr_html_()) < 100_000
+    assert repr(model.summary()) == str(model.summary())
 
 
 def test_search_zoom_and_hover_in_a_browser_with_no_network(report):

@@ -9,8 +9,9 @@ import pandas as pd
 
 from datamodules.errors import InputError
 from datamodules.numerics.arrays import Array, IntArray, filled_forward, windows_of
-from datamodules.series.clock import DAY, UNITS, WEEK, month_of
+from datamodules.series.clock import DAY, UNITS, WEEK
 from datamodules.series.panel import Panel
+from datamodules.series.periods import MONTHS, period_of
 from datamodules.series.series import Series
 from datamodules.series.split import Split
 from tsl.models.interface import (
@@ -24,14 +25,7 @@ from tsl.models.interface import (
 )
 
 FEWEST_PERIODS = 8
-MONTHS = {"month": 1, "quarter": 3, "year": 12}
 SPANS = {"day": DAY, "week": WEEK} | {name: n * UNITS["month"] for name, n in MONTHS.items()}
-
-
-def period_of(times: IntArray, period: str) -> IntArray:
-    if period in MONTHS:
-        return month_of(times) // MONTHS[period]
-    return (times + 3 * DAY) // WEEK if period == "week" else times // DAY  # weeks start on Monday
 
 
 def forecasts_by_period(predictions: pd.DataFrame, period: str) -> pd.Series:

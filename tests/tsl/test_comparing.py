@@ -1,0 +1,77 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import tsl
+from tests.simulate import frame_of
+from tsl import InputError, cross_validate
+
+
+@pytest.fixture
+def ragged():
+    random = np.random.default_rng(0)
+    parts = [
+        frame_of(50 + 9 * (np.arange(rows) % 7) + random.normal(size=rows), unique_id=name)
+        for name, rows in (("a", 120), ("b", 97))
+    ]
+    parts[0].loc[105, "y"] = 900  # which a yardstick does not clean away
+    return pd.concat(parts, ignore_index=True)
+
+
+@pytest.mark.parametrize("refit", [False, True, 2])
+def test_seasonal_naive_and_its_scores_equal_those_by_hand(ragged, refit):
+    result = cross_validate(ragged, ["seasonal-naive"], windows=4, step=3, refit=refit, horizon=5)
+    expected = []
+    for name, rows in ragged.groupby("unique_id"):
+        y, times = rows.y.to_numpy(), rows.ds.to_numpy()
+        for origin in range(len(y) - 14, len(y) - 4, 3):
+            scale = np.abs(y[7:origin] - y[: origin - 7]).mean()
+            for row in range(origin, origin + 5):
+                expected.append([name, times[row], times[origin - 1], y[row], y[row - 7], scale])
+    columns = ["unique_id", "ds", "cutoff", "y", "seasonal-naive"]
+    expected = pd.DataFrame(expected, columns=[*columns, "scale"])
+    pd.testing.assert_frame_equal(result.predictions[columns], expected[columns], check_dtype=False)
+    errors = expected["seasonal-naive"] - expected.y
+    scores = result.scores.iloc[0]
+    assert scores.mase == pytest.approx((errors.abs() / expected.scale).mean())
+    assert scores.wape == pytest.approx(errors.abs().sum() / expected.y.sum())
+    assert scores.bias == pytest.approx(errors.sum() / expected.y.sum())
+    assert (len(result.by_origin), len(result.by_step)) == (4, 5)
+
+
+def test_a_real_difference_is_significant_and_the_frame_can_be_audited(shops):
+    models = {"with offers": {"model": "linear"}, "naive": {}}
+    shops = shops.rename(columns={"unique_id": "shop"}).assign(floor=3)
+    result = cross_validate(
+        shops, models, 30, horizon=2, future="promo", id="shop,floor", target="y"
+    )
+    bounds = [f"{name}{end}" for name in models for end in ("", "-lo-90", "-hi-90")]
+    assert list(result.predictions) == ["unique_id", "ds", "cutoff", "y", *bounds, "shop", "floor"]
+    assert result.scores.model[0] == "with offers"
+    assert result.scores.p_naive[0] < 0.01
+    assert "significant" in result.summary()
+    assert list(tsl.audit(result.predictions).metrics["models"]) == list(models)
+
+
+def test_no_origin_sees_later_rows(ragged):
+    changed = ragged.assign(
+        y=ragged.y.where(ragged.groupby("unique_id").cumcount(ascending=False) > 4, 0)
+    )
+    plain, other = (
+        cross_validate(rows, "ets", 3, horizon=5).predictions for rows in (ragged, changed)
+    )
+    pd.testing.assert_series_equal(plain.ets, other.ets)
+
+
+def test_more_windows_than_rows(ragged):
+    with pytest.raises(InputError, match="120 rows do not hold 30 windows.*--windows 22 or fewer"):
+        cross_validate(ragged, "ets", 30, horizon=5)
+
+
+def test_the_command(ragged, tmp_path, command):
+    ragged.to_csv(tmp_path / "sales.csv", index=False)
+    flags = ["--data", tmp_path / "sales.csv", "--models", "theta,ets", "--out", tmp_path / "out"]
+    code, said, _ = command("compare", *flags, "--horizon", 4, "--windows", 3, "--refit", "true")
+    assert (code, "MASE by step" in said) == (0, True)
+    assert len(pd.read_csv(tmp_path / "out" / "predictions.csv")) == 2 * 3 * 4
+    assert "already holds" in command("compare", *flags)[2]

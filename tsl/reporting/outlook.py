@@ -1,0 +1,83 @@
+"""What the report tells a planner beside the forecast: its totals, its parts, and what moves it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from datamodules.notes import collected_notes
+from datamodules.numerics.arrays import at_most
+from tsl.evaluation.findings import number
+from tsl.pipeline.explaining import effects, explanation
+from tsl.pipeline.plans import Future
+from tsl.pipeline.predictor import Predictor
+from tsl.pipeline.totals import totals_frame
+from tsl.reporting.charts import axis_of
+
+MOST_SERIES = 300  # that are totalled and explained; every save would pay for more
+EFFECT_SERIES = 50
+MOST_GROUPS = 20  # of one column, in the table of totals
+
+Rows = list[list[str]]
+
+
+@dataclass(frozen=True)
+class Outlook:
+    headline: str = ""
+    totals: Rows | None = None
+    parts: dict[str, Any] | None = None  # summed over the series, at each time
+    effects: Rows | None = None
+    lack: str = ""  # why there is no forecast
+
+    @classmethod
+    def of(cls, predictor: Predictor, costly: bool) -> "Outlook":
+        """A `costly` model is not asked again for each covariate."""
+        ready = predictor.ready()
+        lack = predictor.covariate_message() if len(ready) < len(predictor.edges) else ""
+        with collected_notes(silent=True):  # the forecast itself has given them
+            moves = None if costly else effect_rows(predictor)
+            if not 0 < len(ready) <= MOST_SERIES:
+                return cls(effects=moves, lack=lack)
+            futures = predictor.next_steps()
+            totals = total_rows(predictor, futures)
+            parts = None if costly else summed_parts(predictor, futures)
+        _, total, low, high = totals[1]
+        horizon = predictor.schema.horizon
+        what = "The next step" if horizon == 1 else f"The total of the next {horizon} steps"
+        over = f", over {len(ready):,} series," if len(ready) > 1 else ""
+        level = predictor.pipeline.calibration.levels[0]
+        headline = f"{what}{over} is forecast at {total} ({level:g}% interval: {low} to {high})."
+        return cls(headline, totals if len(ready) > 1 else None, parts, moves, lack)
+
+
+def total_rows(predictor: Predictor, futures: list[Future]) -> Rows:
+    level = predictor.pipeline.calibration.levels[0]
+    attributes = predictor.schema.layout.attributes
+    few = [
+        name for name, labels in attributes.items() if 1 < len(set(labels.values())) <= MOST_GROUPS
+    ]
+    rows = [["over the horizon", "forecast", f"lo-{level:g}", f"hi-{level:g}"]]
+    for by in ("all", *few[:2]):
+        totals = totals_frame(predictor, futures, by, "horizon", [level], ())
+        for name, _, *figures in totals.iloc[:, :5].itertuples(index=False):
+            rows.append(["all series" if by == "all" else f"{by} {name}", *map(number, figures)])
+    return rows
+
+
+def summed_parts(predictor: Predictor, futures: list[Future]) -> dict[str, Any] | None:
+    if not predictor.schema.future_columns:
+        return None
+    frame = explanation(predictor, futures)
+    sums: pd.DataFrame = frame.loc[:, "baseline":"correction"].groupby(frame.ds).sum()
+    clock = predictor.schema.clock
+    times = axis_of(clock, clock.encode(sums.index.to_series()))
+    parts = [[name, values.tolist()] for name, values in sums.items() if values.any()]
+    return {"times": times.tolist(), "parts": parts}
+
+
+def effect_rows(predictor: Predictor) -> Rows | None:
+    if not predictor.schema.future:
+        return None
+    found = effects(predictor, at_most(list(predictor.edges), EFFECT_SERIES))
+    rows = [[f"{effect.covariate} {effect.change}", f"{effect.share:+.1%}"] for effect in found]
+    return [["if, throughout the horizon", "the forecast changes by"], *rows] if rows else None
