@@ -176,12 +176,11 @@ def settings_by_model(models: Models, shared: dict[str, Any]) -> dict[str, dict[
     named = models if isinstance(models, Mapping) else {n: {"model": n} for n in listed(models)}
     if not named:
         raise InputError("There is no model to compare; name some, as --models auto,lstm,ets.")
-    by_model = {}
+    by_model: dict[str, dict[str, Any]] = {}
     for name, own in ({RIVAL: {"model": RIVAL}} | dict(named)).items():
-        own = {"model": name, **own}
         Settings.check_names(own)
-        plain = PLAIN if own["model"] in NAIVE_MODELS else {}
-        by_model[name] = UNTESTED | shared | plain | own
+        plain = PLAIN if own.get("model", name) in NAIVE_MODELS else {}
+        by_model[name] = {**UNTESTED, **shared, **plain, "model": name, **own}
         if Settings(**by_model[name]).horizon != Settings(**shared).horizon:
             raise InputError(f'"{name}" has a horizon of its own; give all models the same.')
     return by_model

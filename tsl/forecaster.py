@@ -20,7 +20,7 @@ from tsl.pipeline.explaining import explanation
 from tsl.pipeline.plans import Future, blank_plan
 from tsl.pipeline.predictor import Predictor
 from tsl.pipeline.procedure import Procedure
-from tsl.pipeline.totals import sample_frame, totals_frame
+from tsl.pipeline.totals import parts_of, sample_frame, totals_frame
 from tsl.reporting.results import Results, results_of
 from tsl.runs.archive import Revision
 from tsl.runs.config import config_of, trusted_trainer
@@ -139,7 +139,8 @@ class Forecaster:
         probabilities = check_quantiles(settings.quantiles if quantiles is None else quantiles)
         if by is None and over is None:
             return predictor.forecast(self._futures(plan), levels, probabilities)
-        return totals_frame(predictor, self._futures(plan), by, over, levels, probabilities)
+        parts = parts_of(predictor, self._futures(plan), self._results.history)
+        return totals_frame(predictor, parts, by, over, levels, probabilities)
 
     def sample(self, n: int, *, plan: Source | None = None, seed: int = 0) -> pd.DataFrame:
         """Return `n` joint paths of all series, as `unique_id, ds, sample, y`."""

@@ -48,7 +48,7 @@ class Window:
         return cls(history, plan)
 
 
-def forecaster_for(task: fev.Task, system: str, jobs: int, split: str) -> Forecaster:
+def forecaster_for(task: fev.Task, system: str, jobs: int | str, split: str) -> Forecaster:
     return Forecaster(
         **SYSTEMS.get(system, {"model": system}),
         time=task.timestamp_column,

@@ -123,6 +123,20 @@ def test_paths_have_the_forecasts_quantiles_and_a_seed(fitted):
     assert not again.equals(other)
 
 
+def test_totals_gain_from_a_season_that_only_the_sum_shows():
+    truth = 100 + 6 * np.sin(np.arange(80) * np.pi / 2)
+    noise = np.random.default_rng(0).normal(0, 12, (40, 80))
+    parts = [frame_of(truth + row, "QS", item=k, group=k % 2) for k, row in enumerate(noise)]
+    frame = pd.concat(parts)
+    model = Forecaster("ses", horizon=4, season=4, order=0, id="group,item").fit(
+        frame[frame.index < 76]
+    )
+    total, by_group = (model.predict(by=by).groupby("ds").forecast.sum() for by in ("all", "group"))
+    summed = model.predict().groupby("ds").forecast.sum()
+    np.testing.assert_allclose(total, by_group)
+    assert np.abs(total - 40 * truth[76:]).mean() < 0.5 * np.abs(summed - 40 * truth[76:]).mean()
+
+
 @pytest.mark.parametrize("zeros", [0.3, 0.8])
 def test_a_total_of_lumpy_demand_is_no_sum_of_medians(zeros):
     random = np.random.default_rng(0)

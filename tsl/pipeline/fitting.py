@@ -37,6 +37,7 @@ from tsl.pipeline.heads import (
     with_memories_of,
 )
 from tsl.pipeline.pipeline import Pipeline
+from tsl.pipeline.reconciling import level_shares
 from tsl.pipeline.stages import Prepared, SeriesState, offsets_of, one_step_errors, points_from
 from tsl.settings import Settings
 from tsl.uncertainty.calibration import HeldOut, calibrate
@@ -111,14 +112,15 @@ class Fit:
 
         limits = Limits(self.settings.floor, self.settings.ceiling)
         pipeline = Pipeline(
-            cleaning,
-            model,
-            heads.fixed,
-            heads.online,
-            calibration,
-            limits,
-            validated.stride,
-            dependence,
+            cleaning=cleaning,
+            model=model,
+            head=heads.fixed,
+            online=heads.online,
+            calibration=calibration,
+            limits=limits,
+            stride=validated.stride,
+            dependence=dependence,
+            level_shares=self.level_shares(validated),
         )
         series = {
             rows.series.id: self.series_after(rows, trials[i], outputs[i], heads, i, conformal[i])
@@ -185,6 +187,14 @@ class Fit:
         supports = self.chosen.supports
         prior = PRETRAINED if supports.pretrained else COMBINED if supports.combines else TRAINED
         return calibrate(held_out, panel.period, self.settings.levels, panel.horizon, prior)
+
+    def level_shares(self, validated: Validated) -> dict[str, float]:
+        panel = self.given
+        held_out = [
+            validated.points[series.id][validated.held_out_from[series.id] - len(series) - 1 :]
+            for series in panel.series
+        ]
+        return level_shares(panel.series, held_out, panel.schema.layout, panel.period)
 
     def run_to_the_present(
         self, model: Model[ModelState], panel: Panel, heads: Heads

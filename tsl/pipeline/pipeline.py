@@ -1,7 +1,7 @@
 """The fitted stages, wired together. The backtest and `update` are the same call, `take_in`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -91,6 +91,7 @@ class Pipeline:
     limits: Limits
     stride: int = 1  # of the origins among new rows; with more than 1 there is no head
     dependence: Dependence | None = None
+    level_shares: dict[str, float] = field(default_factory=dict)  # see `reconciling`
 
     def take_in(
         self, panel: Sequence[Series], states: Sequence[SeriesState]

@@ -23,6 +23,7 @@ from tsl.pipeline.stages import SeriesState
 from tsl.uncertainty.scores import with_intervals, with_quantiles
 
 SHOWN_ROWS = 1_000  # of each series' updates, which the report draws
+NO_FORECAST = "No forecast for"
 
 Events = Mapping[str, tuple[Event, ...]]
 
@@ -73,6 +74,10 @@ class Predictor:
         rows = Observations.of(series)
         earlier = self.since_fit.get(series.id)
         return (earlier.then(rows) if earlier else rows).latest(SHOWN_ROWS)
+
+    def rows_so_far(self, name: str, history: History) -> Observations:
+        fitted = history(name) or self.edges[name].recent
+        return fitted.then(self.since_fit[name]) if name in self.since_fit else fitted
 
     def continued_by(self, panel: Sequence[Series]) -> tuple["Predictor", Events]:
         if not panel:
@@ -145,7 +150,7 @@ class Predictor:
     def covariate_message(self) -> str:
         lacking = sorted(self.edges.keys() - self.ready())
         return (
-            f"No forecast for {some(lacking, 3)}: {some(self.schema.layout.future)} must be known "
+            f"{NO_FORECAST} {some(lacking, 3)}: {some(self.schema.layout.future)} must be known "
             f"for the next {self.schema.horizon} step(s); give them with --plan, or add those "
             "rows with the target left empty."
         )

@@ -14,8 +14,10 @@ from datamodules.reading.cells import folded
 from datamodules.reading.layout import Layout
 from datamodules.series.clock import DAY, Clock
 from datamodules.series.periods import PERIODS, period_of, period_start
+from tsl.pipeline.arrivals import History
 from tsl.pipeline.plans import Future, rows_of
 from tsl.pipeline.predictor import Predictor
+from tsl.pipeline.reconciling import Reconciliation
 from tsl.uncertainty.dependence import Dependence
 from tsl.uncertainty.paths import GRID, Distribution, Sampler
 from tsl.uncertainty.scores import with_intervals, with_quantiles
@@ -121,6 +123,31 @@ class Periods:
 
 
 @dataclass(frozen=True)
+class Part:
+    """One series of a total."""
+
+    future: Future
+    forecast: Distribution
+    expected: Array  # (horizon,)
+
+
+def parts_of(predictor: Predictor, futures: Sequence[Future], history: History) -> list[Part]:
+    forecasts = distributions(predictor, futures)
+    pipeline = predictor.pipeline
+    lifts = pipeline.dependence.lifts if pipeline.dependence else {}
+    expected = np.array([part.expected(lifts.get(part.id, 0.0)) for part in forecasts])
+    from_every_edge = len(futures) == len(predictor.edges) and not any(
+        len(f.series) for f in futures
+    )
+    if pipeline.level_shares and from_every_edge:
+        histories = {part.id: predictor.rows_so_far(part.id, history) for part in forecasts}
+        layout = predictor.schema.layout
+        reconciliation = Reconciliation(pipeline.level_shares, layout, pipeline.cleaning.period)
+        expected = reconciliation.applied(expected, histories)
+    return list(map(Part, futures, forecasts, expected))
+
+
+@dataclass(frozen=True)
 class Total:
     keys: IntArray  # (periods,)
     expected: Array
@@ -128,21 +155,18 @@ class Total:
 
 
 def total_of(
-    members: Sequence[tuple[Future, Distribution]],
-    periods: Periods,
-    sampler: Sampler,
-    probabilities: Array,
+    parts: Sequence[Part], periods: Periods, sampler: Sampler, probabilities: Array
 ) -> Total:
-    first = min(int(future.times[0]) for future, _ in members)
-    member_keys = [periods.keys(future.times, first) for future, _ in members]
-    keys = np.unique(np.concatenate(member_keys))
+    first = min(int(part.future.times[0]) for part in parts)
+    part_keys = [periods.keys(part.future.times, first) for part in parts]
+    keys = np.unique(np.concatenate(part_keys))
     expected = np.zeros(len(keys))
     paths = np.zeros((len(keys), sampler.shape[1]))
-    for (future, forecast), own_keys in zip(members, member_keys, strict=True):
+    for part, own_keys in zip(parts, part_keys, strict=True):
         places, starts = np.unique(np.searchsorted(keys, own_keys), return_index=True)
-        mean = forecast.expected(sampler.dependence.lifts.get(forecast.id, 0.0))
-        expected[places] += np.add.reduceat(mean[future.wanted], starts)
-        paths[places] += np.add.reduceat(sampler.paths(forecast)[future.wanted], starts)
+        wanted = part.future.wanted
+        expected[places] += np.add.reduceat(part.expected[wanted], starts)
+        paths[places] += np.add.reduceat(sampler.paths(part.forecast)[wanted], starts)
     quantiles = np.quantile(paths, probabilities, axis=1).T
     # A slight lean in each of many forecasts adds up, so the paths are centred on the total.
     drawn = paths.mean(axis=1)
@@ -153,25 +177,25 @@ def total_of(
 
 def totals_frame(
     predictor: Predictor,
-    futures: Sequence[Future],
+    parts: Sequence[Part],
     by: Names,
     over: str | None,
     levels: Sequence[float],
     probabilities: Sequence[float],
 ) -> pd.DataFrame:
     schema = predictor.schema
+    futures = [part.future for part in parts]
     groups = groups_of([future.series.id for future in futures], by, schema.layout)
     periods = Periods(schema.clock, over)
     periods.note_partial(np.concatenate([future.times for future in futures]))
-    members = list(zip(futures, distributions(predictor, futures), strict=True))
     count = PATHS if len(futures) <= MANY_SERIES else FEWER_PATHS
     sampler = Sampler(dependence_of(predictor), count, seed=0)
     tails = (1 - np.array(levels) / 100) / 2
     wanted = np.r_[tails, 1 - tails, probabilities]
     places = list(groups.groupby(groups.iloc[:, 0], sort=False).indices.values())
-    totals = [total_of([members[i] for i in part], periods, sampler, wanted) for part in places]
+    totals = [total_of([parts[i] for i in group], periods, sampler, wanted) for group in places]
 
-    firsts = np.repeat([part[0] for part in places], [len(total.keys) for total in totals])
+    firsts = np.repeat([group[0] for group in places], [len(total.keys) for total in totals])
     names = groups.iloc[firsts].reset_index(drop=True)
     expected = np.concatenate([total.expected for total in totals])
     quantiles = np.concatenate([total.quantiles for total in totals])

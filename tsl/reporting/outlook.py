@@ -7,11 +7,14 @@ import pandas as pd
 
 from datamodules.notes import collected_notes
 from datamodules.numerics.arrays import at_most
+from datamodules.reading.cells import folded
+from datamodules.reading.roles import AMOUNTS
 from tsl.evaluation.findings import number
+from tsl.pipeline.arrivals import History
 from tsl.pipeline.explaining import effects, explanation
 from tsl.pipeline.plans import Future
 from tsl.pipeline.predictor import Predictor
-from tsl.pipeline.totals import totals_frame
+from tsl.pipeline.totals import parts_of, totals_frame
 from tsl.reporting.charts import axis_of
 
 MOST_SERIES = 300  # that are totalled and explained; every save would pay for more
@@ -30,7 +33,7 @@ class Outlook:
     lack: str = ""  # why there is no forecast
 
     @classmethod
-    def of(cls, predictor: Predictor, costly: bool) -> "Outlook":
+    def of(cls, predictor: Predictor, history: History, costly: bool) -> "Outlook":
         """A `costly` model is not asked again for each covariate."""
         ready = predictor.ready()
         lack = predictor.covariate_message() if len(ready) < len(predictor.edges) else ""
@@ -39,26 +42,44 @@ class Outlook:
             if not 0 < len(ready) <= MOST_SERIES:
                 return cls(effects=moves, lack=lack)
             futures = predictor.next_steps()
-            totals = total_rows(predictor, futures)
+            totals = total_rows(predictor, futures, history) if is_an_amount(predictor) else None
             parts = None if costly else summed_parts(predictor, futures)
-        _, total, low, high = totals[1]
-        horizon = predictor.schema.horizon
-        what = "The next step" if horizon == 1 else f"The total of the next {horizon} steps"
-        over = f", over {len(ready):,} series," if len(ready) > 1 else ""
-        level = predictor.pipeline.calibration.levels[0]
-        headline = f"{what}{over} is forecast at {total} ({level:g}% interval: {low} to {high})."
+        headline = headline_of(predictor, futures, totals)
         return cls(headline, totals if len(ready) > 1 else None, parts, moves, lack)
 
 
-def total_rows(predictor: Predictor, futures: list[Future]) -> Rows:
+def is_an_amount(predictor: Predictor) -> bool:
+    """Sales add up; temperatures and prices do not."""
+    target, *others = predictor.schema.layout.target
+    extents = [state.extent for state in predictor.states.values()]
+    counted = all(extent.whole and extent.low >= 0 for extent in extents)
+    return not others and (counted or bool(AMOUNTS & set(folded(target).split())))
+
+
+def headline_of(predictor: Predictor, futures: list[Future], totals: Rows | None) -> str:
+    level = predictor.pipeline.calibration.levels[0]
+    last = predictor.schema.clock.label(max(future.times[-1] for future in futures))
+    if totals:
+        _, value, low, high = totals[1]
+        what = f"The total up to {last}" + f", over {len(futures):,} series," * (len(futures) > 1)
+    elif len(futures) == 1:
+        value, low, high = map(number, predictor.forecast(futures, [level], ()).iloc[-1, 2:5])
+        what = f"The value at {last}"
+    else:
+        return ""
+    return f"{what} is forecast at {value} ({level:g}% interval: {low} to {high})."
+
+
+def total_rows(predictor: Predictor, futures: list[Future], history: History) -> Rows:
     level = predictor.pipeline.calibration.levels[0]
     attributes = predictor.schema.layout.attributes
     few = [
         name for name, labels in attributes.items() if 1 < len(set(labels.values())) <= MOST_GROUPS
     ]
     rows = [["over the horizon", "forecast", f"lo-{level:g}", f"hi-{level:g}"]]
+    parts = parts_of(predictor, futures, history)
     for by in ("all", *few[:2]):
-        totals = totals_frame(predictor, futures, by, "horizon", [level], ())
+        totals = totals_frame(predictor, parts, by, "horizon", [level], ())
         for name, _, *figures in totals.iloc[:, :5].itertuples(index=False):
             rows.append(["all series" if by == "all" else f"{by} {name}", *map(number, figures)])
     return rows

@@ -18,7 +18,7 @@ from tsl.evaluation.diagnostics import FIGURES
 from tsl.evaluation.findings import number, typical
 from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome
-from tsl.pipeline.predictor import Predictor
+from tsl.pipeline.predictor import NO_FORECAST, Predictor
 from tsl.reporting.charts import gains, series_data, with_updates
 from tsl.reporting.outlook import Outlook
 from tsl.reporting.results import Results
@@ -48,7 +48,7 @@ class Section:
     def of_run(
         cls, results: Results, forecast: pd.DataFrame, predictor: Predictor, costly: bool
     ) -> "Section":
-        outlook = Outlook.of(predictor, costly)
+        outlook = Outlook.of(predictor, results.history, costly)
         by_step = results.metrics.get("horizon", {}).get("by_step")
         return cls(
             name="",
@@ -119,7 +119,8 @@ def page(title: str, facts: list[str], sections: list[Section], clock: Clock) ->
 
 
 def run_report(section: Section, metrics: dict[str, Any], clock: Clock) -> str:
-    facts = [metrics["data"], *metrics["notes"], f"Model: {metrics['model']}"]
+    notes = [note for note in metrics["notes"] if not note.startswith(NO_FORECAST)]  # see `lack`
+    facts = [metrics["data"], *notes, f"Model: {metrics['model']}"]
     if section.since_fit:
         latest = clock.label(max(rows.time[-1] for rows in section.since_fit.values()))
         facts.insert(1, f"Updated since, up to {latest}. The charts show that; the scores do not.")
