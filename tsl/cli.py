@@ -95,7 +95,7 @@ def train(arguments: Sequence[str]) -> None:
     if given["data"] is None:
         raise InputError("That run was fitted on a frame; name its data with --data.")
 
-    if is_helper_process():
+    if is_helper_process(checked.trainer):
         if not shares_training(checked):
             return
         log.setLevel(logging.ERROR)
@@ -107,7 +107,7 @@ def train(arguments: Sequence[str]) -> None:
     forecaster = Forecaster(**settings).fit(
         given["data"], out=out, resume=given["resume"], overwrite=given["overwrite"]
     )
-    if not is_helper_process():
+    if not is_helper_process(checked.trainer):
         print(f"\n{forecaster.summary()}\n\nThe run is in {out}")
         if advice := plan_advice(forecaster, str(out)):
             print(f"\n{advice}")

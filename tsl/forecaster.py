@@ -1,12 +1,17 @@
 """The front door: fit, predict, update, save, load."""
 
+import time
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
 
 from datamodules import limits
+from datamodules.chunks import LargeTable
 from datamodules.errors import InputError, log, some
 from datamodules.notes import collected_notes
 from datamodules.options import Names, Numbers, checked
@@ -14,15 +19,18 @@ from datamodules.reading.files import Source
 from datamodules.series.panel import panel_of
 from datamodules.sources import load, note_unused_columns
 from tsl.compute.ranks import asks_for_several, helped_to_train, is_helper_process, shares_training
+from tsl.compute.threads import ONE_THREAD_FOR_BLAS
 from tsl.evaluation.findings import Text
 from tsl.models.interface import FitContext
 from tsl.pipeline.explaining import explanation
-from tsl.pipeline.plans import Future, blank_plan
+from tsl.pipeline.joining import without_series
 from tsl.pipeline.predictor import Predictor
 from tsl.pipeline.procedure import Procedure
+from tsl.pipeline.questions import one_frame
 from tsl.pipeline.totals import parts_of, sample_frame, totals_frame
 from tsl.reporting.results import Results, results_of
 from tsl.runs.archive import Revision
+from tsl.runs.chunked import extended
 from tsl.runs.config import config_of, trusted_trainer
 from tsl.runs.folder import TRAINING_FILES, check_free, locked, remove
 from tsl.runs.saved import Run, holds_same_fit, load_run, store_run, take_over_staging, write_files
@@ -30,6 +38,13 @@ from tsl.runs.training import training_in
 from tsl.settings import Settings, check_levels, check_quantiles
 
 PLOTTED_SERIES = 20
+
+
+def can_go_by_chunks(settings: Settings) -> bool:
+    """Some models need every series at once, and several devices share one training."""
+    return settings.model not in ("varx", "covariance", "stack") and not asks_for_several(
+        settings.trainer
+    )
 
 
 class Forecaster:
@@ -78,8 +93,14 @@ class Forecaster:
         earlier: Predictor | None = None,
     ) -> "Forecaster":
         source = str(data) if isinstance(data, str | Path) else None
-        with collected_notes() as notes:
+        with collected_notes() as notes, ONE_THREAD_FOR_BLAS, ExitStack() as stack:
             settings = self._checked_settings()
+            deadline = time.time() + settings.budget
+            large = LargeTable.of(data, settings) if can_go_by_chunks(settings) else None
+            chunks = {}
+            if large:
+                chunks = large.dealt(Path(stack.enter_context(TemporaryDirectory(prefix="tsl-"))))
+                data = chunks.pop(min(chunks))
             loaded = load(data, settings, earlier.schema.layout if earlier else None)
             panel, split = panel_of(loaded, settings)
             description = panel.describe()
@@ -88,14 +109,21 @@ class Forecaster:
             config = config_of(source, settings)
             with training_in(folder, config, panel, resume, overwrite) as workplace:
                 warm_start = earlier.pipeline.model if earlier else None
-                context = FitContext(workplace, resume, settings.jobs, warm_start)
+                context = FitContext(
+                    workplace, resume, settings.jobs, warm_start, deadline=deadline
+                )
                 procedure = Procedure(loaded, settings, self._backbone, context)
                 tested, predictor = procedure.run(panel, split)
-                results = results_of(tested, predictor, description, notes)
                 if helped_to_train():
                     raise SystemExit(0)  # one process goes on with the result
-                self._run = Run(source, settings, predictor, results)
-                if folder and not is_helper_process():
+                run = Run(
+                    source, settings, predictor, results_of(tested, predictor, description, notes)
+                )
+                if large:
+                    before_test = without_series(panel.schema, tested.pipeline, predictor.longest)
+                    run = extended(run, before_test, chunks, large.chunks)
+                self._run = run
+                if folder and not is_helper_process(settings.trainer):
                     self._store_trained(folder, staged=workplace != folder)
         return self
 
@@ -134,19 +162,22 @@ class Forecaster:
         "month", "quarter" or "year".
         """
         settings = self._settings
-        predictor = self._fitted.predictor
+        run = self._fitted
         levels = settings.levels if level is None else check_levels(level)
         probabilities = check_quantiles(settings.quantiles if quantiles is None else quantiles)
         if by is None and over is None:
-            return predictor.forecast(self._futures(plan), levels, probabilities)
-        parts = parts_of(predictor, self._futures(plan), self._results.history)
-        return totals_frame(predictor, parts, by, over, levels, probabilities)
+            return run.forecast(plan, levels, probabilities)
+        question = partial(parts_of, history=None if run.shards.paths else run.results.history)
+        parts = [part for chunk in run.asked(question, plan) for part in chunk]
+        return totals_frame(run.predictor, parts, by, over, levels, probabilities)
 
     def sample(self, n: int, *, plan: Source | None = None, seed: int = 0) -> pd.DataFrame:
         """Return `n` joint paths of all series, as `unique_id, ds, sample, y`."""
         count = checked("n", n, (), (1, limits.SAMPLES))
         seed = checked("seed", seed, (), (0, 2**32 - 1))
-        return sample_frame(self._fitted.predictor, self._futures(plan), count, seed)
+        run = self._fitted
+        question = partial(sample_frame, count=count, seed=seed, chunks=run.shards.count)
+        return one_frame(run.asked(question, plan))
 
     def explain(self, *, plan: Source | None = None) -> pd.DataFrame:
         """Return the forecast, and then parts that add up to it.
@@ -155,24 +186,18 @@ class Forecaster:
         and `holidays` have a column, and `correction` is the error head's. Two covariates share
         their interaction equally. An effect is an association in the history, not a proven cause.
         """
-        return explanation(self._fitted.predictor, self._futures(plan))
+        return one_frame(self._fitted.asked(explanation, plan))
 
     def blank_plan(self) -> pd.DataFrame:
         """Return the ids and times of the next steps, with the future covariates to fill in."""
-        predictor = self._fitted.predictor
-        return blank_plan(predictor.schema, predictor.edges)
-
-    def _futures(self, plan: Source | None) -> list[Future]:
-        predictor = self._fitted.predictor
-        return predictor.next_steps() if plan is None else predictor.planned(plan, self._settings)
+        return self._fitted.blank_plan()
 
     def update(self, data: Source) -> "Forecaster":
         """Take in new rows, or new series, without training. Rows already seen are skipped.
 
         A row whose target is empty supplies future covariates for `predict`.
         """
-        predictor = self._fitted.predictor.updated(data, self._settings, self._results.history)
-        self._run = replace(self._fitted, predictor=predictor)
+        self._run = self._fitted.updated(data)
         return self
 
     @property
@@ -240,6 +265,7 @@ class Forecaster:
     def _read_with(self, options: dict[str, Any]) -> None:
         """Change how newer files are read, for `tsl forecast`."""
         self._settings = replace(self._settings, **options)
+        self._run = replace(self._fitted, settings=self._settings)
 
     @property
     def _fitted(self) -> Run:

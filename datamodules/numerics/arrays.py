@@ -17,7 +17,14 @@ Item = TypeVar("Item")
 
 def windows_of(values: np.ndarray, length: int) -> np.ndarray:
     """Return a view whose row j holds the `length` values from j on."""
-    return np.lib.stride_tricks.sliding_window_view(values, length, axis=0)
+    if values.ndim > 1 or not values.flags.c_contiguous or length > len(values):
+        return np.lib.stride_tricks.sliding_window_view(values, length, axis=0)
+    # The same at a tenth of the cost, which counts with many short series.
+    view: np.ndarray = np.ndarray(
+        (len(values) - length + 1, length), values.dtype, values, strides=2 * (values.itemsize,)
+    )
+    view.flags.writeable = False
+    return view
 
 
 def lag_matrix(values: Array, lags: Sequence[int] | IntArray, rows: IntArray) -> Array:
@@ -84,6 +91,20 @@ def interpolated_by_season(values: Array, period: int) -> Array:
     return np.where(known, values, interpolated(values - season) + season)
 
 
+def median(values: Array) -> float:
+    """As `np.median` of values with no NaN, without its overhead on short arrays."""
+    ranked = np.sort(values)
+    return float(ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
+
+
+def median_of(rows: Array) -> Array:
+    """As `np.nanmedian` over the first axis, but quick, and silent where all are missing."""
+    ranked = np.sort(rows, axis=0)
+    counts = np.count_nonzero(~np.isnan(rows), axis=0)
+    every = np.arange(rows.shape[1])
+    return (ranked[(counts - 1) // 2, every] + ranked[counts // 2 % len(rows), every]) / 2
+
+
 def robust_deviation(values: Array) -> float:
     """Return the standard deviation as the median absolute one tells it, or 0 of no values.
 
@@ -91,7 +112,7 @@ def robust_deviation(values: Array) -> float:
     1.48
     """
     known = observed(values)
-    return 1.4826 * float(np.median(np.abs(known - np.median(known)))) if len(known) else 0.0
+    return 1.4826 * median(np.abs(known - median(known))) if len(known) else 0.0
 
 
 def smoothed(y: Array, factor: float, level: float) -> Array:
@@ -122,8 +143,9 @@ def mean_change(y: Array, lag: int, power: int = 1) -> float:
 
 def rms_move(y: Array) -> float:
     """Return the root mean square move between observed values, or 0 if they never move."""
-    moves = np.diff(observed(y))
-    return float(np.sqrt(np.mean(moves**2))) if moves.any() else 0.0
+    values = observed(y)
+    moves = values[1:] - values[:-1]
+    return float(np.sqrt((moves**2).sum() / len(moves))) if len(moves) else 0.0
 
 
 def best_lag(y: Array, period: int) -> int:

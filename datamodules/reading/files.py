@@ -57,6 +57,28 @@ def files_in(folder: Path) -> list[Path]:
     return files
 
 
+def is_partitioned(folder: Path) -> bool:
+    """Say whether the folder is one table: Parquet files, perhaps under folders such as store=7."""
+    parts = [path for path in folder.iterdir() if not path.name.startswith((".", "_"))]
+    return bool(parts) and all(
+        "=" in path.name if path.is_dir() else path.suffix == ".parquet" for path in parts
+    )
+
+
+def partitioned_frame(folder: Path) -> pd.DataFrame:
+    import pyarrow
+    from pyarrow import dataset
+
+    try:
+        data = dataset.dataset(folder, format="parquet", partitioning="hive")
+        limits.check_size(data.count_rows(), limits.ROWS, "rows", folder.name)
+        return data.to_table().to_pandas(date_as_object=False)
+    except (pyarrow.ArrowException, OSError):
+        raise InputError(
+            f"{folder}: a part is damaged, or is not Parquet; export it again."
+        ) from None
+
+
 def table_of_frame(frame: pd.DataFrame | pd.Series, name: str = "the frame") -> Table:
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("y" if frame.name is None else frame.name)
@@ -171,6 +193,10 @@ def tables_of(source: Source, options: FileOptions, expected: Sequence[str]) -> 
     path = Path(source).expanduser()
     if not path.is_dir():
         return {"": table_of_file(path, options, expected)}
+    if is_partitioned(path) and not any(
+        file.is_file() and is_table(file.name) for file in path.iterdir()
+    ):
+        return {"": table_of_frame(partitioned_frame(path), path.name)}
     files = files_in(path)
     stems = [cell_text(file.stem) for file in files]
     names = stems if len(set(stems)) == len(stems) else [file.name for file in files]

@@ -5,6 +5,7 @@ that chance explains, as in rare demand, are left alone.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -88,14 +89,24 @@ def scanned(
     scan = ZeroScan(rules, time, hindsight)
     scan.follow(np.where(masked, np.nan, y), slots)
     masked[scan.masked] = True
-    shut_slots = np.array(scan.shut_slots)[
-        np.array(scan.version)[:, None], windows_of(slots, horizon)
-    ]
-    runs = np.array(scan.runs)[:, None]
+    origins = np.arange(len(y) + 1)
+    stands = np.array(scan.stands)[np.searchsorted(scan.changed_at, origins, side="right") - 1]
+    version, runs, ended = stands.T[..., None]
+    shut_slots = (
+        np.array(scan.shut_slots)[version, windows_of(slots, horizon)]
+        if np.any(scan.shut_slots)
+        else False
+    )
     # A closure is expected to last as long again.
     paused = (runs >= max(rules.shortest_run, SHORTEST_PAUSE)) & (np.arange(horizon) < runs)
-    closed = Closed(shut | shut_slots | np.array(scan.ended)[:, None], paused)
+    closed = Closed(shut | shut_slots | (ended > 0), paused)
     return Scanned(masked, closed, scan.events(), scan.rules_after())
+
+
+class Stand(NamedTuple):
+    version: int  # of the shut slots
+    run: int
+    ended: bool
 
 
 class ZeroScan:
@@ -115,9 +126,12 @@ class ZeroScan:
         self.masked: list[int] = []
         self.pauses: list[list[int]] = []  # the rows of each run of zeros that has ended
         self.shut_slots = [self.shut_now()]  # a new version after each change
-        self.version = [0]
-        self.runs = [self.run]
-        self.ended = [self.run >= self.ended_after]
+        self.shut_count = int(self.shut_slots[0].sum())
+        self.changed_at = [0]  # the origins from which each of the `stands` holds
+        self.stands = [self.stand()]
+
+    def stand(self) -> Stand:
+        return Stand(len(self.shut_slots) - 1, self.run, self.run >= self.ended_after)
 
     def shut_now(self) -> BoolArray:
         return np.array(self.streaks) >= self.rules.shut_after
@@ -126,11 +140,12 @@ class ZeroScan:
         for row, (value, slot) in enumerate(zip(y.tolist(), slots.tolist(), strict=False)):
             if value == 0:
                 self.take_zero(row, slot)
-            elif value == value and (self.run_slots or self.streaks[slot]):  # NaN says nothing
+            elif (self.run_slots or self.streaks[slot]) and value == value:  # NaN says nothing
                 self.take_demand(slot)
-            self.version.append(len(self.shut_slots) - 1)
-            self.runs.append(self.run)
-            self.ended.append(self.run >= self.ended_after)
+            else:
+                continue
+            self.changed_at.append(row + 1)
+            self.stands.append(self.stand())
         self.mask_run()
 
     def take_zero(self, row: int, slot: int) -> None:
@@ -150,17 +165,19 @@ class ZeroScan:
             self.masked.append(row)
 
     def take_demand(self, slot: int) -> None:
-        before = list(self.streaks)
+        limit = self.rules.shut_after
+        changed = False
         # A run through the whole cycle says nothing of any one slot.
-        open_slots = self.rules.cycle - int(self.shut_slots[-1].sum())
-        if len(self.run_slots) < open_slots:
+        if len(self.run_slots) < self.rules.cycle - self.shut_count:
             for zero_slot in self.run_slots:
                 self.streaks[zero_slot] += 1
+                changed |= self.streaks[zero_slot] == limit
+        changed |= self.streaks[slot] >= limit
         self.streaks[slot] = 0
         self.streak_rows.pop(slot, None)
-        limit = self.rules.shut_after
-        if any((before[s] >= limit) != (self.streaks[s] >= limit) for s in (*self.run_slots, slot)):
+        if changed:
             self.shut_slots.append(self.shut_now())
+            self.shut_count = int(self.shut_slots[-1].sum())
         if self.run >= self.rules.shortest_run:
             self.mask_run()
             self.pauses.append(self.run_rows or [0])
@@ -183,7 +200,7 @@ class ZeroScan:
         in_shut_slots = {row for slot in newly_shut for row in self.streak_rows.get(slot, [])}
         spans = [(rows, "closure") for rows in self.pauses if not in_shut_slots >= set(rows)]
         if self.run >= self.rules.shortest_run and self.run_rows:
-            spans.append((self.run_rows, "ended" if self.ended[-1] else "closure"))
+            spans.append((self.run_rows, "ended" if self.stand().ended else "closure"))
         events = [Event(int(self.time[r[0]]), kind, int(self.time[r[-1]])) for r, kind in spans]
         if in_shut_slots:
             events.append(Event(int(self.time[min(in_shut_slots)]), "shut"))

@@ -9,7 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from datamodules.numerics.arrays import Array, interpolated, robust_deviation
+from datamodules.numerics.arrays import (
+    Array,
+    interpolated,
+    median,
+    median_of,
+    observed,
+    robust_deviation,
+)
 
 DEPTH = 0.3  # the least fall, and the least mean depth
 SUDDEN = 5  # deviations of the usual fall over as many rows
@@ -17,6 +24,7 @@ WANDERS = 4  # the depth against how far the level usually wanders in that time
 RECOVERED = 0.15  # so near the old level, a dip is about over
 STILL_LOW = 2  # deviations of the noise; such rows beside a dip belong to it
 LONGEST_SHARE = 1 / 3  # of the history
+MOST_ZEROS = 0.1  # with more, the logarithms are mostly noise
 FLOOR = 0.02  # of the median, which stands for a zero
 
 
@@ -30,7 +38,7 @@ def without_season(logs: Array, period: int) -> Array:
         return logs
     swings = logs - uniform_filter1d(logs, period, mode="nearest")
     padded = np.r_[swings, np.full(-len(logs) % period, np.nan)].reshape(-1, period)
-    return logs - np.resize(np.nanmedian(padded, axis=0), len(logs))
+    return logs - np.resize(median_of(padded), len(logs))
 
 
 def dips_of(
@@ -38,9 +46,11 @@ def dips_of(
 ) -> list[Dip]:
     """`shortest` is a dip's least length, and `returns` the periods at which one may come round."""
     lead = 2 * shortest  # rows that show the level before a dip, and after it
-    if len(y) < 3 * lead + shortest or np.nanmin(y) < 0 or not np.nanmedian(y) > 0:
+    values = observed(y)
+    usual = median(values)
+    if len(y) < 3 * lead + shortest or values.min() < 0 or np.mean(values == 0) > MOST_ZEROS:
         return []
-    logs = np.log(np.maximum(interpolated(y), FLOOR * np.nanmedian(y)))
+    logs = np.log(np.maximum(interpolated(y), FLOOR * usual))
     if np.ptp(logs) < DEPTH:
         return []
     logs = without_season(logs, season if len(y) >= 3 * season else 1)
@@ -61,14 +71,14 @@ def dips_of(
 def dip_from(row: int, logs: Array, shortest: int) -> Dip | None:
     """Return the dip that begins within `shortest` rows of this one, if there is one."""
     lead = 2 * shortest
-    level = np.median(logs[row - lead : row])
+    level = median(logs[row - lead : row])
     smooth = median_filter(logs, shortest, mode="nearest")
     inside = row + shortest
     recovered = np.flatnonzero(smooth[inside:] > level - RECOVERED)
     if not len(recovered) or inside + recovered[0] + shortest > len(logs):
         return None
     stop = inside + int(recovered[0])
-    level_after = np.median(logs[stop:][: lead + shortest][-lead:])
+    level_after = median(logs[stop:][: lead + shortest][-lead:])
     bridge = np.interp(np.arange(len(logs)), [row, stop + shortest], [level, level_after])
     low = logs < bridge - STILL_LOW * robust_deviation(np.diff(logs)) / np.sqrt(2)
     start = row + int(np.argmax(logs[row:] < level - DEPTH))

@@ -64,6 +64,19 @@ class Series:
             self.static,
         )
 
+    def with_values(self, y: Array) -> "Series":
+        return Series(
+            self.id,
+            y,
+            self.past,
+            self.time,
+            self.future,
+            self.calendar,
+            self.past_columns,
+            self.future_columns,
+            self.static,
+        )
+
     def targets(self) -> Array:
         """Return (n + 1, horizon): what each origin forecasts, NaN past the end."""
         return windows_of(np.concatenate([self.y, np.full(self.horizon, np.nan)]), self.horizon)
@@ -79,6 +92,8 @@ class Series:
         return np.hstack([self.future, np.tile(self.static, (len(self.future), 1))])
 
     def without_holidays(self) -> "Series":
+        if not self.future_columns or self.future_columns[-1].kind != "holiday":
+            return self
         columns = tuple(column for column in self.future_columns if column.kind != "holiday")
         # Holidays come after the user's own covariates, so a view will do.
         return replace(self, future=self.future[:, : len(columns)], future_columns=columns)

@@ -102,7 +102,7 @@ def check_against_the_peers() -> str:
     theirs = peer.cross_validation(df=frame, h=6, n_windows=3, step_size=2)
     pd.testing.assert_frame_equal(ours[theirs.columns], theirs, check_dtype=False)
     scores = evaluate(ours, [mae, coverage], level=[90])
-    figure = plot_series(frame, ours, level=[90])
+    figure = plot_series(frame, ours, models=["seasonal-naive"], level=[90])
     return f"Equal to statsforecast. utilsforecast gave {len(scores)} scores, and {figure}."
 
 

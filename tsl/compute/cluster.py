@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from operator import attrgetter
 from typing import Any
 from unittest.mock import patch
@@ -66,14 +65,3 @@ def running_ray(cpus: int, arguments: dict[str, Any]) -> Iterator[Any]:
     finally:
         if started:
             ray.shutdown()
-
-
-@contextmanager
-def joblib_on_ray(cpus: int) -> Iterator[None]:
-    """joblib's backend would start a Ray of its own, open to the network, so ours comes first."""
-    from joblib import parallel_config
-
-    with running_ray(cpus, {}):
-        import_module("ray.util.joblib").register_ray()
-        with parallel_config("ray"):
-            yield

@@ -1,9 +1,11 @@
 """Helper processes from joblib's loky, which take pieces of work from the first process."""
 
 import gc
+import os
 import signal
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Future
@@ -19,6 +21,7 @@ Pieces = Sequence[Sequence[Any]]
 
 
 IDLE_SECONDS = 300
+WATCH_SECONDS = 0.5
 
 
 def with_helpers(work: Work, pieces: Pieces, jobs: int, count: Callable[[int], Any]) -> list[Any]:
@@ -71,13 +74,24 @@ def helper(number: int) -> Any:
     from joblib.externals.loky import ProcessPoolExecutor
 
     threads = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
-    return ProcessPoolExecutor(1, timeout=IDLE_SECONDS, initializer=settle_in, env=threads)
+    return ProcessPoolExecutor(
+        1, timeout=IDLE_SECONDS, initializer=settle_in, initargs=(os.getpid(),), env=threads
+    )
 
 
-def settle_in() -> None:
+def settle_in(parent: int) -> None:
     from joblib.externals.loky import process_executor
 
     # loky would take the import of torch for a leak, and restart the helper after it.
     process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
     gc.set_threshold(100_000, 50, 100)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process answers Ctrl-C
+    if sys.platform != "win32":  # where a parent's id outlives it, and IDLE_SECONDS must do
+        threading.Thread(target=end_with, args=(parent,), daemon=True).start()
+
+
+def end_with(parent: int) -> None:
+    """A parent that is killed cannot say goodbye. Its children then get another."""
+    while os.getppid() == parent:
+        time.sleep(WATCH_SECONDS)
+    os._exit(1)

@@ -1,20 +1,19 @@
-"""Share work among processes through joblib. Each piece has one thread, so results never vary."""
+"""Share work among processes or Ray's workers. Each piece has one thread, so results never vary."""
 
 import logging
+import multiprocessing
 import os
-import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from datamodules.errors import log
+from datamodules.errors import InputError, log
 from datamodules.notes import collected_notes
 from tsl.compute.helpers import Pieces, Work, with_helpers
+from tsl.compute.threads import one_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,16 +29,6 @@ def granted_cores() -> int:
 
     granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
     return max(1, min(cpu_count(), int(granted))) if granted.isdigit() else cpu_count()
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    with ExitStack() as stack:
-        if torch := sys.modules.get("torch"):
-            stack.callback(torch.set_num_threads, torch.get_num_threads())
-            torch.set_num_threads(1)
-        stack.enter_context(threadpool_limits(1))
-        yield
 
 
 def with_notes(
@@ -59,6 +48,8 @@ def each(
     """Return work(item) for each item. Unless known to be `heavy`, a first few are timed here."""
     results: list[Result] = []
     workers = granted_cores() if isinstance(jobs, str) else jobs
+    if multiprocessing.current_process().daemon:  # which may have no children
+        workers = 1
     hidden = None if log.isEnabledFor(logging.INFO) else True
     with tqdm(total=len(items), unit=unit, leave=False, disable=hidden, delay=2) as bar:
         with one_thread():
@@ -82,11 +73,25 @@ def each(
 
 
 def on_ray(work: Work, pieces: Pieces, cpus: int, count: Callable[[int], Any]) -> list[Any]:
-    from joblib import Parallel, delayed
+    """Ray runs a piece again if its worker dies."""
+    from tsl.compute.cluster import running_ray
 
-    from tsl.compute.cluster import joblib_on_ray
-
-    with joblib_on_ray(cpus):
-        results = Parallel(-1, batch_size=1)(delayed(work)(piece) for piece in pieces)
-    count(sum(map(len, pieces)))
+    with running_ray(cpus, {}) as ray:
+        remote = ray.remote(num_cpus=1)(do)
+        shared = ray.put(work)
+        results = []
+        for piece, running in [(piece, remote.remote(shared, piece)) for piece in pieces]:
+            try:
+                results.append(ray.get(running))
+            except ray.exceptions.RayTaskError as error:
+                raise error.cause from None
+            except ray.exceptions.RayError:
+                raise InputError(
+                    "A Ray worker died again and again; give it more memory."
+                ) from None
+            count(len(piece))
     return results
+
+
+def do(work: Work, piece: Sequence[Any]) -> Any:
+    return work(piece)

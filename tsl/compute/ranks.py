@@ -10,10 +10,13 @@ from tsl.catalogue import CATALOGUE
 SPREADING = ("devices", "num_nodes", "strategy")
 
 
-def is_helper_process() -> bool:
-    """Say whether this is a further process of a run, which leaves the folder to the first."""
+def is_helper_process(trainer: dict[str, Any]) -> bool:
+    """Say whether this is a further process of a run, which leaves the folder to the first.
+
+    Tasks that `srun` started with one device each are runs of their own, whatever their rank.
+    """
     names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-    return any(os.environ.get(name, "0") != "0" for name in names)
+    return asks_for_several(trainer) and any(os.environ.get(name, "0") != "0" for name in names)
 
 
 def helped_to_train() -> bool:

@@ -70,7 +70,7 @@ def whitened(series: Series, split: Split, period: int) -> Whitened:
     unit = split.usual_move(series)
     levels = np.c_[training.future[: len(training)], training.y / unit]
     moves = np.diff(levels[-MOST_ROWS:], axis=0)  # the target is the last column
-    moves[:, -1] -= np.nan_to_num(moves[:, -1]).mean()
+    moves[:, -1] -= np.nansum(moves[:, -1]) / len(moves)
     lags = error_lags(period, len(moves))
     rows = np.arange(lags.max(initial=0), len(moves))
     gaps = np.isnan(moves[:, -1])
@@ -82,10 +82,9 @@ def whitened(series: Series, split: Split, period: int) -> Whitened:
         errors = moves[:, -1] - moves[:, :-1] @ effects
         earlier = lag_matrix(errors, lags, rows)
         alpha = ridge(earlier.T @ earlier, earlier.T @ errors[rows], 1e-6)
-        echo = np.zeros((len(rows), moves.shape[1]))
-        for coefficient, lag in zip(alpha, lags, strict=True):
-            echo += coefficient * moves[rows - lag]
-        white = moves[rows] - echo
+        white = moves[len(moves) - len(rows) :].copy()
+        for coefficient, lag in zip(alpha.tolist(), lags.tolist(), strict=True):
+            white -= coefficient * moves[len(moves) - len(rows) - lag : len(moves) - lag]
     left = white[:, -1] - white[:, :-1] @ effects
     variance = left @ left / max(len(left), 1) + 1e-4
     sums = white.T @ white / variance
@@ -127,6 +126,21 @@ def well_attested(panel: Sequence[Series]) -> BoolArray:
 
 
 @dataclass(frozen=True)
+class Regressions:
+    """The costly part of finding the effects, which the members of `auto` share."""
+
+    by_series: dict[str, Whitened]
+    multiplies: bool
+
+    @classmethod
+    def of(cls, panel: Panel, split: Split, multiplicative: bool | None = None) -> "Regressions":
+        if multiplicative is None:
+            multiplicative = multiplies(panel.series, split, panel.period)
+        measured = in_logs(panel.series) if multiplicative else panel.series
+        return cls({s.id: whitened(s, split, panel.period) for s in measured}, multiplicative)
+
+
+@dataclass(frozen=True)
 class Effects:
     by_series: dict[str, Array]  # (future columns,), in each series' own units
     pooled: Array  # in usual moves
@@ -134,12 +148,16 @@ class Effects:
     multiplies: bool  # the effects are then on logarithms
 
     @classmethod
-    def fit(cls, panel: Panel, split: Split, multiplies: bool, flexible: bool) -> "Effects":
+    def of(cls, regressions: "Regressions", panel: Panel, flexible: bool) -> "Effects":
         """Covariates that are well attested are left to a `flexible` model."""
-        measured = in_logs(panel.series) if multiplies else panel.series
-        sums = {series.id: whitened(series, split, panel.period) for series in measured}
+        sums = regressions.by_series
         if flexible:
             left_out = well_attested(panel.series)
+            if left_out.all():
+                nothing = np.zeros(len(left_out))
+                return cls(
+                    dict.fromkeys(sums, nothing), nothing, panel.period, regressions.multiplies
+                )
             sums = {name: part.leaving_out(left_out) for name, part in sums.items()}
         gram = np.sum([part.gram for part in sums.values()], axis=0)
         cross = np.sum([part.cross for part in sums.values()], axis=0)
@@ -148,9 +166,11 @@ class Effects:
             name: part.shrunk_to(pooled) if len(sums) > 1 else pooled * part.unit
             for name, part in sums.items()
         }
-        return cls(by_series, pooled, panel.period, multiplies)
+        return cls(by_series, pooled, panel.period, regressions.multiplies)
 
     def with_series(self, panel: Sequence[Series]) -> "Effects":
+        if not self.pooled.any():  # the model keeps every covariate for itself
+            return replace(self, by_series=self.by_series | {s.id: self.pooled for s in panel})
         split = Split.all_training(panel)
         added = {
             series.id: whitened(series, split, self.period).shrunk_to(self.pooled)
@@ -166,7 +186,7 @@ class Effects:
     def taken_out(self, series: Series) -> Series:
         effect = self.on(series)[: len(series)]
         y = series.y / effect if self.multiplies else series.y - effect
-        return replace(series.without_holidays(), y=y)
+        return series.without_holidays().with_values(y)
 
     def put_back(self, series: Series, forecast: Forecast) -> Forecast:
         effect = windows_of(self.on(series), series.horizon)[forecast.origins]
@@ -208,18 +228,16 @@ class BesideEffects(Estimator[State]):
 
     inner: Estimator[State]
     flexible: bool = False
+    shared: Regressions | None = None  # of the very rows that it will be given
 
     def fit(self, panel: Panel, split: Split, context: FitContext) -> Model[State]:
         if not panel.series[0].future_columns:
             return self.inner.fit(panel, split, context)
-        earlier = context.warm_start
-        if isinstance(earlier, WithEffects):
-            multiplicative = earlier.effects.multiplies
-            context = replace(context, warm_start=earlier.model)
-        else:
-            multiplicative = multiplies(panel.series, split, panel.period)
-            context = replace(context, warm_start=None)
-        effects = Effects.fit(panel, split, multiplicative, self.flexible)
+        earlier = context.warm_start if isinstance(context.warm_start, WithEffects) else None
+        context = replace(context, warm_start=earlier.model if earlier else None)
+        multiplicative = earlier.effects.multiplies if earlier else None
+        regressions = self.shared or Regressions.of(panel, split, multiplicative)
+        effects = Effects.of(regressions, panel, self.flexible)
         left = panel.with_series(map(effects.taken_out, panel.series))
         return WithEffects(self.inner.fit(left, split, context), effects)
 
@@ -230,6 +248,7 @@ class BesideEffects(Estimator[State]):
         if not isinstance(model, WithEffects):
             return self.inner.refit(model, panel, context)
         split = Split.all_training(panel.series)
-        effects = Effects.fit(panel, split, model.effects.multiplies, self.flexible)
+        regressions = self.shared or Regressions.of(panel, split, model.effects.multiplies)
+        effects = Effects.of(regressions, panel, self.flexible)
         left = panel.with_series(map(effects.taken_out, panel.series))
         return WithEffects(self.inner.refit(model.model, left, context), effects)

@@ -3,10 +3,11 @@
 Origin j of a series is the moment just before its row j, so n rows have n + 1 origins.
 """
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from math import gcd
+from math import gcd, inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar, cast
 
@@ -20,6 +21,8 @@ from tsl.autoregression.head import ErrorHead
 
 if TYPE_CHECKING:
     from tsl.training.network import Backbone
+
+EXAMINED_SERIES = 800  # that members are weighed on; more add little, since they share their shocks
 
 
 @dataclass(frozen=True)
@@ -152,6 +155,11 @@ class FitContext:
     jobs: int | str = 1
     warm_start: object = None  # a model of an earlier history, which a network may start from
     tested: TestRows | None = None  # in a refit: further evidence for the weights of members
+    deadline: float = inf  # by `time.time()`: when the whole fit should end, for a model that minds
+
+    def share_of_the_time(self, share: float) -> float:
+        """Return the moment at which so much of the time that is left has gone."""
+        return time.time() + share * max(self.deadline - time.time(), 0)
 
     def of_member(self) -> "FitContext":
         return FitContext(jobs=self.jobs)

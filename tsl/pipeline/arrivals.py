@@ -1,6 +1,7 @@
 """Read an update, and sort its rows into those of known series and those of new ones."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from datamodules.errors import InputError, log, some
 from datamodules.numerics.arrays import IntArray
 from datamodules.options import DataOptions
 from datamodules.reading.files import Source, name_of
-from datamodules.reading.layout import Layout, covariate_key
+from datamodules.reading.layout import Attributes, covariate_key
 from datamodules.reading.order import in_time_order
 from datamodules.reading.zones import localised
 from datamodules.series.frequency import check_gaps
@@ -24,18 +25,26 @@ YOUNG_ROWS = 100  # until it has this many, a new series is taken in afresh with
 History = Callable[[str], Observations | None]  # a series' rows at fitting
 
 
+@dataclass(frozen=True)
+class Update:
+    """New rows, or a plan's, as a long frame in the run's own terms."""
+
+    where: str
+    frame: pd.DataFrame
+    attributes: Attributes
+
+
 def read_update(
     source: Source,
     options: DataOptions,
     schema: Schema,
     edges: Mapping[str, Edge],
     plan: bool = False,
-) -> tuple[pd.DataFrame, Layout]:
-    """Return the rows as a long frame in the run's own terms. A `plan` has no values."""
+) -> Update:
+    """A `plan` has no values."""
     where = name_of(source)
     clock = schema.clock
     frame, layout = read_source(source, options, schema.layout)
-    frame["unique_id"] = frame.unique_id.astype(object)
     if plan:
         frame["y"] = np.nan
     elif not layout.target and not layout.future:
@@ -58,10 +67,10 @@ def read_update(
     if clock.zone and frame.ds.dt.tz is None:
         frame = localised(frame, clock.zone, where)
     if not layout.time:
-        by_series = frame.groupby("unique_id").y
+        by_series = frame.groupby("unique_id", observed=True).y
         starts = {name: first_row_number(y, edges.get(name), schema) for name, y in by_series}
-        frame["ds"] += frame.unique_id.map(starts)
-    return in_time_order(frame, options.duplicates, where), layout
+        frame["ds"] += frame.unique_id.astype(object).map(starts)
+    return Update(where, in_time_order(frame, options.duplicates, where), layout.attributes)
 
 
 def first_row_number(y: pd.Series, edge: Edge | None, schema: Schema) -> int:

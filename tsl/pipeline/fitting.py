@@ -87,6 +87,7 @@ class Fit:
     settings: Settings
     context: FitContext
     cleaning: Cleaning
+    final: bool = True  # or its pipeline only serves the backtest
 
     def run(self, validated: Validated | None = None) -> Fitted:
         """An earlier fit's `validated` model takes the place of the first step."""
@@ -98,11 +99,11 @@ class Fit:
         trials = [self.trial_of(rows, validated) for rows in prepared]
         heads = self.choose_heads(panel, validated, trials)
         calibration, conformal = self.calibrate(panel, heads, trials)
-        dependence = Dependence.of(heads.corrected, panel.horizon)
-        validation_mse = mean_squared_error(heads.corrected)
+        held_out = heads.corrected
 
         model = validated.model
-        catching_up = self.settings.catch_up and bool(panel.series)
+        worth_it = self.final or validated.stride == 1  # a costly model is spared one fit
+        catching_up = self.settings.catch_up and bool(panel.series) and worth_it
         if catching_up:
             model = self.chosen.estimator.refit(model, panel, self.context)
             calibration = calibration.beside(model.pretrained_share())
@@ -119,14 +120,19 @@ class Fit:
             calibration=calibration,
             limits=limits,
             stride=validated.stride,
-            dependence=dependence,
-            level_shares=self.level_shares(validated),
         )
+        if self.final:
+            shares = self.level_shares(validated)
+            pipeline = replace(
+                pipeline, dependence=Dependence.of(held_out, panel.horizon), level_shares=shares
+            )
         series = {
             rows.series.id: self.series_after(rows, trials[i], outputs[i], heads, i, conformal[i])
             for i, rows in enumerate(prepared)
         }
-        return Fitted(pipeline, series | self.set_aside(pipeline), validated, validation_mse)
+        return Fitted(
+            pipeline, series | self.set_aside(pipeline), validated, mean_squared_error(held_out)
+        )
 
     @property
     def memorises(self) -> bool:

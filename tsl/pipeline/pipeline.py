@@ -226,7 +226,9 @@ class Pipeline:
     def start(self, histories: Sequence[Prepared]) -> list[SeriesState]:
         """Return the states after the whole histories of series that were not calibrated on."""
         panel = [rows.series for rows in histories]
-        outputs = self.run_model(panel, [None] * len(panel), Request.latest(panel, self.head.order))
+        order = self.head.order
+        request = Request.latest(panel, order) if order else Request.nothing(panel)
+        outputs = self.run_model(panel, [None] * len(panel), request)
         states = []
         for rows, (forecast, model_state) in zip(histories, outputs, strict=True):
             series = rows.series

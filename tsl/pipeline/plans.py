@@ -8,12 +8,10 @@ import pandas as pd
 
 from datamodules.errors import InputError, log, some
 from datamodules.numerics.arrays import BoolArray, IntArray
-from datamodules.options import DataOptions
-from datamodules.reading.files import Source, name_of
 from datamodules.reading.layout import covariate_key
 from datamodules.series.schema import Edge, Rows, Schema
 from datamodules.series.series import Series
-from tsl.pipeline.arrivals import LONGEST_PAUSE, read_update
+from tsl.pipeline.arrivals import LONGEST_PAUSE, Update
 
 
 @dataclass(frozen=True)
@@ -39,11 +37,9 @@ def next_steps(schema: Schema, name: str, edge: Edge) -> Future:
     return Future(series, np.ones(schema.horizon, bool), blanks_at(series.time, edge.pending))
 
 
-def planned_steps(
-    plan: Source, options: DataOptions, schema: Schema, edges: Mapping[str, Edge]
-) -> list[Future]:
-    where = name_of(plan)
-    frame, _ = read_update(plan, options, schema, edges, plan=True)
+def planned_steps(plan: Update, schema: Schema, edges: Mapping[str, Edge]) -> list[Future]:
+    where = plan.where
+    frame = plan.frame
     absent = [name for name in schema.layout.future if covariate_key(name) not in frame]
     futures = []
     for name, rows in schema.rows_by_series(frame):

@@ -9,14 +9,14 @@ import pandas as pd
 from datamodules.errors import InputError, log, some
 from datamodules.numerics.arrays import Array
 from datamodules.options import DataOptions
-from datamodules.reading.files import Source, name_of
+from datamodules.reading.files import Source
 from datamodules.series.events import Event
 from datamodules.series.panel import can_teach
 from datamodules.series.schema import Edge, Observations, Rows, Schema
 from datamodules.series.series import Series
 from datamodules.series.usual import usual_future
 from tsl.evaluation.events import note_events
-from tsl.pipeline.arrivals import Arrivals, History, read_update
+from tsl.pipeline.arrivals import Arrivals, History, Update, read_update
 from tsl.pipeline.pipeline import Pipeline, Prediction
 from tsl.pipeline.plans import Future, next_steps, note_blanks, planned_steps, rows_of
 from tsl.pipeline.stages import SeriesState
@@ -39,12 +39,14 @@ class Predictor:
     since_fit: dict[str, Observations] = field(default_factory=dict)
     usual: dict[str, Array] = field(default_factory=dict)  # each series' usual future covariates
 
-    def updated(self, source: Source, options: DataOptions, history: History) -> "Predictor":
-        """Return the predictor after the rows of `source` that it has not seen."""
-        where = name_of(source)
-        frame, layout = read_update(source, options, self.schema, self.edges)
+    def read(self, source: Source, options: DataOptions, plan: bool = False) -> Update:
+        return read_update(source, options, self.schema, self.edges, plan)
+
+    def taken(self, update: Update, history: History) -> "Predictor":
+        """Return the predictor after those of the rows that it has not seen."""
+        where = update.where
         arrivals = Arrivals(where, self.schema, self.edges, self.young, self.longest)
-        arrivals.sort(frame, history, drops_launch=self.pipeline.cleaning.peaks is not None)
+        arrivals.sort(update.frame, history, drops_launch=self.pipeline.cleaning.peaks is not None)
         arrived = arrivals.continued + arrivals.newcomers
         if not arrived:
             raise InputError(
@@ -57,12 +59,14 @@ class Predictor:
         predictor, events = self.continued_by(arrivals.continued)
         predictor, newcomers_events = predictor.joined_by(arrivals.newcomers)
         note_events({**events, **newcomers_events}, self.schema.clock)
-        log.info(f"Read {where}: {sum(map(len, arrived)):,} new rows.")
+        planned = any(len(arrivals.edges[series.id].pending.time) for series in arrived)
+        ahead = ", and covariates for the steps ahead" if planned else ""
+        log.info(f"Read {where}: {sum(map(len, arrived)):,} new rows{ahead}.")
         shown = {series.id: self.shown_rows(series) for series in arrived if len(series)}
         return replace(
             predictor,
             schema=replace(
-                self.schema, layout=self.schema.layout.with_attributes(layout.attributes)
+                self.schema, layout=self.schema.layout.with_attributes(update.attributes)
             ),
             edges=arrivals.edges,
             young=arrivals.young,
@@ -117,8 +121,8 @@ class Predictor:
         note_blanks(futures)
         return futures
 
-    def planned(self, plan: Source, options: DataOptions) -> list[Future]:
-        futures = planned_steps(plan, options, self.schema, self.edges)
+    def planned(self, plan: Update) -> list[Future]:
+        futures = planned_steps(plan, self.schema, self.edges)
         note_blanks(futures)
         return futures
 

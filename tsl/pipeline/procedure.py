@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from datamodules.errors import log, some
-from datamodules.numerics.arrays import Array, thinned
+from datamodules.numerics.arrays import Array, at_most, thinned
 from datamodules.series.events import Event
 from datamodules.series.panel import Loaded, Panel, panel_of
 from datamodules.series.series import Series
 from datamodules.series.split import Split
 from tsl.evaluation.events import note_events
-from tsl.models.interface import FitContext, TestRows
+from tsl.models.interface import EXAMINED_SERIES, FitContext, TestRows
 from tsl.models.registry import Chosen, chosen_model, shortfall
 from tsl.models.unused import note_unused
 from tsl.pipeline.backtest import Backtest, backtest
@@ -49,16 +49,17 @@ class Procedure:
         known = panel.before_test(split)
         chosen = chosen_model(self.settings, self.backbone, known, split)
         cleaning = Cleaning.of(known, self.settings)
-        first = Fit(known, split, chosen, self.settings, self.context, cleaning).run()
+        untested = all(split.test_start[s.id] == len(s) for s in panel.every_series)
+        final = untested or not self.settings.catch_up
+        first = Fit(known, split, chosen, self.settings, self.context, cleaning, final).run()
         scores, tested = backtest(first, panel, split)
 
         if first.pipeline.stride > 1:
             log.warning(
                 f"To save time, {chosen.name} is scored at one origin in {first.pipeline.stride:,} "
-                "and has no error head; --head online uses every origin."
+                "before it catches up, and has no error head; --head online uses every origin."
             )
-        untested = all(split.test_start[s.id] == len(s) for s in panel.every_series)
-        if untested or not self.settings.catch_up:
+        if final:
             states = {name: progress.state for name, progress in tested.items()}
             events = {outcome.id: outcome.events for outcome in scores.outcomes}
             return scores, predictor_of(panel, scores.pipeline, states, events)
@@ -76,7 +77,7 @@ class Procedure:
         """Go on from the first fit's model, with the test as more validation, if that will do."""
         settings = self.settings
         whole, whole_split = panel_of(self.data, settings, tested=False)
-        context = FitContext(jobs=self.context.jobs)
+        context = FitContext(jobs=self.context.jobs, deadline=self.context.deadline)
         outgrown = chosen.name != settings.model and not shortfall(
             settings.model, whole, whole_split
         )
@@ -86,7 +87,8 @@ class Procedure:
             chosen = chosen_model(settings, self.backbone, whole, whole_split)
             return Fit(whole, whole_split, chosen, settings, context, cleaning), None
         if chosen.supports.combines:
-            cleaned = [first.pipeline.cleaning.applied(series).series for series in panel.series]
+            sample = at_most(panel.series, EXAMINED_SERIES)
+            cleaned = [first.pipeline.cleaning.applied(series).series for series in sample]
             context = replace(context, tested=TestRows(cleaned, split.validated_on_test()))
         points = {
             name: np.concatenate([validated[:-1], tested[name].forecasts.backbone])

@@ -43,12 +43,12 @@ def dependence_of(predictor: Predictor) -> Dependence:
 
 
 def sample_frame(
-    predictor: Predictor, futures: Sequence[Future], count: int, seed: int
+    predictor: Predictor, futures: Sequence[Future], count: int, seed: int, chunks: int
 ) -> pd.DataFrame:
     rows = rows_of(futures, predictor.schema)
-    if len(rows) * count > limits.SAMPLES:
+    if len(rows) * chunks * count > limits.SAMPLES:
         raise InputError(
-            f"{count:,} paths of {len(rows):,} forecasts are over the limit of {limits.SAMPLES:,} "
+            f"{count:,} paths of these forecasts are over the limit of {limits.SAMPLES:,} "
             "rows; draw fewer, give a plan of fewer series, or ask predict for totals."
         )
     sampler = Sampler(dependence_of(predictor), count, seed)
@@ -131,7 +131,9 @@ class Part:
     expected: Array  # (horizon,)
 
 
-def parts_of(predictor: Predictor, futures: Sequence[Future], history: History) -> list[Part]:
+def parts_of(
+    predictor: Predictor, futures: Sequence[Future], history: History | None = None
+) -> list[Part]:
     forecasts = distributions(predictor, futures)
     pipeline = predictor.pipeline
     lifts = pipeline.dependence.lifts if pipeline.dependence else {}
@@ -139,7 +141,7 @@ def parts_of(predictor: Predictor, futures: Sequence[Future], history: History) 
     from_every_edge = len(futures) == len(predictor.edges) and not any(
         len(f.series) for f in futures
     )
-    if pipeline.level_shares and from_every_edge:
+    if history and pipeline.level_shares and from_every_edge:
         histories = {part.id: predictor.rows_so_far(part.id, history) for part in forecasts}
         layout = predictor.schema.layout
         reconciliation = Reconciliation(pipeline.level_shares, layout, pipeline.cleaning.period)

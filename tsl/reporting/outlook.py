@@ -33,13 +33,13 @@ class Outlook:
     lack: str = ""  # why there is no forecast
 
     @classmethod
-    def of(cls, predictor: Predictor, history: History, costly: bool) -> "Outlook":
-        """A `costly` model is not asked again for each covariate."""
+    def of(cls, predictor: Predictor, history: History, costly: bool, sample: bool) -> "Outlook":
+        """A `costly` model is not asked again for each covariate, and a `sample` has no totals."""
         ready = predictor.ready()
         lack = predictor.covariate_message() if len(ready) < len(predictor.edges) else ""
         with collected_notes(silent=True):  # the forecast itself has given them
             moves = None if costly else effect_rows(predictor)
-            if not 0 < len(ready) <= MOST_SERIES:
+            if sample or not 0 < len(ready) <= MOST_SERIES:
                 return cls(effects=moves, lack=lack)
             futures = predictor.next_steps()
             totals = total_rows(predictor, futures, history) if is_an_amount(predictor) else None

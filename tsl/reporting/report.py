@@ -48,7 +48,7 @@ class Section:
     def of_run(
         cls, results: Results, forecast: pd.DataFrame, predictor: Predictor, costly: bool
     ) -> "Section":
-        outlook = Outlook.of(predictor, results.history, costly)
+        outlook = Outlook.of(predictor, results.history, costly, "all_chunks" in results.metrics)
         by_step = results.metrics.get("horizon", {}).get("by_step")
         return cls(
             name="",

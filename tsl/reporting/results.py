@@ -76,7 +76,14 @@ class Results:
         if metrics["test"]["mse"] is None:
             return ["No rows were held out for a test, so there are no scores."]
         covered = metrics["all_steps"]["coverage"].items()
-        return horizon_sentence(metrics.get("horizon")) + [
+        sentences = horizon_sentence(metrics.get("horizon"))
+        if (every := metrics.get("all_chunks")) and every["series"]:
+            against = change(every["mase"], every["seasonal_naive"])
+            sentences.append(
+                f"That is in the sample. Over all {every['series']:,} series the MASE is "
+                f"{number(every['mase'])}, {against} the rival's."
+            )
+        return sentences + [
             f"The {level}% intervals covered {share:.1%} of the targets."
             for level, share in covered
         ]

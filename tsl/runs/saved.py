@@ -3,7 +3,7 @@
 import json
 import re
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,11 +12,12 @@ from typing import Any
 import pandas as pd
 
 from datamodules.errors import InputError
+from datamodules.reading.files import Source
 from datamodules.series.clock import Clock
 from datamodules.series.schema import Schema
 from datamodules.writing import write_csv, write_json, write_text
-from tsl.pipeline.plans import blank_plan
 from tsl.pipeline.predictor import Predictor
+from tsl.pipeline.questions import Answer, Question, answered, one_frame, plan_to_fill_in
 from tsl.reporting.results import Results
 from tsl.runs.archive import Revision, read_archive, write_archive
 from tsl.runs.config import config_of, write_config
@@ -31,6 +32,7 @@ from tsl.runs.folder import (
     remove,
     write_derived,
 )
+from tsl.runs.shards import Shards
 from tsl.settings import Settings, check_quantiles
 
 TIMES = ("ds", "cutoff")
@@ -42,6 +44,7 @@ class Run:
     settings: Settings
     predictor: Predictor
     results: Results
+    shards: Shards = Shards()
 
     @property
     def config(self) -> dict[str, Any]:
@@ -60,13 +63,49 @@ class Run:
         label = re.sub(r"\W+", "-", predictor.schema.clock.label(latest))
         return folder / f"plan-after-{label}.csv"
 
+    def asked(self, question: Question[Answer], plan: Source | None) -> list[Answer]:
+        """Return each chunk's answer about the plan, or about the next steps."""
+        rows = None if plan is None else self.predictor.read(plan, self.settings, plan=True)
+        work = partial(answered, question)
+        answers = self.shards.mapped(work, self.predictor, rows, self.settings.jobs)
+        given = [answer for answer in answers if answer is not None]
+        if not given:
+            raise InputError(self.predictor.covariate_message())
+        return given
+
+    def forecast(
+        self, plan: Source | None, levels: Sequence[float], probabilities: Sequence[float]
+    ) -> pd.DataFrame:
+        question = partial(Predictor.forecast, levels=levels, probabilities=probabilities)
+        return one_frame(self.asked(question, plan))
+
     def forecast_if_any(self) -> pd.DataFrame:
         """Return the forecast, or just its columns while future covariates are lacking."""
         if self.predictor.ready():
-            probabilities = check_quantiles(self.settings.quantiles)
-            futures = self.predictor.next_steps()
-            return self.predictor.forecast(futures, self.settings.levels, probabilities)
-        return self.predictions.drop(columns=["cutoff", "y", "backbone"]).iloc[:0]
+            return self.forecast(
+                None, self.settings.levels, check_quantiles(self.settings.quantiles)
+            )
+        return self.predictions.iloc[:0].drop(columns=["cutoff", "y", "backbone"])
+
+    def blank_plan(self) -> pd.DataFrame:
+        return one_frame(
+            self.shards.mapped(plan_to_fill_in, self.predictor, None, self.settings.jobs)
+        )
+
+    def updated(self, source: Source) -> "Run":
+        update = self.predictor.read(source, self.settings)
+        parts = self.shards.dealt(update)
+        predictor = self.predictor
+        if None in parts:
+            predictor = predictor.taken(parts[None], self.results.history)
+        others = {number: rows for number, rows in parts.items() if number is not None}
+        if not others:
+            return replace(self, predictor=predictor)
+        layout = predictor.schema.layout.with_attributes(update.attributes)
+        predictor = replace(predictor, schema=replace(predictor.schema, layout=layout))
+        return replace(
+            self, predictor=predictor, shards=self.shards.updated(others, self.settings.jobs)
+        )
 
 
 def store_run(run: Run, folder: Path, loaded: Revision | None = None) -> Revision | None:
@@ -78,7 +117,12 @@ def store_run(run: Run, folder: Path, loaded: Revision | None = None) -> Revisio
         "outcomes": run.results.outcomes,
         "predictions": packed(run.results.predictions, run.predictor.schema.clock),
     }
-    return write_archive(content, folder / FORECASTER, loaded)
+    if run.shards.paths:
+        run.shards.copy_into(folder)
+        content["shards"] = run.shards.listing()
+    revision = write_archive(content, folder / FORECASTER, loaded)
+    run.shards.remove_others_from(folder)
+    return revision
 
 
 def holds_same_fit(folder: Path, run: Run) -> bool:
@@ -112,9 +156,7 @@ def write_files(run: Run, folder: Path, trained_now: bool) -> None:
     }
     plan = run.plan_path(folder)
     if plan and not plan.exists():  # the user may have filled it in
-        writers[plan.name] = partial(
-            write_csv, blank_plan(run.predictor.schema, run.predictor.edges)
-        )
+        writers[plan.name] = partial(write_csv, run.blank_plan())
     if run.settings.report:
         from tsl.reporting.events import write_closing_events
         from tsl.reporting.report import Section, run_report
@@ -164,5 +206,7 @@ def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
         predictor = replace(predictor, pipeline=replace(predictor.pipeline, model=model))
     predictions = unpacked(parts["predictions"], predictor.schema)
     results = Results(json.loads(parts["metrics"]), predictions, parts["outcomes"])
-    run = Run(source, Settings(**config), predictor, results)
+    run = Run(
+        source, Settings(**config), predictor, results, Shards.stored(parts.get("shards"), folder)
+    )
     return run, Revision((folder / FORECASTER).resolve(), checksums)

@@ -52,7 +52,7 @@ def training_in(
             raise InputError("--resume needs the run to continue; name its folder with --out.")
         yield None
         return
-    if is_helper_process():
+    if is_helper_process(config["trainer"]):
         yield training_folder(folder)
         return
     is_new = not folder.exists()

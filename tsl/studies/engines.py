@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from datamodules.errors import InputError, extra
+from datamodules.writing import write_text
 from tsl.compute.cluster import running_ray
 from tsl.studies.plan import Plan
 from tsl.studies.task import Task
@@ -19,6 +20,8 @@ from tsl.studies.task import Task
 Ended = Iterator[tuple[Task, str | None]]
 Engine = Callable[[list[Task]], Ended]
 LARGEST_ARRAY = 1000  # SLURM's default MaxArraySize
+UNDER_WAY = "PENDING RUNNING REQUEUED CONFIGURING COMPLETING SUSPENDED PREEMPTED".split()
+POLL_SECONDS = {"slurm": 10, "submitit-local": 0.2}
 
 
 def gpu_of(worker: int) -> str | None:
@@ -115,6 +118,23 @@ def submitit_executor(plan: Plan, out: Path) -> Any:
     return executor
 
 
+def job_record(task: Task, folder: Path) -> Path:
+    return folder / f"{task.result_path.stem}-{task.digest[:8]}.job"
+
+
+def still_running(tasks: list[Task], folder: Path) -> dict[Any, Task]:
+    """Return the jobs that an earlier, killed command submitted, and that SLURM has not ended."""
+    from submitit import SlurmJob
+
+    recorded = [task for task in tasks if job_record(task, folder).exists()]
+    jobs: dict[Any, Task] = {
+        SlurmJob(folder, job_record(task, folder).read_text()): task for task in recorded
+    }
+    if jobs:
+        next(iter(jobs)).get_info(mode="force")  # one question to SLURM, for all of them
+    return {job: task for job, task in jobs.items() if job.state.upper() in UNDER_WAY}
+
+
 @contextmanager
 def on_submitit(plan: Plan, out: Path) -> Iterator[Engine]:
     executor = submitit_executor(plan, out)
@@ -125,9 +145,13 @@ def on_submitit(plan: Plan, out: Path) -> Iterator[Engine]:
     def run(tasks: list[Task]) -> Ended:
         for start in range(0, len(tasks), size):
             array = tasks[start : start + size]
-            running = dict(zip(executor.submit_array(array), array, strict=True))
+            running = still_running(array, out / "jobs") if plan.engine == "slurm" else {}
+            new = [task for task in array if task not in running.values()]
+            for job, task in zip(executor.submit_array(new) if new else (), new, strict=True):
+                write_text(job.job_id, job_record(task, out / "jobs"))
+                running[job] = task
             while running:
-                time.sleep(10 if plan.engine == "slurm" else 0.2)
+                time.sleep(POLL_SECONDS[plan.engine])
                 for job in [job for job in running if job.done()]:
                     error = job.exception()
                     yield running.pop(job), repr(error) if error else None

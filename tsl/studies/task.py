@@ -8,7 +8,7 @@ from typing import Any
 
 from datamodules.errors import InputError
 from datamodules.writing import write_json
-from tsl.compute.parallel import one_thread
+from tsl.compute.threads import one_thread
 from tsl.format import FORMAT_VERSION, check_version
 from tsl.studies.plan import key_of
 

@@ -2,7 +2,9 @@
 
 import os
 import signal
+import subprocess
 import threading
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -11,16 +13,48 @@ from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEn
 
 from datamodules.errors import InputError
 from tsl.compute.ranks import asks_for_several, slurm_tasks
+from tsl.compute.threads import threads_for
 
+FIRST_WITH_BF16 = 8.0  # compute capability
 PRECISIONS = "32-true 32 64-true 64 16-mixed 16 bf16-mixed bf16".split()
 SHARDING = ("fsdp", "deepspeed", "model_parallel", "xla")
 PARTIAL_RUNS = ("fast_dev_run", "overfit_batches", "barebones")
 
 
-def default_precision(on_gpu: bool) -> str:
+def gpus_present() -> bool:
+    """Counting asks the driver's library. `is_available` starts CUDA, after which none may fork."""
+    return torch.cuda.device_count() > 0
+
+
+def compute_capabilities() -> list[float]:
+    query = ["nvidia-smi", "--query-gpu=compute_cap", "--format=csv,noheader"]
+    try:
+        answer = subprocess.run(query, capture_output=True, text=True, timeout=30, check=True)
+        return [float(line) for line in answer.stdout.split()]
+    except (OSError, ValueError, subprocess.SubprocessError):
+        return []
+
+
+def default_precision(on_gpu: bool, several: bool = False) -> str:
     """Older GPUs only emulate bf16, which is slower than 32 bits."""
-    native = on_gpu and torch.cuda.is_bf16_supported(including_emulation=False)
+    if on_gpu and several:  # the processes may be forks, so CUDA must not start here
+        native = min(compute_capabilities(), default=0) >= FIRST_WITH_BF16
+    else:
+        native = on_gpu and torch.cuda.is_bf16_supported(including_emulation=False)
     return "bf16-mixed" if native else "32-true"
+
+
+class FewThreads(Callback):
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self.held = ExitStack()
+        self.held.enter_context(threads_for(sum(part.numel() for part in pl_module.parameters())))
+
+    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self.held.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        if hasattr(self, "held"):
+            self.held.close()
 
 
 def check_workable(arguments: dict[str, Any]) -> None:

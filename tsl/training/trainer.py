@@ -16,13 +16,22 @@ from pytorch_lightning.callbacks import Checkpoint, ModelCheckpoint
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins import ClusterEnvironment, Precision
 from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
 from datamodules.errors import InputError, log
-from tsl.compute.ranks import spread
+from tsl.compute.ranks import asks_for_several, spread
+from tsl.compute.threads import SEEDING
 from tsl.format import load_checkpoint, save_checkpoint
-from tsl.training.devices import OwnTermination, check_workable, default_precision, environment_for
+from tsl.training.devices import (
+    FewThreads,
+    OwnTermination,
+    check_workable,
+    default_precision,
+    environment_for,
+    gpus_present,
+)
 
 MAX_EPOCHS = 100
 COUNTS = ("max_epochs", "max_steps", "limit_val_batches", "devices", "num_nodes")
@@ -76,8 +85,8 @@ def quiet_and_seeded(seed: int) -> Iterator[None]:
     """Silence Lightning's advice and seed torch, leaving both as they were afterwards."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     loggers += [logging.getLogger(f"{logger.name}.utilities.rank_zero") for logger in loggers]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+    with SEEDING, warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+        levels = [logger.level for logger in loggers]
         warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric|torch)\b")
         torch.manual_seed(seed)
         try:
@@ -126,10 +135,13 @@ def build_trainer(
         callbacks.append(EpochBar())
     if folder and arguments.get("enable_checkpointing") is not False:
         callbacks.append(LastEpoch(folder))
-    callbacks.append(OwnTermination())
+    callbacks += [OwnTermination(), FewThreads()]
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
         plugins += environment_for(arguments)
-    on_gpu = torch.cuda.is_available() and arguments.get("accelerator", "auto") in (
+    several = asks_for_several(arguments)
+    if not several:  # Lightning has taken a rank from SLURM, and would write nothing
+        rank_zero_only.rank = 0  # type: ignore[attr-defined]
+    on_gpu = gpus_present() and arguments.get("accelerator", "auto") in (
         "auto",
         "gpu",
         "cuda",
@@ -139,7 +151,7 @@ def build_trainer(
     defaults: dict[str, Any] = {
         "accelerator": "cuda" if on_gpu else "cpu",
         "devices": 1,
-        "precision": None if own_precision else default_precision(on_gpu),
+        "precision": None if own_precision else default_precision(on_gpu, several),
         "max_epochs": MAX_EPOCHS,
         "logger": TensorBoardLogger(folder, "", "", default_hp_metric=False)
         if folder and events

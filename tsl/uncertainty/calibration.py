@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -15,7 +16,7 @@ from tsl.uncertainty.spread import Spread
 from tsl.uncertainty.stretch import MOST_ERRORS, TRAINED, Cases, Prior, fit_stretch
 
 POWERS = (0.0, 0.5, 0.75)  # of the forecast's size that the spread may follow; counts have 0.5
-MOST_SERIES = 2_000
+MOST_SERIES = 1_000
 MANY_ORIGINS = 1_000  # with fewer, the steps lend each other their scores
 LARGEST_SCORE = 50
 PRIOR_SCORES = 15  # a Student's t counts as this many independent scores
@@ -161,23 +162,36 @@ def score_table(scores: Array, growth: float) -> Array:
     student = PRIOR_SCALE * stdtrit(PRIOR_FREEDOM, 1 - tails)
     overreach = 1 + OVERREACH * np.maximum(COVERAGES - 1, 0)
     table = np.empty((2, horizon, len(COVERAGES)), np.float32)
+    lending = len(scores) < MANY_ORIGINS
+    empirical = Empirical.of(observed(scores / sizes), tails) if lending else None
     for step in range(horizon):
-        lenders = slice(None) if len(scores) < MANY_ORIGINS else slice(step, step + 1)
-        pooled = observed(scores[:, lenders] / sizes[lenders])
+        own = empirical if lending else Empirical.of(observed(scores[:, step]) / sizes[step], tails)
         independent = np.count_nonzero(~np.isnan(scores[:, step])) / np.sqrt(step + 1)
-        sides = blended_reaches(pooled, independent, tails, student)
+        sides = blended_reaches(own, independent, student)
         growing = np.maximum.accumulate(np.maximum(sides, 0.02 * COVERAGES), axis=1)
         table[:, step] = sizes[step] * growing * overreach
     return table
 
 
-def blended_reaches(scores: Array, independent: float, tails: Array, student: Array) -> Array:
+class Empirical(NamedTuple):
+    """How far some scores reach, at each tail."""
+
+    sides: Array  # (2, tails): below and above
+    symmetric: Array
+
+    @classmethod
+    def of(cls, scores: Array, tails: Array) -> "Empirical | None":
+        if not len(scores):
+            return None
+        return cls(reaches(scores, tails), score_quantiles(np.abs(scores), 1 - 2 * tails))
+
+
+def blended_reaches(scores: Empirical | None, independent: float, student: Array) -> Array:
     """Return (2, tails). As scores grow many: a Student's t, their sizes, then each side's own."""
     unknown_scale = np.sqrt(1 + 2 / (independent + 2))
     prior = np.tile(student * unknown_scale, (2, 1))
-    if not len(scores):
+    if scores is None:
         return prior
     lean = MOST_LEAN * independent / (independent + SYMMETRY_SCORES)
-    symmetric = score_quantiles(np.abs(scores), 1 - 2 * tails)
-    empirical = lean * reaches(scores, tails) + (1 - lean) * symmetric
+    empirical = lean * scores.sides + (1 - lean) * scores.symmetric
     return prior + independent / (independent + PRIOR_SCORES) * (empirical - prior)

@@ -16,7 +16,7 @@ from tsl.uncertainty.quantiles import PROBABILITIES, at_probabilities, pinball, 
 FACTORS = 1.15 ** np.arange(-4, 13)  # at the middle step
 GROWTHS = (-0.15, 0.0, 0.15, 0.3)  # of the factor, as a power of the step
 SHARES = (0.5, 0.75, 1.0)
-MOST_ERRORS = 20_000
+MOST_ERRORS = 8_000
 
 
 @dataclass(frozen=True)

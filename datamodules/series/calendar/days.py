@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from datamodules.numerics.arrays import Array, IntArray, interpolated
+from datamodules.numerics.arrays import Array, IntArray, interpolated, median
 from datamodules.numerics.ridge import ridge
 from datamodules.series.calendar.places import days_in_a_row
 from datamodules.series.clock import DAY, Clock
@@ -76,7 +76,7 @@ def weekday_medians(values: Array, weekdays: IntArray) -> Array:
     for weekday in range(7):
         part = values[(weekdays == weekday) & ~np.isnan(values)]
         if len(part):
-            medians[weekday] = np.median(part)
+            medians[weekday] = median(part)
     return medians[weekdays]
 
 

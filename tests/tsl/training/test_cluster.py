@@ -114,7 +114,7 @@ def test_who_starts_the_processes_in_a_slurm_job(monkeypatch):
 
 def test_a_further_rank_of_a_classical_model_writes_nothing(here, command, monkeypatch):
     monkeypatch.setenv("SLURM_PROCID", "1")
-    assert command(*SMALL, "--model", "ses")[:2] == (0, "")
+    assert command(*SMALL, "--model", "ses", "--trainer.devices", 2)[:2] == (0, "")
     assert not Path("runs").exists()
 
 

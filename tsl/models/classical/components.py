@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array
+from datamodules.numerics.arrays import Array, IntArray
 from tsl.models.interface import ModelState
 
 
@@ -27,10 +27,11 @@ class Course:
     def period(self) -> int:
         return len(self.terms) - len(self.levels) + 1
 
-    def points(self, horizon: int, damping: float, multiplies: bool) -> Array:
+    def points(self, origins: IntArray, horizon: int, damping: float, multiplies: bool) -> Array:
         steps = np.arange(horizon)
-        trend = self.levels[:, None] + self.slopes[:, None] * np.cumsum(damping ** (steps + 1))
-        season = self.terms[np.arange(len(self.levels))[:, None] + steps % self.period]
+        reach = np.cumsum(damping ** (steps + 1))
+        trend = self.levels[origins, None] + self.slopes[origins, None] * reach
+        season = self.terms[origins[:, None] + steps % self.period]
         return trend * season if multiplies else trend + season
 
     def last(self) -> Components:

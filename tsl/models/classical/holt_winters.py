@@ -52,7 +52,8 @@ class HoltWinters(SeriesModel[Components]):
             slopes.append(slope)
             terms.append(term)
         course = Course(np.array(levels), np.array(slopes), np.array(terms))
-        return Filtered(course.points(series.horizon, self.damping, multiplies), course.last())
+        points = course.points(np.arange(len(series) + 1), series.horizon, self.damping, multiplies)
+        return Filtered(points, course.last())
 
     def refit(self, series: Series) -> "HoltWinters":
         return estimate(series, self.period, self.seasonal, self.trend) or self

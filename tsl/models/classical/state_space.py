@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, interpolated_by_season
+from datamodules.numerics.arrays import Array, interpolated_by_season, running_level
 from datamodules.series.panel import Panel
 from datamodules.series.series import Series
 from datamodules.series.split import Split
@@ -121,7 +121,20 @@ def alike(lengths: Sequence[int], kinds: Sequence[Hashable] = ()) -> Iterator[li
         yield from (group[at : at + TOGETHER] for at in range(0, len(group), TOGETHER))
 
 
+def drifting_course(y: Array, form: Form) -> Course:
+    """With a fixed slope and season, the level is plain smoothing of what those two leave."""
+    start = form.start
+    terms = np.resize(start.season, len(y) + len(start.season))
+    drift = start.slope * np.arange(len(y) + 1)
+    plain = y / terms[: len(y)] if form.multiplies else y - terms[: len(y)]
+    levels = running_level(plain - drift[1:], form.alpha, start.level) + drift
+    return Course(levels, np.full(len(levels), start.slope), terms)
+
+
 def courses(histories: Sequence[Array], forms: Sequence[Form]) -> Iterator[Course]:
+    if all(form.beta == form.gamma == 0 and form.damping == 1 for form in forms):
+        yield from map(drifting_course, histories, forms)
+        return
     y = padded(histories)
     after = np.empty((len(y), 3, len(forms)))
     for row, step in enumerate(Forms.stacked(forms).steps(y)):
@@ -154,9 +167,9 @@ class Smoothers(Model[Components]):
             together = courses([panel[i].y for i in group], [forms[i] for i in group])
             for index, course in zip(group, together, strict=True):
                 series, form = panel[index], forms[index]
-                points = course.points(series.horizon, form.damping, form.multiplies)
-                forecast = Forecast.picked(request.origins_of(series), points)
-                outputs[index] = Output(forecast, course.last())
+                origins = request.origins_of(series)
+                points = course.points(origins, series.horizon, form.damping, form.multiplies)
+                outputs[index] = Output(Forecast(origins, points), course.last())
         return [outputs[index] for index in range(len(panel))]
 
     def with_series(self, panel: Sequence[Series]) -> "Smoothers":

@@ -10,6 +10,7 @@ import torch
 from datamodules.numerics.arrays import Array, IntArray, windows_of
 from datamodules.series.series import Series
 from datamodules.series.split import Units
+from tsl.compute.threads import SEEDING
 from tsl.models.covariance.network import CONTEXT, MatrixForecaster, inputs_and_base, unpacked
 from tsl.models.covariance.reconstruction import reconstruct
 from tsl.models.interface import Forecast, OneByOne, Output
@@ -34,7 +35,7 @@ class Covariance(OneByOne[RecentRows]):
     @cached_property
     def network(self) -> MatrixForecaster:
         entries = len(self.weights["output_scale"])
-        with torch.random.fork_rng(devices=[]):
+        with SEEDING, torch.random.fork_rng(devices=[]):
             network = MatrixForecaster(entries, self.hidden, self.bidirectional)
         network.load_state_dict({k: torch.from_numpy(v) for k, v in self.weights.items()})
         return network.double().eval()  # the choice between mirror images must not hang on rounding

@@ -10,20 +10,25 @@ import numpy as np
 
 from datamodules.errors import InputError
 from datamodules.notes import collected_notes
+from datamodules.numerics.arrays import at_most
 from datamodules.series.panel import Panel
 from datamodules.series.split import Split
-from tsl.compute.parallel import each, one_thread
+from tsl.compute.parallel import each
+from tsl.compute.threads import one_thread
+from tsl.models.effects import BesideEffects, Regressions, WithEffects
 from tsl.models.ensemble.candidates import Candidate, Size, candidates
 from tsl.models.ensemble.evidence import Evidence, Examination, Scored
 from tsl.models.ensemble.model import PRETRAINED, Ensemble, EnsembleState
-from tsl.models.interface import Estimator, FitContext, Model, ModelState
+from tsl.models.interface import EXAMINED_SERIES, Estimator, FitContext, Model, ModelState
 from tsl.models.pretrained.chronos import Pretrained, pretrained
-from tsl.models.tabular.model import MOST_FORECASTS
 from tsl.settings import Settings
 
-FIRST_FIT = 0.4  # of the budget; the rest is for catching up, the head and the intervals
+# Of the time that is left. The rest is for the backtest, the intervals and any further fit.
+FIRST_FIT = 0.35
+CATCHING_UP = 0.55
+SCORED_FORECASTS = {"fast": 30_000, "good": 150_000, "best": 150_000}  # on the held-out rows
 MANY_ROWS = 5_000  # from here on, the candidates are worth sharing among processes
-NEVER_SKIPPED = "theta"  # so cheap that there is always time for it
+NEVER_SKIPPED = "Theta"  # so cheap that there is always time for it
 # A member stays if it earns this weight, and so much more for each second that it costs.
 SMALLEST_WEIGHT = 0.035
 WEIGHT_PER_SECOND = 0.003
@@ -40,6 +45,7 @@ class Member(NamedTuple):
     candidate: Candidate
     model: Model[ModelState]
     scored: Scored | None
+    on_time: bool = True  # or it kept the parameters that it had
 
 
 def shared(
@@ -50,7 +56,57 @@ def shared(
 
 
 def examination_of(panel: Panel, split: Split) -> Examination:
-    return Examination(panel.series, split, panel.seasons or (panel.period,))
+    sample = at_most(panel.series, EXAMINED_SERIES)
+    return Examination(sample, split, panel.seasons or (panel.period,))
+
+
+def regressions_as_before(model: Ensemble, panel: Panel) -> Regressions | None:
+    kinds = [m.effects.multiplies for m in model.members.values() if isinstance(m, WithEffects)]
+    return Regressions.of(panel, Split.all_training(panel.series), kinds[0]) if kinds else None
+
+
+@dataclass(frozen=True)
+class Audition:
+    """What every candidate is fitted with."""
+
+    settings: Settings
+    panel: Panel
+    size: Size
+    regressions: Regressions | None
+    deadline: float
+
+    def estimator_of(self, candidate: Candidate) -> Estimator[ModelState]:
+        estimator = candidate.estimator(self.settings, self.size, self.deadline - time.time())
+        if isinstance(estimator, BesideEffects):
+            return replace(estimator, shared=self.regressions)
+        return estimator
+
+    def is_late(self, candidate: Candidate) -> bool:
+        return time.time() >= self.deadline and candidate.name != NEVER_SKIPPED
+
+    def tried(self, split: Split, candidate: Candidate) -> Member | Literal["late", "failed"]:
+        if self.is_late(candidate):
+            return "late"
+        try:
+            with collected_notes(silent=True), one_thread():  # its troubles show in its weight
+                model = self.estimator_of(candidate).fit(
+                    self.panel, split, FitContext(deadline=self.deadline)
+                )
+        except InputError as error:
+            if "--trainer" in str(error):
+                raise
+            return "failed"
+        return Member(candidate, model, examination_of(self.panel, split).scored(model))
+
+    def caught_up(self, test: Examination | None, member: Member) -> Member:
+        """Return the member fitted to all rows, with its errors in the test, if it has had one."""
+        scored = test.scored(member.model) if test else None
+        if self.is_late(member.candidate):
+            return Member(member.candidate, member.model, scored, on_time=False)
+        with collected_notes(silent=True), one_thread():
+            estimator = self.estimator_of(member.candidate)
+            model = estimator.refit(member.model, self.panel, FitContext(deadline=self.deadline))
+        return Member(member.candidate, model, scored)
 
 
 @dataclass(frozen=True)
@@ -59,16 +115,16 @@ class Averaging(Estimator[EnsembleState]):
     partner: Pretrained | None
 
     def most_origins(self, panel: Panel) -> int:
-        return MOST_FORECASTS // panel.horizon
+        return SCORED_FORECASTS[self.settings.preset] // panel.horizon
 
     def fit(self, panel: Panel, split: Split, context: FitContext) -> Ensemble:
         preset = self.settings.preset
         size = Size.of(panel, split)
         suited = [c for c in candidates(preset) if c.suits(panel, split, size, preset)]
-        deadline = time.time() + FIRST_FIT * self.settings.budget
-        outcomes = shared(
-            partial(self.tried, panel, split, size, deadline), suited, size, context.jobs
-        )
+        deadline = context.share_of_the_time(FIRST_FIT)
+        regressions = Regressions.of(panel, split) if panel.schema.future_columns else None
+        audition = Audition(self.settings, panel, size, regressions, deadline)
+        outcomes = shared(partial(audition.tried, split), suited, size, context.jobs)
         members = [outcome for outcome in outcomes if isinstance(outcome, Member)]
         late = [c.name for c, outcome in zip(suited, outcomes, strict=True) if outcome == "late"]
         evidence = evidence_of(members, examination_of(panel, split))
@@ -87,40 +143,16 @@ class Averaging(Estimator[EnsembleState]):
         members = [Member(candidate, model.members[candidate.name], None) for candidate in named]
         tested = context.tested
         test = examination_of(panel.with_series(tested.panel), tested.split) if tested else None
-        members = shared(partial(self.caught_up, panel, size, test), members, size, context.jobs)
+        deadline = context.share_of_the_time(CATCHING_UP)
+        regressions = regressions_as_before(model, panel)
+        audition = Audition(self.settings, panel, size, regressions, deadline)
+        members = shared(partial(audition.caught_up, test), members, size, context.jobs)
         evidence = model.evidence + evidence_of(members, test) if test else model.evidence
-        return self.with_partner(
-            replace(ensemble_of(members, evidence, size), reason=model.reason), panel
-        )
-
-    def tried(
-        self, panel: Panel, split: Split, size: Size, deadline: float, candidate: Candidate
-    ) -> Member | Literal["late", "failed"]:
-        seconds = deadline - time.time()
-        if seconds <= 0 and candidate.model != NEVER_SKIPPED:
-            return "late"
-        estimator = candidate.estimator(self.settings, size, seconds)
-        try:
-            with collected_notes(silent=True), one_thread():  # its troubles show in its weight
-                model = estimator.fit(panel, split, FitContext())
-        except InputError as error:
-            if "--trainer" in str(error):
-                raise
-            return "failed"
-        return Member(candidate, model, examination_of(panel, split).scored(model))
-
-    def caught_up(
-        self, panel: Panel, size: Size, test: Examination | None, member: Member
-    ) -> Member:
-        """Return the member fitted to all rows, with its errors in the test, if it has had one."""
-        scored = test.scored(member.model) if test else None
-        estimator = member.candidate.estimator(
-            self.settings, size, FIRST_FIT * self.settings.budget
-        )
-        with collected_notes(silent=True), one_thread():
-            return Member(
-                member.candidate, estimator.refit(member.model, panel, FitContext()), scored
-            )
+        reason = model.reason
+        if late := [member.candidate.name for member in members if not member.on_time]:
+            reason += f"\nThere was no time for {', '.join(late)} to catch up; see --budget"
+        ensemble = replace(ensemble_of(members, evidence, size), reason=reason)
+        return self.with_partner(ensemble, panel)
 
     def with_partner(self, ensemble: Ensemble, panel: Panel) -> Ensemble:
         if self.partner is None:

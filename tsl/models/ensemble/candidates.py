@@ -22,8 +22,8 @@ MANY_SERIES = (60, 170)  # between these, the priors go from the first to the se
 SHORT_SERIES = 400  # rows
 SHORTEST_TRAINING = 0.2  # seconds
 # The estimated seconds that a candidate may cost for each unit of its prior weight.
-ALLOWANCE = {"fast": 1.5, "good": 8.0, "best": 8.0}
-EFFORT = {"fast": 0.4, "good": 1.0, "best": 1.0}  # of the trees
+ALLOWANCE = {"fast": 0.3, "good": 8.0, "best": 8.0}
+EFFORT = {"fast": 0.3, "good": 1.0, "best": 1.0}  # of the trees
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,11 @@ def smoothing_seconds(size: Size) -> float:
     return 1e-5 * min(size.rows, 1_500 * size.series)
 
 
+def search_seconds(size: Size) -> float:
+    """For ETS, whose search goes row by row. It is cheap enough for `good` at any size."""
+    return min(0.1 + 6e-4 * size.rows / size.series + 1e-3 * size.series, 4.0)
+
+
 def window_seconds(size: Size) -> float:
     return 4 + 2e-5 * min(size.rows, 150_000) * size.designs**0.5
 
@@ -129,7 +134,7 @@ def candidates(preset: str) -> list[Candidate]:
         # It follows the latest level. That is worth more after a change than held-out rows show.
         Candidate("Theta", "theta", (1.5, 1.5)),
         Candidate("trees", "trees", (3, 2), least_rows=100, arguments={"effort": EFFORT[preset]}),
-        *(Candidate(name, name, (0.6, 1.8)) for name in listed),
+        *(Candidate(name, name, (0.6, 1.8), search_seconds) for name in listed),
         Candidate("quantile network", "quantile-net", (2.5, 0.8), lambda size: 8, least_rows=100),
         Candidate("linear", "linear", (0.6, 0.3), lambda size: 1e-5 * min(size.rows, 80_000)),
         Candidate("Theta on logs", "theta", (0.5, 0.8), smoothing_seconds, logs=True),

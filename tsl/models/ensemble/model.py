@@ -55,10 +55,12 @@ class Ensemble(Model[EnsembleState]):
         return [blend.output() for blend in blends]
 
     def with_series(self, panel: Sequence[Series]) -> "Ensemble | None":
-        members = dict(self.members)
+        together = {name: member.with_series(panel) for name, member in self.members.items()}
+        members = {name: together[name] or member for name, member in self.members.items()}
+        choosy = [name for name, model in together.items() if model is None]
         absent = dict(self.absent)
         for series in panel:
-            extended = {name: member.with_series([series]) for name, member in members.items()}
+            extended = {name: members[name].with_series([series]) for name in choosy}
             absent[series.id] = tuple(name for name, model in extended.items() if model is None)
             if len(absent[series.id]) == len(members):
                 return None

@@ -15,6 +15,7 @@ from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.series import Series
 from datamodules.series.split import Split
 from tsl.autoregression.head import ErrorHead
+from tsl.compute.threads import SEEDING, threads_for
 from tsl.models.interface import Forecast, Model, ModelState, Output, Request
 from tsl.training.network import Backbone, Network, Sizes
 
@@ -49,7 +50,7 @@ class Neural(Model[NetworkState]):
             raise InputError(
                 "This run used your own module; pass it as Forecaster.load(path, backbone=)."
             )
-        with torch.random.fork_rng(devices=[]):
+        with SEEDING, torch.random.fork_rng(devices=[]):
             network = Network(self.name if self.backbone is None else self.backbone, self.sizes)
         try:
             network.load_state_dict({k: torch.from_numpy(v) for k, v in self.weights.items()})
@@ -71,7 +72,8 @@ class Neural(Model[NetworkState]):
         origins = [request.origins_of(series) for series in panel]
         # A track begins with the rows that its state remembered.
         places = [origins[i] + len(tracks[i]) - len(panel[i]) for i in range(len(panel))]
-        points = self.points_at(segments, places)
+        with threads_for(sum(part.size for part in self.weights.values())):
+            points = self.points_at(segments, places)
         return [
             Output(Forecast(wanted, point), NetworkState(track.tail(self.shape.memory)))
             for wanted, point, track in zip(origins, points, tracks, strict=True)

@@ -1,9 +1,11 @@
 """Gradient boosting by LightGBM (Ke et al. 2017), or by scikit-learn where that cannot load."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from importlib import import_module
+from math import inf
 from types import ModuleType
 
 import numpy as np
@@ -12,6 +14,7 @@ from datamodules.numerics.arrays import Array
 from tsl.models.tabular.forest import Forest
 
 BINS = 63
+BINNED_ROWS = 5_000  # are enough to place so few bins, and binning costs as much as 30 trees
 FEATURE_SHARE = 0.4
 
 
@@ -51,6 +54,7 @@ class Boosting:
     leaves: int
     leaf_rows: int
     seed: int
+    deadline: float = inf  # by `time.time()`; LightGBM stops there
 
     def fit(self, table: Array, targets: Array, weights: Array) -> Booster:
         library = lightgbm()
@@ -62,6 +66,7 @@ class Boosting:
             "num_leaves": self.leaves,
             "min_data_in_leaf": self.leaf_rows,
             "max_bin": BINS,
+            "bin_construct_sample_cnt": BINNED_ROWS,
             "feature_fraction": FEATURE_SHARE,
             "feature_pre_filter": False,
             "extra_trees": True,  # random thresholds, which learn less of the noise
@@ -73,7 +78,11 @@ class Boosting:
             "verbosity": -1,
         }
         data = library.Dataset(table, targets, weight=weights, params=options)
-        return Booster(library.train(options, data, self.rounds).model_to_string())
+        booster = library.Booster(options, data)
+        for _ in range(self.rounds):
+            if booster.update() or time.time() > self.deadline:  # nothing is left to split
+                break
+        return Booster(booster.model_to_string())
 
     def by_scikit_learn(self, table: Array, targets: Array, weights: Array) -> Forest:
         from sklearn.ensemble import HistGradientBoostingRegressor

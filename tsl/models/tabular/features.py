@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, IntArray
+from datamodules.numerics.arrays import Array, IntArray, median_of
 from datamodules.series.series import Series
 from tsl.models.tabular.design import SEASONS_BACK, Design, Scale
 from tsl.models.tabular.history import History, RunningMean, TabularState
@@ -99,14 +99,6 @@ def columns_of(columns: list[Array]) -> Array:
 def mean_of(rows: Array) -> Array:
     counts = np.count_nonzero(~np.isnan(rows), axis=0)
     return np.nansum(rows, axis=0) / np.where(counts > 0, counts, np.nan)
-
-
-def median_of(rows: Array) -> Array:
-    """As `np.nanmedian` over the first axis, but quick, and silent where all are missing."""
-    ranked = np.sort(rows, axis=0)
-    counts = np.count_nonzero(~np.isnan(rows), axis=0)
-    every = np.arange(rows.shape[1])
-    return (ranked[(counts - 1) // 2, every] + ranked[counts // 2 % len(rows), every]) / 2
 
 
 class View:

@@ -19,14 +19,20 @@ class TabularState(ModelState):
     future: Array
 
 
-def continued(state: TabularState | None, series: Series) -> TabularState:
+def continued(
+    state: TabularState | None, series: Series, compared: Sequence[int] = ()
+) -> TabularState:
     """Return the remembered rows and the new ones. `future` runs on through the horizon."""
     if state is None:
         return TabularState(series.y, series.past, series.future)
+    future = state.future
+    if future.shape[1] < series.future.shape[1]:  # only the `compared` columns were worth keeping
+        future = np.zeros((len(future), series.future.shape[1]), np.float32)
+        future[:, compared] = state.future
     return TabularState(
         np.concatenate([state.y, series.y]),
         np.concatenate([state.past, series.past]),
-        np.concatenate([state.future, series.future]),
+        np.concatenate([future, series.future]),
     )
 
 

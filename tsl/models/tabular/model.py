@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
+from math import inf
 
 import numpy as np
 
@@ -45,6 +47,7 @@ class Examples:
     residuals: Array  # of the baseline, in its usual errors
     weights: Array
     copies: float  # how many rows share each target, and so count as one
+    deadline: float = inf  # by `time.time()`
 
 
 class Learner(ABC):
@@ -68,17 +71,20 @@ class Tabular(Model[TabularState]):
     ) -> list[Output[TabularState]]:
         outputs: list[Output[TabularState]] = []
         for part in in_parts([len(series) + self.design.reach for series in panel]):
-            rows = [continued(states[index], panel[index]) for index in part]
+            compared = self.design.compared_future
+            rows = [continued(states[index], panel[index], compared) for index in part]
             outputs += self.run_together([panel[index] for index in part], rows, request)
         return outputs
 
     def run_together(
         self, panel: Sequence[Series], rows: Sequence[TabularState], request: Request
     ) -> Iterator[Output[TabularState]]:
-        features = Features(self.design, self.scales, panel, rows)
         origins = [request.origins_of(series) for series in panel]
         counts = [len(wanted) for wanted in origins]
         series = np.repeat(np.arange(len(panel)), counts)
+        features = cache(
+            partial(Features, self.design, self.scales, panel, rows)
+        )  # if any is asked
         quantiles, rare = self.quantiles_at(features, series, np.concatenate(origins))
         points = point_of(quantiles, rare)
         stops = np.cumsum(counts)
@@ -87,7 +93,7 @@ class Tabular(Model[TabularState]):
             yield Output(Forecast(wanted, points[part], quantiles[part]), self.remembered(history))
 
     def quantiles_at(
-        self, features: Features, series: IntArray, origins: IntArray
+        self, features: Callable[[], Features], series: IntArray, origins: IntArray
     ) -> tuple[Array, Array]:
         """Return (origins, horizon, probabilities), and the recent share of zeros at each."""
         horizon = self.design.horizon
@@ -96,7 +102,7 @@ class Tabular(Model[TabularState]):
         for start in range(0, len(quantiles), BLOCK):
             rows = np.arange(start, min(start + BLOCK, len(quantiles)))
             which, steps = np.divmod(rows, horizon)
-            table = features.table(series[which], origins[which], steps)
+            table = features().table(series[which], origins[which], steps)
             line = self.baseline.line(table)
             residuals = self.learner.quantiles(Inputs.of(table, line))
             relative = line[:, None] + self.baseline.error(table)[:, None] * residuals
@@ -106,7 +112,8 @@ class Tabular(Model[TabularState]):
 
     def remembered(self, rows: TabularState) -> TabularState:
         kept = slice(max(0, len(rows.y) - self.design.reach), len(rows.y))
-        return TabularState(rows.y[kept].copy(), rows.past[kept].copy(), rows.future[kept].copy())
+        future = rows.future[kept][:, self.design.compared_future]
+        return TabularState(rows.y[kept].copy(), rows.past[kept].copy(), future)
 
     def with_series(self, panel: Sequence[Series]) -> "Tabular":
         period = min(self.design.periods, default=1)
@@ -189,7 +196,11 @@ class TabularEstimator(Estimator[TabularState]):
         weights = weights * np.sqrt(errors)
         residuals = (table.target - line) / errors
         examples = Examples(
-            Inputs.of(table, line), residuals, weights / weights.mean(), draw.copies
+            Inputs.of(table, line),
+            residuals,
+            weights / weights.mean(),
+            draw.copies,
+            context.deadline,
         )
         return Tabular(design, scales, baseline, self.learn(examples))
 

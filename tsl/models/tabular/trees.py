@@ -23,6 +23,7 @@ RATE = 0.08
 # Rounds grow with the distinct targets, since on few the trees soon learn their noise.
 ROUNDS = (40, 200)
 ROUNDS_PER_ROOT = 2.2  # times the targets to the power 0.4
+SIZE_ROWS = 40_000  # a size is easier to learn than a median
 SIZE_ROUNDS = 40
 SIZE_RATE = 0.1
 SIZE_LEAVES = 16
@@ -55,11 +56,16 @@ def learn(examples: Examples, seed: int, effort: float) -> Trees:
     targets = len(table) / examples.copies
     rounds = round(effort * np.clip(ROUNDS_PER_ROOT * targets**0.4, *ROUNDS))
     leaf_rows = round(LEAF_TARGETS * examples.copies**0.75)
-    for_median = Boosting("absolute_error", rounds, RATE / effort, LEAVES, leaf_rows, seed)
+    for_median = Boosting(
+        "absolute_error", rounds, RATE / effort, LEAVES, leaf_rows, seed, examples.deadline
+    )
     median = for_median.fit(table, examples.residuals, examples.weights)
-    errors = examples.residuals - median.predict(table)
-    for_size = Boosting("gamma", SIZE_ROUNDS, SIZE_RATE, SIZE_LEAVES, leaf_rows, seed)
-    log_size = for_size.fit(table, np.abs(errors).clip(1e-3, 10), examples.weights)
+    stride = 1 + len(table) // round(effort * SIZE_ROWS)
+    table = table[::stride]
+    errors = examples.residuals[::stride] - median.predict(table)
+    size_leaf_rows = round(LEAF_TARGETS * max(1, examples.copies / stride) ** 0.75)
+    for_size = Boosting("gamma", SIZE_ROUNDS, SIZE_RATE, SIZE_LEAVES, size_leaf_rows, seed)
+    log_size = for_size.fit(table, np.abs(errors).clip(1e-3, 10), examples.weights[::stride])
     shape = np.quantile(errors / np.exp(log_size.predict(table)), PROBABILITIES)
     return Trees(median, log_size, shape - np.median(shape), rounds)
 

@@ -1,0 +1,163 @@
+"""Deal a table that is too large for memory into Parquet files, each with whole series.
+
+A series' chunk follows from its id alone. So each chunk is a random sample, the same whether the
+rows came from a frame, a file or a folder, and in whatever order.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+from zlib import crc32
+
+import numpy as np
+import pandas as pd
+
+from datamodules import limits
+from datamodules.errors import InputError
+from datamodules.notes import collected_notes
+from datamodules.options import DataOptions
+from datamodules.reading.clean_csv import HEADER
+from datamodules.reading.files import Source, is_partitioned, name_of, table_of_frame
+from datamodules.reading.long import read_long
+from datamodules.reading.roles import series_ids
+
+if TYPE_CHECKING:
+    import pyarrow
+
+WHOLE_ROWS = 5_000_000  # up to here, a table is read at once
+CHUNK_ROWS = 1_000_000
+BATCH_ROWS = 500_000
+SERIES_PER_CHUNK = 4  # at least, as far as the first rows tell
+SHORTEST_LINE = 12  # bytes; a smaller CSV cannot have WHOLE_ROWS, and need not be counted
+BLOCK = 1 << 24  # bytes
+
+
+@dataclass(frozen=True)
+class Stream:
+    rows: int
+    batches: Callable[[], Iterator["pyarrow.RecordBatch"]]
+
+
+def frame_stream(frame: pd.DataFrame) -> Stream:
+    import pyarrow
+
+    def batches() -> Iterator[pyarrow.RecordBatch]:
+        for start in range(0, len(frame), BATCH_ROWS):
+            part = table_of_frame(frame.iloc[start : start + BATCH_ROWS]).frame
+            yield pyarrow.RecordBatch.from_pandas(part, preserve_index=False)
+
+    return Stream(len(frame), batches)
+
+
+def parquet_stream(path: Path) -> Stream:
+    from pyarrow import dataset
+
+    data = dataset.dataset(path, format="parquet", partitioning="hive")
+    ahead = {"batch_readahead": 0, "fragment_readahead": 0, "use_threads": False}
+    return Stream(data.count_rows(), lambda: data.to_batches(batch_size=BATCH_ROWS, **ahead))
+
+
+def csv_stream(path: Path, names: list[str]) -> Stream:
+    """Every cell stays text, for the reader's stages to interpret."""
+    import pyarrow
+    from pyarrow import csv
+
+    limits.check_size(path.stat().st_size, limits.CHUNKED_BYTES, "bytes", path.name)
+    with path.open("rb") as file:
+        lines = sum(block.count(b"\n") for block in iter(lambda: file.read(BLOCK), b""))
+    as_text = csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string()))
+    blocks = csv.ReadOptions(block_size=BLOCK, use_threads=False)
+    return Stream(lines - 1, lambda: csv.open_csv(path, blocks, convert_options=as_text))
+
+
+def stream_of(source: Source) -> Stream | None:
+    """Return None for anything but a frame, Parquet or a plainly written CSV."""
+    if isinstance(source, pd.DataFrame):
+        return frame_stream(source) if len(source) > WHOLE_ROWS else None
+    if not isinstance(source, str | Path):
+        return None
+    path = Path(source).expanduser()
+    if path.is_dir():
+        return parquet_stream(path) if is_partitioned(path) else None
+    with path.open("rb") as file:
+        start = file.readline(BLOCK)
+    if start.startswith(b"PAR1"):
+        return parquet_stream(path)
+    if HEADER.fullmatch(start) and path.stat().st_size > SHORTEST_LINE * WHOLE_ROWS:
+        return csv_stream(
+            path, [n.strip('"') for n in start.decode("utf-8-sig").strip().split(",")]
+        )
+    return None
+
+
+def chunk_numbers(ids: pd.Series, count: int) -> np.ndarray:
+    codes, names = pd.factorize(ids)
+    return np.array([crc32(name.encode()) % count for name in names], np.int32)[codes]
+
+
+@dataclass(frozen=True)
+class LargeTable:
+    name: str
+    stream: Stream
+    id_columns: tuple[str, ...]
+
+    @classmethod
+    def of(cls, source: Source, options: DataOptions) -> "LargeTable | None":
+        """Return None if the source is to be read whole. The reader then names any fault in it."""
+        try:
+            stream = stream_of(source)
+            if stream is None or stream.rows <= WHOLE_ROWS:
+                return None
+            name = name_of(source)
+            limits.check_size(stream.rows, limits.CHUNKED_ROWS, "rows", name)
+            first_rows = next(batch for batch in stream.batches() if len(batch)).to_pandas()
+        except InputError:
+            raise
+        except (OSError, ValueError, TypeError):
+            return None
+        with collected_notes(silent=True):
+            frame, layout = read_long(first_rows, options, title=name)
+        series = frame.unique_id.nunique() * stream.rows / len(first_rows)
+        table = cls(name, stream, layout.id)
+        long = layout.id and layout.shape == "columns" and len(layout.target) == 1
+        return table if long and series >= SERIES_PER_CHUNK * table.chunks else None
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.stream.rows // CHUNK_ROWS)
+
+    def dealt(self, folder: Path) -> dict[int, Path]:
+        """Write the chunks, and return those that have rows."""
+        import pyarrow
+        from pyarrow import parquet
+
+        paths = {}
+        writers = {}
+        try:
+            with ExitStack() as stack:
+                for number, part in self.parts():
+                    if number not in writers:
+                        paths[number] = folder / str(number) / self.name  # which messages give
+                        paths[number].parent.mkdir()
+                        writer = parquet.ParquetWriter(paths[number], part.schema)
+                        writers[number] = stack.enter_context(writer)
+                    writers[number].write_batch(part)
+        except InputError:
+            raise
+        except (pyarrow.ArrowException, OSError, ValueError) as error:
+            raise InputError(
+                f"{self.name}: cannot be dealt into chunks under {folder.parent} "
+                f"({str(error).splitlines()[0][:200]}); mend it, or set TMPDIR to a larger disk."
+            ) from None
+        return dict(sorted(paths.items()))
+
+    def parts(self) -> Iterator[tuple[int, "pyarrow.RecordBatch"]]:
+        for batch in filter(len, self.stream.batches()):
+            labels = table_of_frame(batch.select(self.id_columns).to_pandas(), self.name)
+            numbers = chunk_numbers(series_ids(labels, self.id_columns), self.chunks)
+            order = np.argsort(numbers, kind="stable")
+            found, starts = np.unique(numbers[order], return_index=True)
+            for number, rows in zip(found.tolist(), np.split(order, starts[1:]), strict=True):
+                yield number, batch.take(rows)

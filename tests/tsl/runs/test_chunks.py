@@ -1,0 +1,118 @@
+"""Panels that are read, fitted and stored in chunks, with the sizes scaled down."""
+
+import os
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tsl
+from tests.simulate import frame_of
+from tsl import Forecaster, InputError
+from tsl.compute.parallel import each
+
+FLAGS = {"model": "trees", "horizon": 3, "future": "offer", "static": "region", "report": False}
+
+
+def shops(count=40, rows=126):
+    random = np.random.default_rng(0)
+    parts = []
+    for shop in range(count):
+        offer = 1 * (random.random(rows) < 0.3)
+        y = (50 + shop + 8 * (np.arange(rows) % 7) + 20 * offer + random.normal(size=rows)).round(2)
+        parts.append(frame_of(y, unique_id=f"shop {shop}", region="NS"[shop % 2], offer=offer))
+    return pd.concat(parts, ignore_index=True)
+
+
+SHOPS = shops()
+DAY = SHOPS.groupby("unique_id").cumcount()
+HISTORY, NEXT, LATER = SHOPS[DAY < 120], SHOPS[DAY.between(120, 122)], SHOPS[DAY > 122]
+
+
+def scale_down(monkeypatch):
+    for name, rows in {"WHOLE_ROWS": 2_000, "CHUNK_ROWS": 1_700, "BATCH_ROWS": 1_000}.items():
+        monkeypatch.setattr(f"datamodules.chunks.{name}", rows)
+
+
+@pytest.fixture(scope="module")
+def in_memory():
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        scale_down(monkeypatch)
+        return Forecaster(**FLAGS, jobs=1).fit(HISTORY)
+
+
+def test_every_series_is_backtested_forecast_explained_and_totalled(in_memory):
+    assert "40 series, in 3 chunks" in in_memory.metrics["notes"][0]
+    assert (
+        in_memory.predictions.unique_id.nunique() == in_memory.metrics["all_chunks"]["series"] == 40
+    )
+    forecast = in_memory.predict(plan=NEXT)
+    assert np.abs(forecast.merge(NEXT).eval("y - forecast")).mean() < 3
+    assert (
+        len(forecast) == len(in_memory.blank_plan()) == len(in_memory.sample(1, plan=NEXT)) == 120
+    )
+    assert in_memory.explain(plan=NEXT).forecast.equals(forecast.forecast)
+    totals = in_memory.predict(plan=NEXT, by="region", over="horizon")
+    assert (len(totals), totals.forecast.sum()) == (2, pytest.approx(forecast.forecast.sum()))
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "partitioned"])
+def test_files_in_any_order_give_what_the_frame_gives(in_memory, kind, tmp_path, monkeypatch):
+    scale_down(monkeypatch)
+    by_time = HISTORY.sort_values("ds")
+    path = tmp_path / f"sales.{kind}"
+    if kind == "csv":
+        by_time.to_csv(path, index=False)
+    else:
+        by_time.to_parquet(
+            path, index=False, partition_cols=["region"] if kind != "parquet" else None
+        )
+    model = Forecaster(**FLAGS, jobs=1).fit(path)
+    pd.testing.assert_frame_equal(model.predict(plan=NEXT), in_memory.predict(plan=NEXT))
+    assert len(tsl.read(path, future="offer")) == len(HISTORY)
+
+
+def test_an_update_is_saved_in_one_step_and_leaves_no_old_shard(in_memory, tmp_path):
+    in_memory.save(tmp_path)
+    before = set((tmp_path / "checkpoints" / "shards").iterdir())
+    model = Forecaster.load(tmp_path).update(NEXT)
+    stale = Forecaster.load(tmp_path)
+    assert len(stale.predict(plan=NEXT)) == 120  # the folder is as it was
+    model.save(tmp_path, overwrite=True)
+    after = set((tmp_path / "checkpoints" / "shards").iterdir())
+    assert (len(after), before & after) == (2, set())
+    forecast = Forecaster.load(tmp_path).predict(plan=LATER)
+    assert np.abs(forecast.merge(LATER).eval("y - forecast")).mean() < 3
+    with pytest.raises(InputError, match="load the run again"):
+        stale.predict(plan=NEXT)
+
+
+def test_ray_gives_the_same_though_a_worker_is_killed(in_memory, tmp_path, monkeypatch):
+    pytest.importorskip("ray")
+    from tsl.compute.cluster import running_ray
+
+    def dying_once(work, task):
+        result = work(task)
+        if not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return result
+
+    scale_down(monkeypatch)
+    monkeypatch.setattr(
+        "tsl.runs.chunked.each",
+        lambda work, *rest, **heavy: each(partial(dying_once, work), *rest, **heavy),
+    )
+    with running_ray(2, {}):
+        model = Forecaster(**FLAGS, jobs="ray").fit(HISTORY)
+        pd.testing.assert_frame_equal(model.predict(plan=NEXT), in_memory.predict(plan=NEXT))
+    assert (tmp_path / "died").exists()
+
+
+def test_too_many_rows_are_refused_before_any_is_read(tmp_path, monkeypatch):
+    scale_down(monkeypatch)
+    monkeypatch.setattr("datamodules.limits.CHUNKED_ROWS", 4_000)
+    HISTORY.to_parquet(tmp_path / "sales.parquet")
+    with pytest.raises(InputError, match="4,800 rows is over the limit of 4,000"):
+        Forecaster(**FLAGS).fit(tmp_path / "sales.parquet")

@@ -1,0 +1,142 @@
+"""tsl inside other people's processes, threads and jobs."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+from pytorch_lightning import Callback
+from pytorch_lightning.utilities import rank_zero_only
+
+from tests.simulate import QUICK
+from tsl import Forecaster
+from tsl.compute.parallel import each
+from tsl.studies import engines
+from tsl.studies.plan import Plan
+from tsl.studies.task import Task
+from tsl.training.trainer import build_trainer
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX system")
+
+
+def program(folder, name, body, monkeypatch):
+    (folder / name).write_text(f"#!/bin/sh\n{body}\n")
+    (folder / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
+
+
+def test_a_small_network_trains_on_one_thread_and_gives_the_others_back(shops, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    seen = set()
+
+    class Threads(Callback):
+        def on_train_batch_start(self, *_):
+            seen.add(torch.get_num_threads())
+
+    torch.set_num_threads(2)
+    try:
+        Forecaster(trainer={"max_epochs": 1, "callbacks": [Threads()]}).fit(shops)
+        assert (seen, torch.get_num_threads()) == ({1}, 2)
+    finally:
+        torch.set_num_threads(1)
+
+
+def heavy_work():
+    return each(abs, [-1, -2, -3], 2, "item", heavy=True)
+
+
+@posix
+def test_inside_a_daemon_worker():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply(heavy_work) == [1, 2, 3]
+
+
+def test_fits_in_threads_equal_fits_in_turn(shops):
+    def fitted(seed):
+        model = Forecaster("gru", seed=seed, **QUICK).fit(shops)
+        return model.predict().forecast.tolist(), model.metrics["notes"]
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(fitted, [1, 2])) == [fitted(1), fitted(2)]
+
+
+def test_each_task_of_srun_is_a_run_of_its_own(shops, tmp_path, command, monkeypatch):
+    shops.to_csv(tmp_path / "shops.csv", index=False)
+    monkeypatch.setenv("SLURM_PROCID", "1")
+    monkeypatch.setenv("SLURM_NTASKS", "4")
+    monkeypatch.setattr(rank_zero_only, "rank", 1)  # as Lightning reads it on import
+    flags = ["--data", tmp_path / "shops.csv", "--trainer.max_epochs", 1, "--out", tmp_path / "run"]
+    assert command("train", *flags)[0] == 0
+    for name in ("forecast.csv", "checkpoints/last.ckpt", "hparams.yaml"):
+        assert (tmp_path / "run" / name).exists()
+
+
+def is_alive(process):
+    state = subprocess.run(
+        ["ps", "-o", "stat=", "-p", str(process)], capture_output=True, text=True
+    )
+    return state.stdout.strip()[:1] not in ("", "Z")
+
+
+@posix
+def test_a_helper_ends_with_its_killed_parent():
+    code = (
+        "import os, time\nfrom tsl.compute.helpers import helper\n"
+        "print(helper(0).submit(os.getpid).result(), flush=True)\ntime.sleep(100)"
+    )
+    parent = subprocess.Popen(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    )
+    helper = int(parent.stdout.readline())
+    assert is_alive(helper)
+    parent.kill()
+    parent.wait()
+    for _ in range(300):
+        if not is_alive(helper):
+            break
+        time.sleep(0.1)
+    assert not is_alive(helper)
+
+
+@posix
+@pytest.mark.parametrize(("capability", "precision"), [("8.0", "bf16-mixed"), ("7.5", "32-true")])
+def test_several_gpus_are_chosen_without_starting_cuda(
+    tmp_path, monkeypatch, capability, precision
+):
+    program(tmp_path, "nvidia-smi", f"echo {capability}; echo {capability}", monkeypatch)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    for name in ("is_available", "is_bf16_supported"):
+        monkeypatch.setattr(torch.cuda, name, lambda **_: pytest.fail("this starts CUDA"))
+    monkeypatch.setattr("tsl.training.trainer.Trainer", dict)
+    chosen = build_trainer({"devices": 2}, [], None, False)
+    assert (chosen["accelerator"], chosen["precision"]) == ("cuda", precision)
+
+
+@posix
+@pytest.mark.parametrize(("state", "submissions"), [("RUNNING", 1), ("CANCELLED", 2)])
+def test_a_killed_study_waits_for_its_running_jobs(tmp_path, monkeypatch, state, submissions):
+    submitit = pytest.importorskip("submitit")
+    log = tmp_path / "submitted"
+    program(tmp_path, "sbatch", f"echo x >> {log}; echo Submitted batch job 12", monkeypatch)
+    program(tmp_path, "srun", "true", monkeypatch)
+    jobs = f"12_0|{state}|node\\n12_1|{state}|node"
+    program(tmp_path, "sacct", f'printf "JobID|State|NodeList\\n{jobs}\\n"', monkeypatch)
+    submitit.SlurmJob.watcher.clear()
+
+    def killed(seconds):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(engines, "time", type("Clock", (), {"sleep": killed}))
+    tasks = [Task({}, {"seed": seed}, "co2", tmp_path, True) for seed in range(2)]
+    for _ in range(2):
+        with (
+            engines.on_submitit(Plan(engine="slurm"), tmp_path) as run,
+            pytest.raises(KeyboardInterrupt),
+        ):
+            list(run(tasks))
+    assert len(Path(log).read_text().split()) == submissions
