@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log
-from datamodules.reading.cells import INTERVAL, as_text, kind_of, plain
+from datamodules.reading.cells import INTERVAL, YEAR_MARK, as_text, kind_of, plain
 from datamodules.reading.zones import zone_of_offsets
 
 STEP_NAMES = ("ds", "t", "step", "index", "cutoff")  # under these, 2024 and 45000 are just numbers
@@ -19,7 +19,7 @@ DAYS_END = r"^[^:]*[ T]24:00"
 OFFSET = re.compile(r".*\d:\d\d.*(Z|UTC|[-+]\d\d(:?\d\d)?)")
 PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 RESPELLINGS = (
-    (r"(\d{4})JJ00", lambda m: f"{m[1]}-01-01"),
+    (rf"(\d{{4}})(?:JJ00|{YEAR_MARK})", lambda m: f"{m[1]}-01-01"),
     (r"(\d{4})[-/ ]?(?:Q|KW0)([1-4])", lambda m: f"{m[1]}-{3 * int(m[2]) - 2:02}-01"),
     (r"Q([1-4])[-/ ]?(\d{4})", lambda m: f"{m[2]}-{3 * int(m[1]) - 2:02}-01"),
     (r"(\d{4})(?:[-/ ]?MM?|[-/])(\d{1,2})", lambda m: f"{m[1]}-{int(m[2]):02}-01"),
@@ -204,7 +204,7 @@ def respelled(text: str) -> str:
     if span := INTERVAL.fullmatch(text):  # a row's time is its start
         text = span[1]
     text = re.sub(r"(?<=[ T])(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text)
-    text = re.sub(r"(?<=:\d\d) \([A-Z/]{3,9}\)$", "", text)
+    text = re.sub(r"(?<=:\d\d)( \([A-Z/]{3,9}\)| DST|\*)$", "", text)
     for pattern, spell in RESPELLINGS:
         if match := re.fullmatch(pattern, text, re.IGNORECASE):
             return spell(match).strip()

@@ -1,7 +1,6 @@
 """A file or a frame as a `Table`: named columns whose cells are not yet interpreted."""
 
 import io
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,15 +9,17 @@ from typing import TypeAlias
 import pandas as pd
 
 from datamodules import limits
-from datamodules.errors import InputError, log, some
+from datamodules.errors import InputError, some
 from datamodules.options import FileOptions, Names, listed
-from datamodules.reading.cells import as_text, cell_text, folded
+from datamodules.reading.cells import cell_text, folded
 from datamodules.reading.clean_csv import clean_frame
 from datamodules.reading.decoding import decoded
 from datamodules.reading.header import under_header, unique_names, without_footer
+from datamodules.reading.packed import TSF, tsf_frame
 from datamodules.reading.records import json_frame, json_in
 from datamodules.reading.text import text_grid
 from datamodules.reading.unpacking import SUFFIXES, is_table, unpacked
+from datamodules.reading.workbooks import sheet_grid
 
 
 @dataclass(frozen=True)
@@ -118,8 +119,10 @@ def table_of_file(path: Path, options: FileOptions, expected: Sequence[str] = ()
         return checked(Table(name, frame, ","))
     elif content := json_in(text := decoded(raw, options.encoding, expected, name)):
         return table_of_frame(json_frame(content, sheet, name), name)
+    elif TSF.match(text):
+        return table_of_frame(tsf_frame(text, name), name)
     else:
-        grid, separator = text_grid(text, name)
+        grid, separator = text_grid(text, expected, name)
     grid.index = pd.RangeIndex(1, len(grid) + 1)
     frame = without_footer(under_header(grid, expected, name), name)
     return checked(Table(name, frame, separator))
@@ -143,32 +146,6 @@ def parquet_frame(raw: bytes, name: str) -> pd.DataFrame:
         return pd.read_parquet(io.BytesIO(raw))
     except (pyarrow.ArrowException, OSError):
         raise InputError(f"{name}: the Parquet file is damaged; export it again.") from None
-
-
-def sheet_grid(raw: bytes, sheet: str | None, expected: Sequence[str], name: str) -> pd.DataFrame:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles, which we do not read
-            book = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, na_filter=False)
-    except Exception:  # each engine fails in its own ways
-        raise InputError(
-            f"{name}: is damaged, locked or not a workbook; save it again as xlsx or CSV."
-        ) from None
-    if sheet is not None and sheet not in book:
-        raise InputError(f'{name}: no sheet "{sheet}". Its sheets are {some(book)}; set --sheet.')
-    filled = [title for title, grid in book.items() if not grid.empty]
-    if not filled:
-        return pd.DataFrame()
-    if sheet is None:
-
-        def merit(title: str) -> tuple[int, int]:
-            top = {folded(str(cell)) for cell in book[title].head(30).to_numpy().ravel()}
-            return sum(folded(column) in top for column in expected), book[title].size
-
-        sheet = max(filled, key=merit)
-        if len(filled) > 1:
-            log.warning(f'{name}: read the sheet "{sheet}" of {some(filled)}; --sheet picks one.')
-    return book[sheet].fillna("").apply(as_text)
 
 
 Source: TypeAlias = str | Path | pd.DataFrame | pd.Series

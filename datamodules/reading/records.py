@@ -9,6 +9,7 @@ import pandas as pd
 
 from datamodules import limits
 from datamodules.errors import InputError, log, some
+from datamodules.reading.packed import gluonts_frame, holds_whole_series
 
 START = re.compile(
     r'\s*(\{\s*["}]|\[\s*([\[{\]]|"[^"\n]*"\s*[,\]]|-?\d[\d.eE+-]*\s*,.*\]\s*$))', re.DOTALL
@@ -77,6 +78,9 @@ def json_frame(text: str, wanted: str | None, name: str) -> pd.DataFrame:
             content = [json.loads(line) for line in text.split("\n") if line.strip()]
     except ValueError as error:
         raise InputError(f"{name}: is not valid JSON ({error}); export it again.") from None
+    for series in (content, [content]):
+        if holds_whole_series(series):
+            return gluonts_frame(series, name)
     tables = tables_in(content)
     sizes = {
         path: len(next(iter(t.values())) if isinstance(t, dict) else t)

@@ -1,21 +1,23 @@
 """Tables whose times run along a row, turned into one row for each time."""
 
 import re
+import shlex
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from datamodules import limits
 from datamodules.errors import InputError, log, some
 from datamodules.options import DataOptions, listed
-from datamodules.reading.cells import MONTH, as_text, kind_of
+from datamodules.reading.cells import MONTH, as_text, kind_of, without_footnote
 from datamodules.reading.files import Table
-from datamodules.reading.header import TOTAL, YEAR, is_run_of_years, unique_names
+from datamodules.reading.header import YEAR, is_run_of_years, unique_names
 from datamodules.reading.layout import Layout
 from datamodules.reading.numbers import kind_of_column, matches
 from datamodules.reading.parts import month_number
-from datamodules.reading.roles import series_ids, time_columns
+from datamodules.reading.roles import PACKED_DAY, series_ids, time_columns
+from datamodules.reading.rows import labels_of, rows_named, rows_with_numbers, stacked
 
 FINENESS = (
     ("years", YEAR.pattern + "(JJ00)?"),
@@ -34,8 +36,8 @@ def upright(table: Table, options: DataOptions, known: Layout | None) -> Table:
     """Return the table with its times running down."""
     if options.layout != "columns":
         for turn in (from_grid, from_dates, from_steps):
-            if (turned := turn(table, options, known)) is not None:
-                return turned
+            if (upright_table := turn(table, options, known)) is not None:
+                return upright_table
     return table
 
 
@@ -76,67 +78,40 @@ def one_frequency(table: Table, time: tuple[str, ...]) -> Table:
     return table if kept.all() or not kept.any() else replace(table, frame=table.frame[kept])
 
 
-def stacked(
-    table: Table,
-    labels: tuple[str, ...],
-    columns: list[str],
-    times: list[str] | np.ndarray,
-    shape: str,
-) -> Table:
-    limits.check_size(len(table.frame) * len(columns), limits.ROWS, "values", table.name)
-    ids = series_ids(table, labels) if labels else table.frame.index.astype(str)
-    cells = {
-        "unique_id": np.repeat(np.array([name.rstrip("/") for name in ids], object), len(columns)),
-        "ds": np.tile(times, len(table.frame)),
-        "y": table.frame[columns].to_numpy().ravel(),
-    }
-    log.warning(f"{table.name}: each row is read as a series; --layout columns reads columns.")
-    return replace(
-        table,
-        frame=pd.DataFrame(cells, table.frame.index.repeat(len(columns))).reset_index(drop=True),
-        shape=shape,
-    )
-
-
-def labels_of(table: Table, others: list[str], options: DataOptions) -> tuple[str, ...]:
-    """Return the fewest first columns that tell the rows apart."""
-    if named := table.columns(options.id, "id"):
-        return named
-    texts = [c for c in others if kind_of_column(table.frame[c]) == "text"]
-    others = [c for c in others if not TOTAL.fullmatch(c) and (as_text(table.frame[c]) != "").all()]
-    alone = [
-        c
-        for c in others
-        if table.frame[c].is_unique and (c == others[0] or kind_of_column(table.frame[c]) == "text")
-    ]
-    whole, partial = ([c for c in texts if (c in others) == filled] for filled in (True, False))
-    if (
-        not alone
-        and whole
-        and table.frame.duplicated(whole).any() > table.frame.duplicated(texts).any()
-    ):
-        return (*whole, *partial)  # as a country, and a province where it has any
-    return tuple(alone[:1] or [c for c in others if table.frame[c].nunique() > 1] or others[:1])
+def turned(
+    table: Table, times: dict[str, object], options: DataOptions, known: Layout | None
+) -> pd.DataFrame:
+    """Return `unique_id, ds, y` from the columns that have these times."""
+    columns = list(times)
+    others = [column for column in table.frame.columns if column not in times]
+    table = rows_with_numbers(table, columns)
+    labels = labels_of(table, others, options)
+    table = rows_named(table, others, options.target, strict=known is None)
+    return stacked(table, columns, np.array(list(times.values())), labels)
 
 
 def from_dates(table: Table, options: DataOptions, known: Layout | None) -> Table | None:
     """One column for each date."""
-    columns = list(table.frame.columns)
-    dates = [column for column in columns if kind_of(column) == "date"]
-    years = [column for column in columns if YEAR.fullmatch(column)]
-    dates = (
-        [c for c in columns if c in {*dates, *years}]
-        if dates
-        else years
-        if is_run_of_years(years)
-        else []
-    )
-    if 2 * len(dates) < len(columns) or len(dates) < (1 if known else 3):
+    periods = {column: without_footnote(column) for column in table.frame.columns}
+    dates = [column for column, label in periods.items() if kind_of(label) == "date"]
+    years = [column for column, label in periods.items() if YEAR.fullmatch(label)]
+    if dates or is_run_of_years(years):
+        dated = {*dates, *years}
+        dates = [column for column in periods if column in dated]
+    first_block = set(dates)
+    again = [column for column in periods if re.sub(r" \(\d+\)$", "", column) in first_block]
+    if 2 * len(again) < len(periods) or len(dates) < (1 if known else 3):
         return None
-    labels = labels_of(table, [c for c in columns if c not in dates], options)
-    dates = list(pd.Index(dates)[finest(pd.Series(dates, dtype=object), table.name)])
-    turned = stacked(table, labels, dates, dates, "dates")
-    return replace(turned, frame=turned.frame.rename(columns={"ds": "date"}))
+    if len(again) > len(dates):
+        raise InputError(
+            f'{table.name}: has "{dates[0]}" and later periods twice, in two blocks of columns; '
+            "save one block alone."
+        )
+    kept = finest(pd.Series([periods[column] for column in dates], dtype=object), table.name)
+    coarser = [column for column, keep in zip(dates, kept, strict=True) if not keep]
+    table = replace(table, frame=table.frame.drop(columns=coarser))
+    frame = turned(table, {c: periods[c] for c in dates if c not in coarser}, options, known)
+    return replace(table, frame=frame.rename(columns={"ds": "date"}), shape="dates")
 
 
 def with_grid_names(frame: pd.DataFrame) -> pd.DataFrame:
@@ -166,6 +141,8 @@ def from_grid(table: Table, options: DataOptions, known: Layout | None) -> Table
     years = [column for column in before if matches(frame[column], YEAR.pattern)]
     if not years or any(table.find(name) for name in listed(options.target)):
         return None
+    if len(before) > 1:
+        frame = rows_named(replace(table, frame=frame), before, options.target, strict=False).frame
     labels = table.columns(options.id, "id") or tuple(
         c for c in before if c != years[0] and frame[c].nunique() > 1
     )
@@ -182,39 +159,71 @@ def from_grid(table: Table, options: DataOptions, known: Layout | None) -> Table
     return replace(table, frame=pd.DataFrame(cells), shape="grid")
 
 
-def from_steps(table: Table, options: DataOptions, known: Layout | None) -> Table | None:
-    """A column for each numbered step, as d_1, d_2 and so on, after columns that name the row."""
-    frame, forced = table.frame, options.layout == "rows" or bool(known and known.shape == "steps")
-    found = [re.fullmatch(r"(\D*)(\d{1,9})", column) for column in frame.columns]
-    steps = [m for m in found if m and found[-1] and m[1] == found[-1][1]]
-    numbers = [int(m[2]) for m in steps]
-    counted = len(steps) >= (1 if forced else FEWEST_STEPS) and (np.diff(numbers) == 1).all()
-    if not counted and options.layout != "rows":
-        return None
-    columns = [m[0] for m in steps] if counted else list(frame.columns[1:])
-    if not columns:
-        return None
-    columns = (
-        columns[1:] if len(columns) > 1 and kind_of_column(frame[columns[0]]) == "text" else columns
-    )
+def numbered_blocks(columns: pd.Index, fewest: int) -> dict[str, dict[str, int]]:
+    """Return the runs of columns such as d_1, d_2, by the word before their numbers."""
+    blocks: dict[str, dict[str, int]] = defaultdict(dict)
+    for column in columns:
+        if match := re.fullmatch(r"(\D*)(\d{1,9})", column):
+            blocks[match[1].strip()][column] = int(match[2])
+    return {
+        word: block
+        for word, block in blocks.items()
+        if len(block) >= fewest and (np.diff(list(block.values())) == 1).all()
+    }
+
+
+def names_its_rows(table: Table, columns: list[str], options: DataOptions) -> bool:
+    """Say whether the rows are the series, where the user has not said."""
+    frame = table.frame
     chosen = set(columns)
     others = [column for column in frame.columns if column not in chosen]
-    if not forced:
-        named = (
-            options.target not in (None, "all") or options.time or options.past or options.future
+    names_columns = any(map(table.find, listed(options.target)))
+    if names_columns or options.time or options.past or options.future:
+        return False
+    if time_columns(table, None, chosen):
+        return False
+    if any(kind_of_column(frame[column]) == "text" for column in others):
+        return not frame.duplicated(others).any()
+    if len(frame) >= len(columns):
+        return False
+    if any(as_text(frame[c]).str.fullmatch(PACKED_DAY).mean() > 0.5 for c in frame.columns[:3]):
+        raise InputError(
+            f"{table.name}: mixes lines of a day's readings with lines of other kinds; export it "
+            "with one row for each time and series."
         )
-        if named or time_columns(table, None, chosen):
-            return None
-        if not any(kind_of_column(frame[column]) == "text" for column in others):
-            if len(frame) >= len(columns):
-                return None
-            raise InputError(
-                f"{table.name}: its {len(frame)} rows or its {len(columns)} columns could be the "
-                "series; set --layout rows or --layout columns."
-            )
-        if frame.duplicated(others).any():
-            return None
-    first = numbers[0] - 1 if known and counted and numbers[0] > 2 else 0
-    return stacked(
-        table, labels_of(table, others, options), columns, first + np.arange(len(columns)), "steps"
+    raise InputError(
+        f"{table.name}: its {len(frame)} rows or its {len(columns)} columns could be the "
+        "series; set --layout rows or --layout columns."
     )
+
+
+def from_steps(table: Table, options: DataOptions, known: Layout | None) -> Table | None:
+    """A column for each numbered step, as d_1, d_2 and so on, after columns that name the row."""
+    frame = table.frame
+    forced = options.layout == "rows" or bool(known and known.shape == "steps")
+    blocks = numbered_blocks(frame.columns, FEWEST_STEPS)
+    if forced and not blocks:  # an update may have a single step
+        blocks = dict(list(numbered_blocks(frame.columns, 1).items())[-1:])
+    if isinstance(options.target, str) and options.target in blocks:
+        blocks = {options.target: blocks[options.target]}
+        options = replace(options, target=None)
+    if not blocks and options.layout != "rows":
+        return None
+    numbers = next(iter(blocks.values()), dict.fromkeys(frame.columns[1:], 0))
+    columns = list(numbers)
+    if len(columns) > 1 and kind_of_column(frame[columns[0]]) == "text":
+        columns = columns[1:]
+    if not columns or not (forced or names_its_rows(table, columns, options)):
+        return None
+    if len(blocks) > 1:
+        spans = " and ".join(
+            f"{min(b, key=b.__getitem__)} to {list(b)[-1]}" for b in blocks.values()
+        )
+        raise InputError(
+            f"{table.name}: has several blocks of steps, {spans}; name one by its word, as "
+            f"--target {shlex.quote(next(iter(blocks)))}."
+        )
+    start = next(iter(numbers.values()))
+    first = start - 1 if known and start > 2 else 0
+    times: dict[str, object] = {column: first + at for at, column in enumerate(columns)}
+    return replace(table, frame=turned(table, times, options, known), shape="steps")

@@ -4,13 +4,14 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from datamodules import limits
 from datamodules.errors import InputError, log
-from datamodules.reading.cells import kind_of
+from datamodules.reading.cells import folded, kind_of
 from datamodules.writing import unescaped
 
 SEPARATORS = ("\t", ";", ",", "|")
@@ -18,7 +19,7 @@ SAMPLE = 400  # lines
 COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/?[AV])|%\s|%$|//)")
 
 
-def text_grid(text: str, name: str) -> tuple[pd.DataFrame, str]:
+def text_grid(text: str, expected: Sequence[str], name: str) -> tuple[pd.DataFrame, str]:
     if re.search(r"[\x01-\x08]", text[:2000]):
         raise InputError(
             f"{name}: is not a table; tsl reads CSV, text, Excel, Parquet and JSON files."
@@ -27,7 +28,7 @@ def text_grid(text: str, name: str) -> tuple[pd.DataFrame, str]:
     limits.check_size(text.count("\n") - 100, limits.ROWS, "rows", name)
     declared = re.match(r'"?sep=([^"\n])"?\n', text)
     text = re.sub(r'\A"?sep=."?$|^```.*$', "", text, flags=re.MULTILINE)
-    text, comments = without_comments(text)
+    text, comments = without_comments(one_table(text, expected, name))
     if not text.strip():
         return pd.DataFrame(), ""
     lines = [line for line in text[:1_000_000].split("\n")[:SAMPLE] if line.strip()]
@@ -59,6 +60,40 @@ def text_grid(text: str, name: str) -> tuple[pd.DataFrame, str]:
         log.info(f"{name}: left out {len(comments)} lines of comments.")
         name_columns(grid, comments, separator, lines[0])
     return (grid.map(unescaped) if "'" in text else grid), separator
+
+
+def one_table(text: str, expected: Sequence[str], name: str) -> str:
+    """Of tables that each follow a blank line and comments, keep the first with the named columns.
+
+    A table that only goes on after such a break, with no header of its own, stays whole.
+    """
+    tables: list[str] = []
+    headers: list[set[str]] = []
+    for part in re.split(r"(?<=\n)(?=[ ,;\t]*\n#)", text):
+        first = next(
+            (line for line in io.StringIO(part) if line.strip(" ,;\t\n") and line[0] != "#"), ""
+        )
+        cells = {folded(cell.strip('"')) for cell in re.split(r"[,;\t|]", first)} - {""}
+        is_new = bool(cells) and all(kind_of(cell) == "text" for cell in cells)
+        if not tables or (is_new and headers[-1] and cells != headers[-1]):
+            tables.append(part)
+            headers.append(cells)
+        else:
+            tables[-1] += part
+            headers[-1] = headers[-1] or cells
+    if len(tables) == 1:
+        return text
+    wanted = set(map(folded, expected))
+    chosen = max(
+        range(len(tables)),
+        key=lambda at: (len(wanted & headers[at]), len(tables[at]) * (not wanted)),
+    )
+    skipped = sum(table.count("\n") for table in tables[:chosen])
+    log.warning(
+        f"{name}: holds {len(tables)} tables; read the one from line {skipped + 1}. --target "
+        "picks another by a column."
+    )
+    return "\n" * skipped + tables[chosen]
 
 
 def without_comments(text: str) -> tuple[str, list[str]]:

@@ -15,6 +15,7 @@ SUFFIXES = (
     ".tsv",
     ".txt",
     ".dat",
+    ".tsf",
     ".xlsx",
     ".xlsm",
     ".xls",

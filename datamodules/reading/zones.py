@@ -61,6 +61,20 @@ def localised(frame: pd.DataFrame, zone: str | None, where: str) -> pd.DataFrame
 
 
 def in_zone(frame: pd.DataFrame, zone: str) -> pd.Series:
+    """Times open their periods, unless the changes of the clocks fit only if they close them."""
     newest_first = bool(frame.ds.iloc[0] > frame.ds.iloc[-1])
     later = frame.duplicated(["unique_id", "ds"], keep="last" if newest_first else "first")
-    return frame.ds.dt.tz_localize(zone, ambiguous=~np.asarray(later), nonexistent="NaT")
+
+    def placed(back: pd.Timedelta) -> pd.Series:
+        inside = frame.ds - back
+        return inside.dt.tz_localize(zone, ambiguous=~np.asarray(later), nonexistent="NaT") + back
+
+    def misfits(times: pd.Series) -> int:
+        repeated = frame.assign(ds=times).duplicated(["unique_id", "ds"])
+        return int(((times.isna() & frame.y.notna()) | (times.notna() & repeated)).sum())
+
+    starts = placed(pd.Timedelta(0))
+    if not misfits(starts):
+        return starts
+    ends = placed(pd.Timedelta(seconds=1))
+    return starts if misfits(ends) else ends

@@ -20,15 +20,6 @@ from tests.datamodules.reading.published import FORMS, MONTHS, PLAIN, Y, table, 
 from tsl import Forecaster, InputError
 
 
-@pytest.fixture
-def read(tmp_path):
-    def reader(content, **flags):
-        (tmp_path / "file").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tsl.read(tmp_path / "file", **flags)
-
-    return reader
-
-
 @pytest.mark.parametrize("form", FORMS)
 def test_every_layout_gives_the_same_series(read, form):
     frame = read(FORMS[form])
