@@ -38,20 +38,22 @@ def zeros_under(gate: Gate, panel: Sequence[Series]) -> IntArray:
 def gates_of(panel: Sequence[Series]) -> tuple[Gate, ...]:
     """Return the covariates' values under which these series are zero, and not by chance."""
     sample = thinned(panel, MOST_SERIES)
-    at_zeros = np.concatenate([s.future[: len(s)][s.y == 0] for s in sample])
-    if len(at_zeros) < 2 or not at_zeros.size:
+    future = np.concatenate([series.future[: len(series)] for series in sample])
+    y = np.concatenate([series.y for series in sample])
+    if np.count_nonzero(y == 0) < 2 or not future.size:
         return ()
-    lowest = np.min([series.future[: len(series)].min(axis=0) for series in sample], axis=0)
-    highest = np.max([series.future[: len(series)].max(axis=0) for series in sample], axis=0)
     gates = []
-    for column in np.flatnonzero(lowest < highest).tolist():
-        for value in (lowest[column], highest[column]):
-            gate = Gate(column, float(value))
-            if gate.shuts(at_zeros).sum() < 2:
-                continue
+    for ends in (future.min(axis=0), future.max(axis=0)):
+        at_the_end = future == ends
+        zeros_there = at_the_end[y == 0].sum(axis=0)
+        mostly_zero = zeros_there >= np.maximum(
+            2, GATE_SHARE * at_the_end[~np.isnan(y)].sum(axis=0)
+        )
+        for column in np.flatnonzero(mostly_zero).tolist():
+            gate = Gate(column, float(ends[column]))
             rows, zeros, others, other_zeros = zeros_under(gate, sample)
             by_chance = bdtrc(zeros - 1, rows, (other_zeros + 1) / (others + 2))
-            if zeros >= GATE_SHARE * rows and by_chance < GATE_CHANCE and others >= FEWEST_DEMANDS:
+            if by_chance < GATE_CHANCE and others >= FEWEST_DEMANDS:
                 gates.append(gate)
     return tuple(gates)
 

@@ -81,12 +81,12 @@ class Encoding:
         return scores * self.deviation + (self.mean or 0.0)
 
     def indicators(self, column: pd.Series) -> list[np.ndarray]:
-        parts = [
-            (column == category).to_numpy(np.float32, copy=True) for category in self.categories
-        ]
+        codes, found = pd.factorize(column) if self.categories else (np.empty(0), ())
+        places = {label: place for place, label in enumerate(found)}
+        parts = [(codes == places.get(label, -2)).astype(np.float32) for label in self.categories]
         if not 0 < len(parts) < MOST_CATEGORIES:  # with more, "none of these" has been learnt
             return parts
-        unseen = column.notna().to_numpy() & ~np.any(parts, axis=0)
+        unseen = (codes >= 0) & ~np.any(parts, axis=0)
         if not unseen.any():
             return parts
         labels = some(column[unseen].unique(), 5)

@@ -32,7 +32,7 @@ def boosted_forecast(
     transforms: dict[int, Any] = {**recent, **means}
     if history.y.isna().any():
         history = history.assign(y=history.groupby("unique_id").y.ffill().bfill())
-    labels = [name for name in history if name != "unique_id" and history[name].dtype.kind == "O"]
+    labels = [name for name in history if name != "unique_id" and history[name].dtype == object]
     kinds = {name: pd.CategoricalDtype(history[name].dropna().unique()) for name in labels}
     peer = MLForecast(
         {"forecast": LGBMRegressor(n_estimators=TREES, verbosity=-1)},
