@@ -109,8 +109,8 @@ def test_false_alarms_are_rare(alpha):
 def test_the_alarm_says_what_changed(kind, shift, factor):
     errors = autoregressive([], 600)
     errors[500:] = shift + factor * errors[500:]
-    (row, found), *_ = DriftDetector.start().advance(np.arange(len(errors)), errors)[1]
-    assert (500 <= row < 550, found) == (True, kind)
+    first, *_ = DriftDetector.start().advance(np.arange(len(errors)), errors)[1]
+    assert (500 <= first.time < 550, first.kind) == (True, kind)
 
 
 def test_zeros_constants_gaps_and_wild_values_do_no_harm():

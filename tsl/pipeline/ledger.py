@@ -174,7 +174,7 @@ class Ledger:
         for series, rows in nearest.groupby("series").indices.items():
             drift, rung = settled[series].drift.advance(times[rows], errors[rows])
             settled[series] = replace(settled[series], drift=drift)
-            alarms += [Alarm(int(series), *event) for event in rung]
+            alarms += [Alarm(int(series), event.time, event.kind) for event in rung]
         return replace(self, settled=tuple(settled), alarms=tuple(alarms))
 
     def carried_forward(self, rows: pd.DataFrame) -> pd.DataFrame:

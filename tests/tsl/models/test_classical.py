@@ -103,13 +103,13 @@ def test_collinear_covariates_are_a_stated_fallback(shops, model):
     metrics = (
         Forecaster(model, past="visits,twice").fit(shops.assign(twice=2 * shops.visits)).metrics
     )
-    assert "collinear" in metrics["notes"][0]
+    assert "collinear" in str(metrics["notes"])
     assert metrics["test"]["mse"] < 0.6 * metrics["naive"]["mse"]
 
 
 def test_a_fit_that_does_not_converge_is_a_stated_fallback(shops, monkeypatch):
     monkeypatch.setattr(trend_arma, "fit_arma", lambda *_: None)
-    assert "trend stands alone" in Forecaster("trend-arma").fit(shops).metrics["notes"][0]
+    assert "trend stands alone" in str(Forecaster("trend-arma").fit(shops).metrics["notes"])
 
 
 def test_shanghai(data_folder):

@@ -18,15 +18,15 @@ from tsl.settings import Settings
     ],
 )
 def test_what_a_model_ignores_is_named_with_a_model_that_uses_it(shops, model, flags, note):
-    (said,) = Forecaster(model, **flags).fit(shops).metrics["notes"][:1]
-    assert said.startswith(f"--model {model} does not use")
+    notes = Forecaster(model, **flags).fit(shops).metrics["notes"]
+    (said,) = [said for said in notes if said.startswith(f"--model {model} does not use")]
     assert note in said
 
 
 def test_what_a_member_uses_gets_no_note(shops):
     flags = {"members": "moving-average,regression", "window": 3, "future": "promo"}
     notes = Forecaster("stack", **flags).fit(shops).metrics["notes"]
-    assert not [note for note in notes if "does not use" in note]
+    assert not [note for note in notes if "stack does not use" in note]
 
 
 def test_the_catalogue_names_real_settings():

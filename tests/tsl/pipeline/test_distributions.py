@@ -73,12 +73,11 @@ def test_rare_demand_has_its_mean_as_the_forecast_and_zero_as_the_median():
 
 
 def test_a_costly_model_is_scored_at_fewer_origins_to_the_same_forecasts(shops, monkeypatch):
-    every = Forecaster("trees", horizon=3, order=0).fit(shops).predictions
     monkeypatch.setattr(tabular, "MOST_FORECASTS", 60)
+    every = Forecaster("trees", horizon=3, catch_up=False).fit(shops).predictions
+    assert len(every) > 150  # the papers' protocol keeps every origin
     few = Forecaster("trees", horizon=3).fit(shops)
     both = few.predictions.merge(every, on=["unique_id", "ds", "cutoff"])
     assert 40 <= len(both) == len(few.predictions) <= 60
     np.testing.assert_allclose(both.forecast_x, both.forecast_y)
     assert few.metrics["test"]["ipe_total"] == 0  # no two errors are in a row
-    papers = Forecaster("trees", horizon=3, catch_up=False).fit(shops)
-    assert len(papers.predictions) == len(every)

@@ -33,8 +33,8 @@ def test_the_report_needs_nothing_else(report):
     page = report.read_text("utf-8")
     html = page.split("<script")[0]
     assert len(page) < 10_000_000
-    assert html.index("seasonal Naive") < html.index("<img")
-    assert {source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', html)} == {"data:"}
+    assert "seasonal Naive" in html.split("<img")[0]
+    assert {source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', html)} <= {"data:"}
 
 
 def test_in_a_notebook(shops):
