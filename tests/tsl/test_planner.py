@@ -184,3 +184,13 @@ def test_from_a_file_to_next_weeks_update(tmp_path, command, monkeypatch):
 
 def test_a_lazy_polars_frame():
     pd.testing.assert_frame_equal(tsl.read(polars.from_pandas(HISTORY).lazy()), tsl.read(HISTORY))
+
+
+def test_an_offer_that_becomes_common_keeps_its_effect_in_catching_up():
+    # The first half of all rows has 26 offers, and that of the rows before the test has 21.
+    days = np.arange(520)
+    offer = 1 * (np.random.default_rng(0).permuted(days.reshape(-1, 10) % 10, axis=1).ravel() == 0)
+    y = 100 + 50 * offer + np.random.default_rng(1).normal(size=520)
+    model = Forecaster("lstm", horizon=3, future="offer").fit(frame_of(y, offer=offer))
+    on, off = (model.predict(plan=model.blank_plan().assign(offer=k)).forecast for k in (1, 0))
+    assert (on - off).mean() == pytest.approx(50, rel=0.1)

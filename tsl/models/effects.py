@@ -148,16 +148,13 @@ class Effects:
     multiplies: bool  # the effects are then on logarithms
 
     @classmethod
-    def of(cls, regressions: "Regressions", panel: Panel, flexible: bool) -> "Effects":
-        """Covariates that are well attested are left to a `flexible` model."""
+    def of(cls, regressions: "Regressions", panel: Panel, left_out: BoolArray) -> "Effects":
+        """`left_out` marks the covariates that the model learns by itself."""
         sums = regressions.by_series
-        if flexible:
-            left_out = well_attested(panel.series)
-            if left_out.all():
-                nothing = np.zeros(len(left_out))
-                return cls(
-                    dict.fromkeys(sums, nothing), nothing, panel.period, regressions.multiplies
-                )
+        if left_out.all():
+            nothing = np.zeros(len(left_out))
+            return cls(dict.fromkeys(sums, nothing), nothing, panel.period, regressions.multiplies)
+        if left_out.any():
             sums = {name: part.leaving_out(left_out) for name, part in sums.items()}
         gram = np.sum([part.gram for part in sums.values()], axis=0)
         cross = np.sum([part.cross for part in sums.values()], axis=0)
@@ -237,7 +234,7 @@ class BesideEffects(Estimator[State]):
         context = replace(context, warm_start=earlier.model if earlier else None)
         multiplicative = earlier.effects.multiplies if earlier else None
         regressions = self.shared or Regressions.of(panel, split, multiplicative)
-        effects = Effects.of(regressions, panel, self.flexible)
+        effects = Effects.of(regressions, panel, well_attested(panel.series) & self.flexible)
         left = panel.with_series(map(effects.taken_out, panel.series))
         return WithEffects(self.inner.fit(left, split, context), effects)
 
@@ -249,6 +246,9 @@ class BesideEffects(Estimator[State]):
             return self.inner.refit(model, panel, context)
         split = Split.all_training(panel.series)
         regressions = self.shared or Regressions.of(panel, split, model.effects.multiplies)
-        effects = Effects.of(regressions, panel, self.flexible)
+        # A short catching up cannot learn an effect that was kept from the model so far.
+        never_taken_out = model.effects.pooled == 0
+        left_out = well_attested(panel.series) & never_taken_out & self.flexible
+        effects = Effects.of(regressions, panel, left_out)
         left = panel.with_series(map(effects.taken_out, panel.series))
         return WithEffects(self.inner.refit(model.model, left, context), effects)
