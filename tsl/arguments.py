@@ -1,25 +1,50 @@
 """Flags from settings dataclasses, with config files as in LightningCLI."""
 
+from argparse import RawDescriptionHelpFormatter
 from collections.abc import Sequence
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, Field, fields
+from shutil import get_terminal_size
 from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser
 
 from datamodules.errors import InputError
 from datamodules.options import Options
-from tsl.catalogue import CATALOGUE
+from tsl.help import MAIN, OTHER_TOPIC, TOPICS, introduction, list_of_models, topic_of
 
-FIRST = (
-    "model target time id past future horizon transform order weighting seed actual forecast"
-).split()
+HELP_WIDTH = 120
+
+
+class Help(RawDescriptionHelpFormatter):
+    def __init__(self, prog: str) -> None:
+        super().__init__(prog, width=min(HELP_WIDTH, get_terminal_size((HELP_WIDTH, 0)).columns))
+
+
+def with_default(help: str, default: Any) -> str:
+    return help if default is None else f"{help} ({str(default).lower()})"
+
+
+def arguments_for(setting: Field[Any]) -> dict[str, Any]:
+    help = setting.metadata["help"]
+    if setting.name == "model":
+        help += "; they are listed below"
+    elif words := setting.metadata.get("words"):
+        number = " or a number" if setting.metadata.get("between") else ""
+        help += f" [{' '.join(words)}{number}]"
+    if setting.default is MISSING:
+        return {"type": dict[str, Any], "default": {}, "help": help}
+    help = with_default(help, setting.default)
+    if isinstance(setting.default, bool):
+        return {"type": bool, "default": setting.default, "help": help}
+    return {"default": setting.default, "help": help}
 
 
 class Parser:
     def __init__(self, program: str, description: str | None) -> None:
         self.parser = ArgumentParser(
             prog=program,
-            description=description,
+            description=introduction(program, description),
+            formatter_class=Help,
             usage="%(prog)s [options]",
             exit_on_error=False,
             allow_abbrev=False,
@@ -31,35 +56,24 @@ class Parser:
 
     def flag(self, name: str, default: Any, help: str) -> None:
         # No type: `007` and `no` can be column names, and the settings check their own values.
-        self.parser.add_argument(name, default=default, help=help, metavar="X")
+        self.parser.add_argument(
+            name, default=default, help=with_default(help, default), metavar="X"
+        )
 
     def switch(self, name: str, help: str) -> None:
         self.parser.add_argument(name, action="store_true", help=help)
 
     def settings(self, group: type[Options], without: Sequence[str] = ()) -> None:
         self.parser.add_argument("--config", action="config", help="a YAML file of these settings")
-        for item in sorted(
-            fields(group), key=lambda f: FIRST.index(f.name) if f.name in FIRST else len(FIRST)
-        ):
-            if item.name in without:
-                continue
-            help = item.metadata["help"]
-            if item.name == "model":
-                help += ". " + "; ".join(
-                    f"{name}: {entry.help}" for name, entry in CATALOGUE.items()
-                )
-            elif words := item.metadata.get("words"):
-                help += f" [{' '.join(words)}{' or a number' * bool(item.metadata.get('between'))}]"
-            if item.default is MISSING:
-                self.parser.add_argument(
-                    f"--{item.name}", type=dict[str, Any], default={}, help=help
-                )
-            elif isinstance(item.default, bool):
-                self.parser.add_argument(
-                    f"--{item.name}", type=bool, default=item.default, help=help
-                )
-            else:
-                self.flag(f"--{item.name}", item.default, help)
+        items = [item for item in fields(group) if item.name not in without]
+        items.sort(key=lambda item: MAIN.index(item.name) if item.name in MAIN else len(MAIN))
+        for topic in (*TOPICS, OTHER_TOPIC):
+            section = self.parser.add_argument_group(topic)
+            for item in items:
+                if topic_of(item.name) == topic:
+                    section.add_argument(f"--{item.name}", metavar="X", **arguments_for(item))
+        if any(item.name == "model" for item in fields(group)):
+            self.parser.epilog = list_of_models()
 
     def parse(
         self, arguments: Sequence[str], stored: dict[str, Any] | None = None

@@ -1,5 +1,6 @@
 """The `tsl` command. Heavy imports wait until the arguments are parsed, so `--help` is quick."""
 
+import errno
 import gc
 import logging
 import os
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from tsl.forecaster import Forecaster
+
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def unused_folder(stem: str) -> Path:
@@ -61,6 +65,12 @@ def resumed_settings(out: str) -> dict[str, Any]:
         return {}
     config = read_config(folder)
     return config | {"trainer": trusted_trainer(config["trainer"])}
+
+
+def resuming_advice(out: str | None) -> str:
+    if out is None or not resumed_settings(out):
+        return "Training had not begun."
+    return "This goes on from there:\n  " + shlex.join(["tsl", "train", "--out", out, "--resume"])
 
 
 def plan_advice(forecaster: "Forecaster", folder: str) -> str:
@@ -104,9 +114,11 @@ def train(arguments: Sequence[str]) -> None:
     out = given["out"]
     if out is None and not given["resume"]:  # only the first process makes the folder
         out = str(unused_folder(f"{Path(given['data']).stem}-{checked.model}"))
-    forecaster = Forecaster(**settings).fit(
-        given["data"], out=out, resume=given["resume"], overwrite=given["overwrite"]
-    )
+    forecaster = Forecaster(**settings)
+    try:
+        forecaster.fit(given["data"], out=out, resume=given["resume"], overwrite=given["overwrite"])
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(resuming_advice(out)) from None
     if not is_helper_process(checked.trainer):
         print(f"\n{forecaster.summary()}\n\nThe run is in {out}")
         if advice := plan_advice(forecaster, str(out)):
@@ -282,7 +294,10 @@ def study(arguments: Sequence[str]) -> None:
 
     plan = read_plan(Path(given["plan"]), {k: given[k] for k in ("engine", "workers") if given[k]})
     out = Path(given["out"] or Path("runs", Path(given["plan"]).stem))
-    print(f"\n{run_study(plan, out)}\nThe study is in {out}")
+    try:
+        print(f"\n{run_study(plan, out)}\nThe study is in {out}")
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt("The same command goes on from there.") from None
 
 
 COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
@@ -337,11 +352,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print(
-            "Stopped. A run continues with --resume, a study with the same command.",
-            file=sys.stderr,
-        )
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        print(f"error: {error.strerror}; make room, and run the command again.", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as interrupt:
+        print(f"Stopped. {interrupt}".strip(), file=sys.stderr)
         return 130
     finally:
         if earlier is not None:
@@ -352,9 +369,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def quiet_about_a_full_disk(failure: threading.ExceptHookArgs) -> None:
+    """TensorBoard's thread fails first, and hands its error to the main one, which tells it."""
+    if getattr(failure.exc_value, "errno", None) not in NO_ROOM:
+        threading.__excepthook__(failure)
+
+
 def run(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run as a process of its own. Its millions of imported objects need no garbage collection."""
     gc.set_threshold(100_000, 50, 100)
+    threading.excepthook = quiet_about_a_full_disk
     code = main(arguments)
     gc.freeze()
     sys.exit(code)

@@ -19,6 +19,8 @@ from tsl.evaluation.outcome import Outcome
 
 BLUE, ORANGE, GREY, INK = "#1f6fb2", "#d9730d", "#9aa3ab", "#22272e"
 PACF_LAGS = 20
+CARD_WIDTH = 4.4  # inches, so that TensorBoard shows it at about its own size
+CARD_HEIGHT = 2.1
 SHOWN_ROWS = 150
 DRIFT_ROWS = 5_000
 MOST_SERIES = 200
@@ -59,29 +61,45 @@ def draw_correlations(axis: Any, values: np.ndarray, rows: float, title: str, co
     axis.set(title=title, xlabel="lag", xticks=[1, 5, 10, 15, 20])
 
 
-def pacf_figure(outcomes: Sequence[Outcome], history: Sequence[np.ndarray] = ()) -> Figure:
-    """Show the held-out errors' PACF, averaged over series; `history` adds one row per epoch."""
+def usual_rows(outcomes: Sequence[Outcome]) -> float:
+    return float(np.median([np.count_nonzero(~np.isnan(outcome.after)) for outcome in outcomes]))
+
+
+def pacf_figure(outcomes: Sequence[Outcome]) -> Figure:
+    """Show the held-out errors' PACF, averaged over series."""
     outcomes = sampled(outcomes)
-    figure, axes = canvas(3 if history else 2, width=12 if history else 9)
-    rows = float(np.median([np.count_nonzero(~np.isnan(o.after)) for o in outcomes]))
+    figure, axes = canvas(2)
+    rows = usual_rows(outcomes)
     before, after = mean_pacf([o.before for o in outcomes]), mean_pacf([o.after for o in outcomes])
     draw_correlations(axes[0], before, rows, "PACF before the head", ORANGE)
     draw_correlations(axes[1], after, rows, "PACF after the head", BLUE)
     limit = 1.15 * max(np.abs(before).max(), np.abs(after).max(), 2.5 / np.sqrt(max(rows, 1)))
-    for axis in axes[:2]:
+    for axis in axes:
         axis.set_ylim(-limit, limit)
-    if history:
-        extent = (0.5, PACF_LAGS + 0.5, 0.5, len(history) + 0.5)
-        size = max(np.abs(history).max(), 0.1)
-        style = {"cmap": "RdBu_r", "vmin": -size, "vmax": size, "aspect": "auto", "origin": "lower"}
-        figure.colorbar(axes[2].imshow(history, extent=extent, **style))
-        axes[2].set(
-            title="After the head, by epoch",
-            xlabel="lag",
-            ylabel="epoch",
-            xticks=[1, 5, 10, 15, 20],
-        )
-        axes[2].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return figure
+
+
+def pacf_card(outcomes: Sequence[Outcome]) -> Figure:
+    """Show the same in one small plot, as a card of TensorBoard needs it."""
+    outcomes = sampled(outcomes)
+    figure, (axis,) = canvas(height=CARD_HEIGHT, width=CARD_WIDTH)
+    draw_correlations(axis, np.zeros(PACF_LAGS), usual_rows(outcomes), "", INK)
+    lags = np.arange(1, PACF_LAGS + 1)
+    for stage, shift, colour in (("before", -0.2, ORANGE), ("after", 0.2, BLUE)):
+        values = mean_pacf([getattr(outcome, stage) for outcome in outcomes])
+        axis.vlines(lags + shift, 0, values, color=colour, linewidth=3, label=f"{stage} the head")
+    figure.legend(loc="upper center", ncols=2, frameon=False, handlelength=1, columnspacing=1)
+    return figure
+
+
+def pacf_history_card(history: Sequence[np.ndarray]) -> Figure:
+    figure, (axis,) = canvas(height=CARD_HEIGHT, width=CARD_WIDTH)
+    extent = (0.5, PACF_LAGS + 0.5, 0.5, len(history) + 0.5)
+    size = max(np.abs(history).max(), 0.1)
+    style = {"cmap": "RdBu_r", "vmin": -size, "vmax": size, "aspect": "auto", "origin": "lower"}
+    figure.colorbar(axis.imshow(history, extent=extent, **style))
+    axis.set(title="PACF after the head", xlabel="lag", ylabel="epoch", xticks=[1, 5, 10, 15, 20])
+    axis.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure
 
 
@@ -154,7 +172,8 @@ def drift_figure(outcome: Outcome) -> Figure:
     errors = outcome.fitted[-DRIFT_ROWS:]
     rows = error_rows(errors, max(len(outcome.alpha), 1))
     left.set(title="Δt: distance from the recent errors", xlabel="row")
-    right.set(title="γ: weight of each row (uniform is 1)", xlabel="row")
+    use = "that discrepancy would give (not used)" if outcome.weights is None else "of each row"
+    right.set(title=f"Weights γ {use}", xlabel="row", ylabel="uniform is 1")
     if len(rows) < FEWEST_ERRORS or not rows.any():
         left.text(0.5, 0.5, "too few errors", ha="center", transform=left.transAxes)
         return figure

@@ -54,6 +54,7 @@ class Procedure:
         first = Fit(known, split, chosen, self.settings, self.context, cleaning, final).run()
         scores, tested = backtest(first, panel, split)
 
+        note_uniform_weights(first.pipeline, self.settings)
         if first.pipeline.stride > 1:
             log.warning(
                 f"To save time, {chosen.name} is scored at one origin in {first.pipeline.stride:,} "
@@ -127,6 +128,11 @@ def needs_a_fresh_start(tested_on: Panel, whole: Panel, tested: dict[str, Progre
     shifted = [any(event.kind == "shift" for event in p.events) for p in tested.values()]
     small = sum(map(len, whole.series)) < SMALL
     return form(tested_on) != form(whole) or small or bool(np.mean(shifted) > MANY_SHIFTED)
+
+
+def note_uniform_weights(pipeline: Pipeline, settings: Settings) -> None:
+    if settings.weighting != "uniform" and not pipeline.head.recency:
+        log.warning("The weights are uniform: --weighting discrepancy did no better on validation.")
 
 
 def predictor_of(

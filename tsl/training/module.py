@@ -10,6 +10,7 @@ from torch import Tensor
 
 from datamodules.batches.segments import Batch
 from tsl.autoregression.fit import Sums, choose_order, solve
+from tsl.evaluation.overview import tags_of
 from tsl.settings import TrainingOptions
 from tsl.training.base import BackboneWithHead
 from tsl.training.losses import LOSSES
@@ -94,7 +95,8 @@ class ErrorCorrected(BackboneWithHead):
 
     def on_validation_epoch_end(self) -> None:
         self.finish_validation(self.trainer.state.fn == "fit" and not self.trainer.sanity_checking)
-        logged = {"val_loss": self.val_loss, "val_backbone_loss": self.backbone_val_loss}
+        losses = {"val_loss": self.val_loss, "val_backbone_loss": self.backbone_val_loss}
+        logged = {tag: loss for name, loss in losses.items() for tag in tags_of(name)}
         self.log_dict(logged | {"order": float(self.order)}, sync_dist=self.trainer.world_size > 1)
 
     def finish_validation(self, solving: bool) -> None:

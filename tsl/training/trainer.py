@@ -1,6 +1,7 @@
 """A quiet Lightning Trainer with one progress bar, and checkpoints that survive a kill."""
 
 import logging
+import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -63,9 +64,12 @@ class LastEpoch(ModelCheckpoint):
 class EpochBar(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         shown = trainer.is_global_zero and log.isEnabledFor(logging.INFO)
+        (backbone,) = pl_module.recipe if hasattr(pl_module, "recipe") else ("",)
+        name = backbone if isinstance(backbone, str) else ""
+        stage = "Catching up" if trainer.limit_val_batches == 0 else "Training"
         self.bar = tqdm(
-            desc="Training",
-            total=trainer.max_epochs,
+            desc=f"{stage} {name}".strip(),
+            total=None if trainer.max_epochs == MAX_EPOCHS else trainer.max_epochs,  # stops early
             initial=trainer.current_epoch,
             unit="epoch",
             leave=False,
@@ -89,12 +93,19 @@ def quiet_and_seeded(seed: int) -> Iterator[None]:
         levels = [logger.level for logger in loggers]
         warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric|torch)\b")
         torch.manual_seed(seed)
+        on_interrupt = signal.getsignal(signal.SIGINT)
         try:
             for logger in loggers:
                 logger.setLevel(logging.ERROR)
             yield
         except MisconfigurationException as error:
             raise InputError(f"--trainer: {error}") from None
+        except SystemExit as ending:
+            if not isinstance(ending.__context__, KeyboardInterrupt):
+                raise
+            # After Ctrl-C, Lightning ignores the signal for good, and exits with 1.
+            signal.signal(signal.SIGINT, on_interrupt)
+            raise KeyboardInterrupt from None
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)

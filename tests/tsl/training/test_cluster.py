@@ -48,12 +48,22 @@ def wait_for(pattern):
         time.sleep(0.02)
 
 
-def test_sigterm_gives_143_and_the_run_resumes(here, command):
+def hear_ctrl_c():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_gives_its_exit_code_and_the_run_resumes(here, command, stop):
     flags = [*SMALL, *"--patience 99 --trainer.max_epochs 40".split()]
-    with subprocess.Popen([*TSL, *flags, "--out", "stopped"]) as process:
+    with subprocess.Popen(
+        [*TSL, *flags, "--out", "stopped"], stderr=subprocess.PIPE, preexec_fn=hear_ctrl_c
+    ) as process:
         wait_for("stopped/checkpoints/last.ckpt")
-        process.send_signal(signal.SIGTERM)
-        assert process.wait(60) == 143
+        process.send_signal(stop)
+        assert process.wait(60) == 128 + stop
+        assert (
+            stop == signal.SIGTERM or b"tsl train --out stopped --resume" in process.stderr.read()
+        )
     assert (
         command("train", "--out", "stopped", "--resume")[0]
         == command(*flags, "--out", "whole")[0]

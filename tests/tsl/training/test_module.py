@@ -15,6 +15,7 @@ from torch import nn
 from datamodules import SeriesDataModule
 from tests.simulate import QUICK, autoregressive, frame_of
 from tsl import ErrorCorrected, Forecaster, InputError
+from tsl.evaluation.overview import CARDS, tags_of
 from tsl.training.losses import LOSSES
 from tsl.training.optimisers import OPTIMISERS, SCHEDULES
 
@@ -119,6 +120,7 @@ def test_a_reloaded_checkpoint_tests_the_same(shops, tmp_path):
         "test/mse",
     } <= set(events["scalars"])
     assert {"pacf", "alpha", "forecast", "bound", "test_pacf"} <= set(events["images"])
+    assert {tags_of(tag)[-1] for tag in CARDS} <= {*events["images"], *events["scalars"]}
 
 
 KILLER = """
@@ -287,3 +289,9 @@ def test_the_natural_gradient_passes_through_fused_recurrent_kernels(shops):
         for rate in (0.0, 0.3)
     ]
     assert losses[1] < losses[0]
+
+
+def test_weights_that_stay_uniform_are_named(shops):
+    metrics = Forecaster("ses", weighting="discrepancy", order=0).fit(shops).metrics
+    assert metrics["weighting"] == "uniform"
+    assert "The weights are uniform" in str(metrics["notes"])
