@@ -1,6 +1,7 @@
 """Write the sample of a new format version. Samples of released versions are never made again."""
 
 from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 
@@ -38,6 +39,19 @@ def shop(name, seed):
     return frame_of(y, unique_id=name, visits=noise**2, promo=promo).round({"y": 2, "visits": 2})
 
 
+def write_chunked(sample):
+    """A run in shards, whose series have a shape at the month's end and a closure."""
+    frames = [shop(name, seed) for seed, name in enumerate(["007", "b", *"cdefghijkl"])]
+    frame = pd.concat(frames).drop(columns=["visits", "promo"])
+    frame.loc[frame.ds.dt.is_month_end, "y"] *= 2
+    frame.loc[(frame.index >= 40) & (frame.index < 50) & (frame.unique_id == "b"), "y"] = 0
+    with patch.multiple("datamodules.chunks", WHOLE_ROWS=1_000, CHUNK_ROWS=800):
+        forecaster = Forecaster("theta", horizon=2, report=False)
+        forecaster.fit(frame[frame.index < 120], out=sample / "chunked")
+    updated = forecaster.update(sample / "new-rows.csv").predict()
+    updated.to_csv(sample / "chunked-updated.csv", index=False)
+
+
 if __name__ == "__main__":
     sample = Path(__file__).parent / f"format-{FORMAT_VERSION}"
     sample.mkdir()
@@ -50,6 +64,7 @@ if __name__ == "__main__":
         forecaster = Forecaster(**SMALL | flags).fit(history, out=sample / name)
         updated = forecaster.update(sample / "new-rows.csv").predict()
         updated.to_csv(sample / f"{name}-updated.csv", index=False)
+    write_chunked(sample)
     errors = autoregressive([0.8], 300)
     audit(frame_of((50 + errors).round(2), forecast=50.0), out=sample / "audit")
     (sample / "audit" / "report.html").unlink()  # large, and never read again
