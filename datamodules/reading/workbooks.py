@@ -26,7 +26,7 @@ def sheets_of(raw: bytes, name: str) -> tuple[dict[str, pd.DataFrame], set[str]]
         with pd.ExcelFile(io.BytesIO(raw), engine="calamine") as book:
             sheets = book.book.sheets_metadata
             hidden = {sheet.name for sheet in sheets if sheet.visible != SheetVisibleEnum.Visible}
-            return book.parse(None, header=None, dtype=object, na_filter=False), hidden
+            return pd.read_excel(book, None, header=None, dtype=object, na_filter=False), hidden
     except KeyboardInterrupt:
         raise
     except BaseException:  # a damaged file fails in many ways, a panic among them

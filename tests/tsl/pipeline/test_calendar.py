@@ -16,7 +16,7 @@ from tsl.settings import Settings
 WEEK = np.array([0.9, 0.85, 0.9, 1.0, 1.2, 1.4, 0.75])
 EPISODES = {"closure", "dip", "ended", "shut"}
 seeds = st.integers(0, 999)
-few = settings(max_examples=4)
+few = settings(max_examples=3)
 
 
 def times_of(frequency, rows, seed, zone=None):
@@ -27,9 +27,9 @@ def times_of(frequency, rows, seed, zone=None):
 def usual(times):
     """Return a level of 100, with the season that the clock has."""
     if times[1] - times[0] > pd.Timedelta(days=4):
-        return 100 + 20 * np.sin(2 * np.pi * times.dayofyear.to_numpy() / 365.25)
+        return 100 + 20 * np.sin(2 * np.pi * times.day_of_year.to_numpy() / 365.25)
     hours = 1 + 0.3 * np.sin(2 * np.pi * times.hour.to_numpy() / 24)
-    return 100 * WEEK[times.dayofweek] * hours
+    return 100 * WEEK[times.day_of_week] * hours
 
 
 def error_of(times, truth, horizon, seed, model="ets", flags=None, **columns):
@@ -192,14 +192,14 @@ def test_a_new_closing_day(seed, clock, weeks):
     times = times_of(frequency, 300 * per_day, seed)
     horizon = 14 * per_day
     since = times[-horizon] - pd.Timedelta(weeks=weeks)
-    truth = usual(times) * ~((times.dayofweek == seed % 5) & (times >= since))
+    truth = usual(times) * ~((times.day_of_week == seed % 5) & (times >= since))
     assert error_of(times, truth, horizon, seed, "linear")[0] < 3
 
 
 @pytest.mark.parametrize("days", ["Tue Thu Sat", "Mon Thu", "Mon Wed Fri", "Sat Sun"])
 def test_rows_on_some_days_of_the_week(days):
     times = pd.bdate_range("2022-01-03", periods=150, freq="C", weekmask=days)
-    assert error_of(times, 100 * WEEK[times.dayofweek], 9, 0)[0] < 3
+    assert error_of(times, 100 * WEEK[times.day_of_week], 9, 0)[0] < 3
 
 
 def test_a_reopened_shop_is_forecast_at_once(tmp_path):

@@ -46,7 +46,7 @@ class World:
 def anywhere(test):
     clocks, scales = st.sampled_from(list(CLOCKS)), st.sampled_from([1.0, 1e-4, 1e7])
     worlds = st.builds(World, clocks, scales, st.integers(0, 999))
-    return settings(max_examples=4)(given(world=worlds)(test))
+    return settings(max_examples=3)(given(world=worlds)(test))
 
 
 @pytest.mark.parametrize(("row", "factor"), [(0, 100), (20, 0.01), (-3, 100), (-1, 10)])

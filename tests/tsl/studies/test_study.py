@@ -31,14 +31,14 @@ def results(folder):
     return pd.read_csv(folder / "results.csv").drop(columns=["seconds", "cpu_seconds"])
 
 
-@pytest.mark.parametrize("engine", ["ray", "submitit-local"])
-def test_engines_give_the_same_results(plan, tmp_path, command, engine):
-    pytest.importorskip(engine.split("-")[0])
+def test_engines_give_the_same_results(plan, tmp_path, command):
     path = plan(grid={"seed": [0, 1]})
-    for name in ("local", engine):
-        assert command("study", path, "--out", tmp_path / name, "--engine", name)[0] == 0
-    pd.testing.assert_frame_equal(results(tmp_path / engine), results(tmp_path / "local"))
-    assert results(tmp_path / engine).mse.nunique() == 2
+    for engine in ("local", "submitit-local", "ray"):
+        if engine == "ray":
+            pytest.importorskip("ray")
+        assert command("study", path, "--out", tmp_path / engine, "--engine", engine)[0] == 0
+        pd.testing.assert_frame_equal(results(tmp_path / engine), results(tmp_path / "local"))
+        assert results(tmp_path / engine).mse.nunique() == 2
 
 
 def test_a_ray_of_our_own_stays_on_loopback(tmp_path):

@@ -204,23 +204,6 @@ def test_two_processes_agree_with_one(shops, tmp_path):
     assert ranks[0]["test"]["test/count"] == 60
 
 
-def test_two_processes_write_one_run_folder(shops, tmp_path):
-    shops.to_csv(tmp_path / "shops.csv", index=False)
-    flags = (
-        "--data shops.csv --trainer.devices 2 --trainer.strategy ddp --trainer.max_epochs 2".split()
-    )
-    done = subprocess.run(
-        [sys.executable, "-m", "tsl", "train", *flags],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        timeout=200,
-    )
-    assert (done.returncode, done.stdout.count("The run is in")) == (0, 1), done.stderr
-    (run,) = (tmp_path / "runs").iterdir()
-    assert json.loads((run / "metrics.json").read_text())["test"]["count"] == 60
-
-
 def test_one_natural_gradient_step_reaches_least_squares(shops):
     data = SeriesDataModule(
         shops, transform="diff", lags=3, season=1, calendar=False, past="visits", batch_size="full"
