@@ -105,10 +105,11 @@ def audit(data: Source, *, out: str | Path | None = None, **settings: Any) -> Au
     frames = []
     for name, replay in replays.items():
         ledger = replay.ledger
-        rows = with_halves(replay.corrected)
+        rows = with_halves(replay.corrected.to_frame())
         outcomes[name] = outcomes_of(rows, ledger)
         models[name] = findings_of(rows, outcomes[name], ledger, f'{given.name}: "{name}"')
-        frames.append(corrector._frame(rows[rows.judged | rows.open], ledger).assign(model=name))
+        shown = replay.corrected[(rows.judged | rows.open).to_numpy()]
+        frames.append(pd.DataFrame(corrector._columns(shown, ledger)).assign(model=name))
     description = (
         f"Read {given.name}: {len(ledger.names):,} series, {len(given.frame):,} forecasts by "
         f"{some(models, 5)}; {ledger.clock.describe()}."
@@ -117,7 +118,8 @@ def audit(data: Source, *, out: str | Path | None = None, **settings: Any) -> Au
     first = given.models[0]
     about = {"models": models, "data": description, "notes": notes}
     metrics = {"format_version": FORMAT_VERSION, "model": first} | models[first] | about
-    result = Audit(metrics, pd.concat(frames, ignore_index=True), outcomes, ledger.clock, corrector)
+    predictions = corrector._with_id_columns(pd.concat(frames, ignore_index=True))
+    result = Audit(metrics, predictions, outcomes, ledger.clock, corrector)
     if out is not None:
         result.save(out)
     return result

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log, some
+from datamodules.numerics.array_table import ArrayTable
+from datamodules.options import listed
 from datamodules.reading.files import Source
-from datamodules.reading.layout import labels_of
+from datamodules.reading.layout import Attributes, covariate_key, labels_of, merged_attributes
 from datamodules.reading.zones import localised
 from datamodules.series.backtests import Backtests, Columns, read_backtests
 from datamodules.series.clock import Clock
@@ -21,12 +23,14 @@ from datamodules.writing import unescaped
 from tsl.autoregression.online import OnlineHead
 from tsl.evaluation.events import note_events
 from tsl.format import check_version
+from tsl.pipeline.error_features import KnownInAdvance
+from tsl.pipeline.error_trees import ErrorTrees
 from tsl.pipeline.ledger import KEY, Ledger
 from tsl.runs.archive import Revision, read_archive, write_archive
 from tsl.runs.folder import CORRECTOR, archive_in, locked
 from tsl.settings import AuditSettings
 from tsl.uncertainty.rolling import rolling_widths
-from tsl.uncertainty.scores import with_intervals
+from tsl.uncertainty.scores import interval_columns
 
 KEPT_ALARMS = 1_000  # so that the state does not grow
 
@@ -44,6 +48,8 @@ class CorrectorState:
     columns: Columns
     whole_ids: bool
     alarms: tuple[NamedAlarm, ...]
+    known: KnownInAdvance | None = None
+    id_parts: Attributes = field(default_factory=dict)
 
     @property
     def first_ledger(self) -> Ledger:
@@ -59,7 +65,7 @@ class CorrectorState:
 class Replay:
     """One model's whole backtest, corrected in time order."""
 
-    corrected: pd.DataFrame
+    corrected: ArrayTable
     ledger: Ledger  # after all rows, the open ones too
 
 
@@ -83,20 +89,30 @@ class Corrector:
 
     def _fit(self, backtest: Source) -> tuple[Backtests, dict[str, Replay]]:
         settings = self._settings
-        columns = Columns(settings.actual, settings.forecast, settings.cutoff)
+        columns = Columns(
+            settings.actual, settings.forecast, settings.cutoff, future=settings.future
+        )
         given = read_backtests(backtest, settings, columns)
         clock = given.clock(settings.gaps == "ignore")
         blank = Ledger(clock, first_head(list(given.frame.unique_id.unique()), clock, settings))
+        future = listed(given.columns.future)
+        known = None
+        if future or settings.holidays:
+            known = KnownInAdvance.fit(given.frame, future, settings.holidays, clock)
+            blank = replace(blank, trees=ErrorTrees.start(clock))
+        shared = rows_of(given.frame, clock, known)
         ledgers = {}
         replays = {}
         for model in given.models:
-            rows = rows_of(given.frame, model, clock)
+            rows = shared.assign(forecast=forecasts_of(given.frame, model))
             ledger, _ = blank.entering(rows, settings.horizon, given.name, renew=True)
             ledgers[model], older = ledger.settling()
             latest, newer = ledgers[model].advanced()
-            corrected = pd.concat([older, latest.carried_forward(newer)])
-            replays[model] = Replay(corrected.sort_values(KEY, ignore_index=True), latest)
-        self._state = CorrectorState(ledgers, given.columns, given.whole_ids, ())
+            corrected = older.then(latest.carried_forward(newer))
+            replays[model] = Replay(corrected.sorted_by(KEY), latest)
+        self._state = CorrectorState(
+            ledgers, given.columns, given.whole_ids, (), known, given.id_parts
+        )
         self._keep(ledgers, {model: replay.ledger for model, replay in replays.items()})
         return given, replays
 
@@ -119,19 +135,34 @@ class Corrector:
     def _take(self, source: Source, correcting: bool) -> pd.DataFrame | None:
         state = self._fitted
         given = self._read(source)
+        if correcting and given.models:
+            check_covariates(given, listed(state.columns.future))
+        shared = rows_of(given.frame, state.clock, state.known)
         ledgers = {}
         latest = {}
-        answers = []
+        answers = {}
         for model, ledger in state.ledgers.items():
-            rows = rows_of(given.frame, model, state.clock)
+            rows = shared.assign(forecast=forecasts_of(given.frame, model))
             ledger, rows = ledger.entering(rows, self._settings.horizon, given.name, correcting)
             latest[model], corrected = ledger.advanced()
             if correcting and model in given.models:
-                answer = self._answer(rows[rows.forecast.notna()], corrected, latest[model])
-                answers.append(answer.assign(model=model) if len(state.ledgers) > 1 else answer)
-            ledgers[model], _ = ledger.settling()
+                asked = rows[~np.isnan(rows.forecast)]
+                answers[model] = self._answer(asked, corrected, latest[model])
+            ledgers[model], _ = ledger.with_fits_of(latest[model]).settling()
+        self._state = replace(state, id_parts=merged_attributes(state.id_parts, given.id_parts))
         self._keep(ledgers, latest)
-        return pd.concat(answers, ignore_index=True) if answers else None
+        if not answers:
+            return None
+        if len(ledgers) == 1:
+            return self._with_id_columns(*answers.values())
+        named = [answer.assign(model=model) for model, answer in answers.items()]
+        return self._with_id_columns(pd.concat(named, ignore_index=True))
+
+    def _with_id_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        for name, labels in self._fitted.id_parts.items():
+            if name not in frame:
+                frame[name] = frame.unique_id.map(labels)
+        return frame
 
     def _read(self, source: Source) -> Backtests:
         state = self._fitted
@@ -148,7 +179,7 @@ class Corrector:
             )
         if not given.named:
             frame["unique_id"] = known[0]
-        if len(state.ledgers) == 1 and len(given.models) == 1:
+        if len(state.ledgers) == len(given.models) == 1 and given.models[0] not in state.ledgers:
             (model,) = state.ledgers
             frame = frame.rename(columns={f"f:{given.models[0]}": f"f:{model}"})
         if clock.zone:
@@ -156,34 +187,37 @@ class Corrector:
                 frame[name] = localised(frame.assign(ds=frame[name]), clock.zone, given.name).ds
         return replace(given, frame=frame)
 
-    def _answer(self, asked: pd.DataFrame, corrected: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
-        corrections = ledger.carried_forward(corrected)[[*KEY, "lead", "shift", "scale"]]
-        rows = asked.merge(corrections, "left", KEY)
-        if stale := int(rows.lead.isna().sum()):
+    def _answer(self, asked: ArrayTable, corrected: ArrayTable, ledger: Ledger) -> pd.DataFrame:
+        corrected = ledger.carried_forward(corrected)
+        places = asked.places_in(corrected, KEY)
+        if stale := int((places < 0).sum()):
             log.warning(
                 f"{stale:,} forecasts were made over {ledger.open_rows} steps before the latest "
                 "actual, and are left as they are; `audit` corrects a whole history."
             )
-        rows = rows.fillna({"shift": 0, "lead": 1})
-        frame = self._frame(rows, ledger)
-        if frame.y.isna().all():
-            frame = frame.drop(columns="y")
+        # A stale forecast's place is -1, where it finds the values that are appended here.
+        rows = asked.assign(
+            lead=np.append(corrected.lead, 1)[places],
+            shift=np.append(corrected.shift, 0)[places],
+            scale=np.append(corrected.scale, 0)[places],
+        )
+        columns = self._columns(rows, ledger)
+        if np.isnan(rows.y).all():
+            del columns["y"]
         levels = self._settings.levels
         below, above = rolling_widths(ledger.scores, rows, levels)
-        point = frame.forecast.to_numpy()[:, None]
-        return with_intervals(frame, np.array([point - below, point + above]), levels)
+        point = columns["forecast"][:, None]
+        return pd.DataFrame(columns | interval_columns((point - below, point + above), levels))
 
-    def _frame(self, rows: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
-        return pd.DataFrame(
-            {
-                "unique_id": labels_of(ledger.names, self._fitted.whole_ids)[rows.series],
-                "ds": ledger.clock.decode(rows.ds.to_numpy()),
-                "cutoff": ledger.clock.decode(rows.cutoff.to_numpy()),
-                "y": rows.y.to_numpy(),
-                "forecast": (rows.forecast + rows["shift"]).to_numpy(),
-                "backbone": rows.forecast.to_numpy(),
-            }
-        )
+    def _columns(self, rows: ArrayTable, ledger: Ledger) -> dict[str, Any]:
+        return {
+            "unique_id": labels_of(ledger.names, self._fitted.whole_ids)[rows.series],
+            "ds": ledger.clock.decode(rows.ds),
+            "cutoff": ledger.clock.decode(rows.cutoff),
+            "y": rows.y,
+            "forecast": rows.forecast + rows.shift,
+            "backbone": rows.forecast,
+        }
 
     def _keep(self, ledgers: dict[str, Ledger], latest: dict[str, Ledger]) -> None:
         """Keep the settled ledgers, and tell of the alarms that are new in the latest ones."""
@@ -199,7 +233,7 @@ class Corrector:
             events[name].append(Event(alarm.time, alarm.kind))
         note_events(events, state.clock)
         bounded = {
-            model: replace(ledger, alarms=ledger.alarms[-KEPT_ALARMS:])
+            model: replace(ledger.with_fits_of(latest[model]), alarms=ledger.alarms[-KEPT_ALARMS:])
             for model, ledger in ledgers.items()
         }
         self._state = replace(state, ledgers=bounded, alarms=alarms)
@@ -269,6 +303,20 @@ def first_head(names: list[str], clock: Clock, settings: AuditSettings) -> Onlin
     return OnlineHead.start(names, clock.step, period, max(settings.orders), fixed)
 
 
-def rows_of(frame: pd.DataFrame, model: str, clock: Clock) -> pd.DataFrame:
+def check_covariates(given: Backtests, future: tuple[str, ...]) -> None:
+    if absent := [name for name in future if covariate_key(name) not in given.frame]:
+        raise InputError(
+            f"{given.name}: lacks {some(absent)}, which --future named; give a column for each "
+            "beside the forecasts."
+        )
+
+
+def rows_of(frame: pd.DataFrame, clock: Clock, known: KnownInAdvance | None) -> ArrayTable:
+    """Return the columns that all models share."""
     times = {name: clock.encode(frame[name]) for name in ("ds", "cutoff") if name in frame}
-    return frame[["unique_id", "y"]].assign(**times, forecast=frame.get(f"f:{model}", np.nan))
+    rows = ArrayTable(unique_id=frame.unique_id.to_numpy(object), y=frame.y.to_numpy(), **times)
+    return rows.assign(known=known.features(frame, clock)) if known else rows
+
+
+def forecasts_of(frame: pd.DataFrame, model: str) -> np.ndarray:
+    return np.asarray(frame.get(f"f:{model}", np.full(len(frame), np.nan)), float)

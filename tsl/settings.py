@@ -170,6 +170,8 @@ class AuditSettings(CorrectionOptions, FileOptions):
     actual: str | None = option(None, "column of actual values")
     forecast: Names = option(None, "column of forecasts, or several as A,B")
     cutoff: str | None = option(None, "column with the last time known to each forecast")
+    future: Names = option(None, "covariates that were known with each forecast, as A,B")
+    holidays: str | None = option(None, "public holidays of a country or region, as DE or US-NY")
     horizon: int = option(
         1,
         "without a cutoff column: how many steps ahead the forecasts were made",

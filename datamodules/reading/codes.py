@@ -16,7 +16,9 @@ ROUND = re.compile(r"-[1-9]0{2,}")
 
 def stated(missing: Any) -> tuple[tuple[float, ...], tuple[str, ...]]:
     """Return the numbers and the words that --missing names."""
-    words = listed(missing) if missing != "auto" else ()
+    if missing == "auto":
+        return (), ()
+    words = listed(missing)
     numbers = pd.to_numeric(pd.Series(words, dtype=object), errors="coerce").dropna()
     return tuple(map(float, numbers)), words
 

@@ -33,8 +33,7 @@ class Layout:
     attributes: Attributes = field(default_factory=dict)  # the static columns, and the id's parts
 
     def with_attributes(self, later: Attributes) -> "Layout":
-        merged = {name: later.get(name, {}) | known for name, known in self.attributes.items()}
-        return replace(self, attributes=merged)
+        return replace(self, attributes=merged_attributes(self.attributes, later))
 
     def with_id_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Add the columns that make the id, if there are several."""
@@ -49,6 +48,11 @@ class Layout:
     @property
     def covariates(self) -> tuple[str, ...]:
         return self.past + self.future + self.static
+
+
+def merged_attributes(known: Attributes, later: Attributes) -> Attributes:
+    """Add new series to the known columns. A known series keeps its labels."""
+    return {name: later.get(name, {}) | labels for name, labels in known.items()}
 
 
 def covariate_key(name: str) -> str:

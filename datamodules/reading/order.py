@@ -14,6 +14,8 @@ def in_time_order(
 ) -> pd.DataFrame:
     """Return the frame sorted by series and time, with repeated times refused or merged."""
     by = ["unique_id", *keys]
+    if len(frame) == 1:
+        return frame.reset_index(drop=True)
     if len(keys) == 1 and frame.unique_id.dtype == "category":
         codes = frame.unique_id.cat.codes.to_numpy()
         if (codes[1:] < codes[:-1]).any():  # most often only the series are out of order

@@ -48,7 +48,9 @@ def localised(frame: pd.DataFrame, zone: str | None, where: str) -> pd.DataFrame
                 "skip that hour; check --timezone."
             )
         return frame.assign(ds=placed)
-    if times.dt.tz is not None or is_sorted(frame) or not (times.dt.hour > 0).any():
+    if times.dt.tz is not None or is_sorted(frame) or times.is_unique:
+        return frame
+    if not (times.dt.hour > 0).any():
         return frame
     repeated = frame.duplicated(["unique_id", "ds"], keep=False)
     for guess in USUAL_ZONES if 0 < repeated.mean() < 0.1 else ():

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from datamodules import limits
 from datamodules.errors import InputError, some
 from datamodules.options import FileOptions, Names, listed
 from datamodules.reading.cells import as_text
 from datamodules.reading.dates import Spelling, parse_times
 from datamodules.reading.files import Source, Table, folded, name_of, tables_of
-from datamodules.reading.long import NumberReader
+from datamodules.reading.layout import Attributes, covariate_key, merged_attributes
+from datamodules.reading.long import NumberReader, attributes_of, categorical_columns, categories_of
 from datamodules.reading.numbers import kind_of_column
 from datamodules.reading.order import in_time_order, same_as_next
 from datamodules.reading.parts import joined_times
@@ -33,16 +35,20 @@ class Columns:
     forecast: Names
     cutoff: str | None
     later: bool = False
+    future: Names = None
+    categorical: tuple[str, ...] = ()  # those of `future` that hold labels
 
 
 @dataclass(frozen=True)
 class Backtests:
     name: str
-    frame: pd.DataFrame  # unique_id, ds, y, perhaps cutoff, and `f:model` for each model; sorted
+    # Sorted: unique_id, ds, y, perhaps cutoff, `f:name` for a model and `x:name` for a covariate.
+    frame: pd.DataFrame
     columns: Columns
     whole_ids: bool
     named: bool  # the table told its series apart itself
     timed: bool
+    id_parts: Attributes  # where several columns make the id
 
     @property
     def models(self) -> tuple[str, ...]:
@@ -57,10 +63,16 @@ class Backtests:
 
 
 def read_backtests(source: Source, options: FileOptions, columns: Columns) -> Backtests:
-    name, expected = name_of(source), [*listed(columns.actual), *listed(columns.forecast)]
+    name = name_of(source)
+    expected = [*listed(columns.actual), *listed(columns.forecast), *listed(columns.future)]
     tables = tables_of(source, options, expected).items()
     parts = [long_backtest(table, file_id, options, columns) for file_id, table in tables]
-    frame = pd.concat([part.frame for part in parts], ignore_index=True)
+    frame = parts[0].frame
+    id_parts = parts[0].id_parts
+    if len(parts) > 1:
+        frame = pd.concat([part.frame for part in parts], ignore_index=True)
+        for part in parts[1:]:
+            id_parts = merged_attributes(id_parts, part.id_parts)
     has_cutoffs = "cutoff" in frame
     if options.timezone or not has_cutoffs:
         frame = localised(frame, options.timezone, name)
@@ -69,7 +81,7 @@ def read_backtests(source: Source, options: FileOptions, columns: Columns) -> Ba
     # Actuals that are sent twice are no mistake, and the later ones count.
     how = "last" if columns.later and options.duplicates == "error" else options.duplicates
     frame = in_time_order(frame, how, name, ("ds", "cutoff")[: 1 + has_cutoffs])
-    return replace(parts[0], name=name, frame=frame)
+    return replace(parts[0], name=name, frame=frame, id_parts=id_parts)
 
 
 def present_in(table: Table, earlier: Columns) -> Columns:
@@ -79,7 +91,10 @@ def present_in(table: Table, earlier: Columns) -> Columns:
     )
     forecast = [name for name in listed(earlier.forecast) if table.find(name)]
     plainly_named = [name for name in table.frame.columns if folded(name) in FORECAST_NAMES]
-    return Columns(actual, forecast or plainly_named[:1], cutoff, later=True)
+    future = [name for name in listed(earlier.future) if table.find(name)]
+    return replace(
+        earlier, actual=actual, forecast=forecast or plainly_named[:1], cutoff=cutoff, future=future
+    )
 
 
 def actual_column(table: Table, columns: Columns) -> str | None:
@@ -97,25 +112,33 @@ def actual_column(table: Table, columns: Columns) -> str | None:
 
 def times_of(
     table: Table, time: tuple[str, ...], cutoffs: tuple[str, ...], date_order: str
-) -> pd.DataFrame:
+) -> dict[str, pd.Series]:
     """Return `ds` and `cutoff`, as far as the table has them."""
-    frame = pd.DataFrame(index=table.frame.index)
     if not time:
-        return frame
-    frame["ds"], order = parse_times(joined_times(table, time), table.name, Spelling(date_order))
-    if cutoffs:
-        dated = frame.ds.dtype.kind == "M"
-        spelling = Spelling(date_order, order, dated)
-        frame["cutoff"], _ = parse_times(table.frame[cutoffs[0]], table.name, spelling)
-        if (frame.cutoff.dtype.kind == "M") != dated:
-            raise InputError(
-                f"{table.name}: times and cutoffs are of different kinds; "
-                "check --cutoff and --time."
-            )
-    return frame
+        return {}
+    ds, order = parse_times(joined_times(table, time), table.name, Spelling(date_order))
+    if not cutoffs:
+        return {"ds": ds}
+    dated = ds.dtype.kind == "M"
+    cutoff, _ = parse_times(table.frame[cutoffs[0]], table.name, Spelling(date_order, order, dated))
+    if (cutoff.dtype.kind == "M") != dated:
+        raise InputError(
+            f"{table.name}: times and cutoffs are of different kinds; check --cutoff and --time."
+        )
+    return {"ds": ds, "cutoff": cutoff}
 
 
-def check_roles(table: Table, actuals: tuple[str, ...], models: tuple[str, ...]) -> None:
+def keys_of(times: dict[str, pd.Series]) -> pd.Series | None:
+    """Return what no two rows of a series may share."""
+    if "cutoff" not in times:
+        return times.get("ds")
+    ds_codes, cutoff_codes = (pd.factorize(column)[0] for column in times.values())
+    return pd.Series(ds_codes * len(cutoff_codes) + cutoff_codes, times["ds"].index)
+
+
+def check_roles(
+    table: Table, actuals: tuple[str, ...], models: tuple[str, ...], future: tuple[str, ...]
+) -> None:
     if not models and not actuals:
         raise InputError(
             f"{table.name}: has neither actuals nor forecasts among {some(table.frame.columns)}; "
@@ -126,6 +149,11 @@ def check_roles(table: Table, actuals: tuple[str, ...], models: tuple[str, ...])
             f'{table.name}: "{actuals[0]}" cannot be both --actual and --forecast; '
             "name two columns."
         )
+    if twice := [column for column in actuals + models if column in future]:
+        raise InputError(
+            f'{table.name}: "{twice[0]}" holds actuals or forecasts; leave it out of --future.'
+        )
+    limits.check_size(len(future), limits.COVARIATES, "covariates", table.name)
 
 
 def long_backtest(table: Table, file_id: str, options: FileOptions, columns: Columns) -> Backtests:
@@ -136,27 +164,42 @@ def long_backtest(table: Table, file_id: str, options: FileOptions, columns: Col
     models = table.columns(columns.forecast, "forecast")
     plain_cutoffs = [name for name in table.frame.columns if folded(name) == "cutoff"]
     cutoffs = table.columns(columns.cutoff or plain_cutoffs[-1:], "cutoff")
-    taken = {*actuals, *models, *cutoffs, *table.columns(options.id, "id")}
+    future = table.columns(columns.future, "future")
+    taken = {*actuals, *models, *cutoffs, *future, *table.columns(options.id, "id")}
     time = time_columns(table, options.time, taken)
-
-    frame = times_of(table, time, cutoffs, options.date_order)
-    keys = frame.groupby(["ds", "cutoff"]).ngroup() if "cutoff" in frame else frame.get("ds")
-    ids = id_columns(table, options.id, keys, taken | set(time))
-    lone_id = file_id or (actuals[0] if actuals else "y")
-    frame["unique_id"] = series_ids(table, ids).astype(object) if ids else lone_id
-    if not time:
-        frame["ds"] = frame.groupby("unique_id").cumcount().astype(float)
-
+    times = times_of(table, time, cutoffs, options.date_order)
+    ids = id_columns(table, options.id, keys_of(times), taken | set(time))
     if not models and not columns.later:
         models = forecast_columns(table, taken | {*time, *ids})
-    check_roles(table, actuals, models)
+    check_roles(table, actuals, models, future)
+    if not columns.later:
+        columns = replace(columns, future=future, categorical=categorical_columns(table, future))
+
+    lone_id = file_id or (actuals[0] if actuals else "y")
     numbers = NumberReader(table, options)
-    frame["y"] = numbers.read(actuals[0]) if actuals else np.nan
-    for model in models:
-        frame[f"f:{model}"] = numbers.read(model)
-    whole_ids = len(ids) == 1 and table.frame[ids[0]].dtype.kind in "iu"
-    columns = Columns(actual, models, cutoffs[0] if cutoffs else None, later=True)
-    return Backtests(table.name, frame, columns, whole_ids, bool(ids or file_id), bool(time))
+    cells = {
+        **times,
+        "unique_id": series_ids(table, ids).astype(object) if ids else lone_id,
+        "y": numbers.read(actuals[0]) if actuals else np.nan,
+        **{f"f:{model}": numbers.read(model) for model in models},
+    }
+    for name, column in zip(listed(columns.future), future, strict=True):
+        is_label = name in columns.categorical
+        values = categories_of(table.frame[column]) if is_label else numbers.read(column)
+        cells[covariate_key(name)] = values
+    frame = pd.DataFrame(cells, table.frame.index)
+    if not time:
+        frame["ds"] = frame.groupby("unique_id").cumcount().astype(float)
+    cutoff = cutoffs[0] if cutoffs else None
+    return Backtests(
+        name=table.name,
+        frame=frame,
+        columns=replace(columns, actual=actual, forecast=models, cutoff=cutoff, later=True),
+        whole_ids=len(ids) == 1 and table.frame[ids[0]].dtype.kind in "iu",
+        named=bool(ids or file_id),
+        timed=bool(time),
+        id_parts=attributes_of(table, ids if len(ids) > 1 else (), [frame]),
+    )
 
 
 def is_part_of_the_id(table: Table, column: str) -> bool:

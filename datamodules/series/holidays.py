@@ -16,6 +16,7 @@ from datamodules.series.clock import DAY, Clock, DayRange
 from datamodules.series.series import Column
 
 OFFSETS = (0, -1, 1)
+FAR = 15  # days: a holiday may still act as the same weekday two weeks before
 BRIDGE_DAY = "Day off (substituted"  # how the package begins the name of a day that is worked off
 
 
@@ -168,3 +169,21 @@ class Holidays:
         for day in working_weekend_days(self.code, years):
             worked[covered.rows_with(day)] += 1
         return np.c_[features, worked]
+
+    def nearness(self, clock: Clock, times: IntArray) -> Array:
+        """Return (times, 4), for trees: the holidays within each step, the days since the last
+        and until the next, and the weekend days that are worked.
+        """
+        covered = self.days_of(clock, times)
+        note_uncovered(self.code, years_of(np.r_[covered.first, covered.last]))
+        years = years_of(np.r_[covered.first - FAR, covered.last + FAR])
+        listed = [day for year in years for day, _ in holidays_in(self.code, year)]
+        days = np.unique([-np.inf, *listed, np.inf])
+        following = np.searchsorted(days, covered.first)
+        latest = np.searchsorted(days, covered.last, side="right") - 1
+        since = (covered.first - days[latest]).clip(0, FAR)
+        until = (days[following] - covered.last).clip(0, FAR)
+        worked = working_weekend_days(self.code, years)
+        worked_before = np.searchsorted(worked, covered.first)
+        worked_within = np.searchsorted(worked, covered.last, side="right") - worked_before
+        return np.c_[latest - following + 1, since, until, worked_within]

@@ -1,5 +1,6 @@
 """What the online head is given of one series, and what it remembers of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,3 +69,16 @@ class Corrections:
 
     shift: Array  # to be added to the forecast
     scale: Array  # the errors' usual size at its origin; NaN until there are a few
+    regressors: Array  # (forecasts, regressors); no columns unless they were asked for
+
+    @classmethod
+    def joined(cls, parts: Sequence["Corrections"], places: Sequence[IntArray]) -> "Corrections":
+        """Return the answer to a feed from those to its parts, which `Feed.between` made."""
+        if len(parts) == 1:
+            return parts[0]
+        order = np.concatenate(places).argsort()
+        return cls(
+            shift=np.concatenate([part.shift for part in parts])[order],
+            scale=np.concatenate([part.scale for part in parts])[order],
+            regressors=np.concatenate([part.regressors for part in parts])[order],
+        )

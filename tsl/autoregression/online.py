@@ -95,25 +95,28 @@ class OnlineHead:
         return 2 * len(self.experts) if self.own_pools else len(self.experts)
 
     def advance(
-        self, feeds: Sequence[Feed], memories: Sequence[Memory | None]
+        self,
+        feeds: Sequence[Feed],
+        memories: Sequence[Memory | None],
+        with_regressors: bool = False,
     ) -> tuple["OnlineHead", list[Corrections], list[Memory]]:
         """Return the head after these feeds, its answer to each, and each series' new memory."""
         blank = Memory.empty(self.advisers)
         remembered = [memory or blank for memory in memories]
-        answers = [Corrections(np.zeros(len(f.lead)), np.zeros(len(f.lead))) for f in feeds]
         cuts = cutting_times(feeds)
         head = self
+        answers_by_cut = []
+        places_by_cut = []
         for begin, end in zip([NEVER, *cuts], [*cuts, None], strict=True):
             parts, places = zip(*(feed.between(begin, end) for feed in feeds), strict=True)
             regressors = Regressors(parts, remembered, self.design)
             head, shifts = head.taking(parts, regressors)
             remembered = regressors.memories()
-            for answer, at, part in zip(
-                answers, places, regressors.corrections(shifts), strict=True
-            ):
-                answer.shift[at] = part.shift
-                answer.scale[at] = part.scale
-        return head, answers, remembered
+            answers_by_cut.append(regressors.corrections(shifts, with_regressors))
+            places_by_cut.append(places)
+        answers_by_feed = zip(*answers_by_cut, strict=True)
+        places_by_feed = zip(*places_by_cut, strict=True)
+        return head, list(map(Corrections.joined, answers_by_feed, places_by_feed)), remembered
 
     def taking(self, feeds: Sequence[Feed], regressors: Regressors) -> tuple["OnlineHead", Array]:
         span = self.step * self.block

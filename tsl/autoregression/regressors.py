@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from pandas.api.indexers import BaseIndexer
 
 from datamodules.numerics.arrays import Array, IntArray
 from tsl.autoregression.feeds import Corrections, Feed, Memory
@@ -56,6 +57,23 @@ class Design:
         if kind == "few":  # a bias, the forecast's move and two errors
             return np.arange(4)
         return np.arange(count)
+
+
+class WithinSeries(BaseIndexer):
+    """Rolling windows over series laid end to end. Grouping them first takes far longer."""
+
+    series_start: IntArray
+
+    def get_window_bounds(
+        self,
+        num_values: int = 0,
+        min_periods: int | None = None,
+        center: bool | None = None,
+        closed: str | None = None,
+        step: int | None = None,
+    ) -> tuple[IntArray, IntArray]:
+        ends = np.arange(1, num_values + 1)
+        return np.maximum(ends - self.window_size, self.series_start), ends
 
 
 class History:
@@ -134,15 +152,16 @@ class Regressors:
         errors = self.rows.errors
         sizes = pd.Series(np.where(errors != 0, np.abs(errors), np.nan))  # zeros say nothing of it
         window = self.design.scale_rows * self.design.pace
-        rolling = sizes.groupby(self.series_start).rolling(window, min_periods=3)
-        return rolling.quantile(SCALE_QUANTILE).to_numpy()
+        within_series = WithinSeries(window_size=window, series_start=self.series_start)
+        return sizes.rolling(within_series, min_periods=3).quantile(SCALE_QUANTILE).to_numpy()
 
     def running_sum(self, values: Array, rows: int) -> Array:
         """Sum the rows before each origin by halves: a cumulative sum forgets no wild value."""
         rows_so_far = np.arange(len(values)) + 1 - self.series_start
-        for half in 2 ** np.arange(rows.bit_length() - 1):
-            values = values + np.where(rows_so_far > half, np.roll(values, half), 0)
-        return np.r_[0, values]
+        sums = np.append(0.0, values)
+        for half in (2**power for power in range(rows.bit_length() - 1)):
+            sums[1 + half :] += np.where(rows_so_far[half:] > half, sums[1:-half], 0)
+        return sums
 
     def recent_correlation(self, rows: int) -> Array:
         products = self.running_sum(self.tame * np.roll(self.tame, 1), rows)
@@ -203,11 +222,19 @@ class Regressors:
         )
         return columns
 
-    def corrections(self, shifts: Array) -> list[Corrections]:
+    def corrections(self, shifts: Array, with_regressors: bool) -> list[Corrections]:
         """Return the answers to each feed, from the shifts of all forecasts."""
         forecasts = self.forecasts
+        table = self.table(np.arange(len(shifts)))[:, 1:-1] if with_regressors else None
         parts = forecasts.by_series(np.flatnonzero(forecasts.fresh), len(self.names))
-        return [Corrections(shifts[part], self.scale[forecasts.origin[part]]) for part in parts]
+        return [
+            Corrections(
+                shift=shifts[part],
+                scale=self.scale[forecasts.origin[part]],
+                regressors=np.empty((len(part), 0)) if table is None else table[part],
+            )
+            for part in parts
+        ]
 
     def memories(self) -> list[Memory]:
         """Forecasts made after the last row are not kept: they come again with the next rows."""

@@ -16,7 +16,7 @@ from tsl.evaluation.horizon import HorizonScores, against_seasonal_naive
 from tsl.evaluation.outcome import Outcome
 from tsl.pipeline.fitting import Fitted, FittedSeries
 from tsl.pipeline.pipeline import Forecasts, Pipeline, Progress
-from tsl.uncertainty.scores import with_intervals
+from tsl.uncertainty.scores import interval_columns
 
 
 @dataclass(frozen=True)
@@ -101,4 +101,4 @@ def backtest_frame(
         values = np.concatenate([part.pop(name) for part in parts])  # popped, to make room
         columns[name] = panel.schema.clock.decode(values) if name in ("ds", "cutoff") else values
     bounds = columns.pop("low"), columns.pop("high")
-    return with_intervals(pd.DataFrame(columns, copy=False), bounds, levels)
+    return pd.DataFrame(columns | interval_columns(bounds, levels), copy=False)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from datamodules import limits
+from datamodules.numerics.array_table import ArrayTable
 from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.clock import Clock
 from datamodules.series.schema import Observations, on_grid
@@ -60,26 +60,28 @@ class OpenRows:
 
 
 def placed_feeds(
-    actuals: pd.DataFrame,
-    fresh: pd.DataFrame,
+    actuals: ArrayTable,
+    fresh: ArrayTable,
     names: Sequence[str],
     settled_until: IntArray,
     clock: Clock,
     until: int | None,
 ) -> list[Placed]:
-    """Return a feed for each series that has rows or forecasts. Both frames are sorted."""
+    """Return a feed for each series that has rows or forecasts. Both tables are sorted."""
     actual_starts = np.searchsorted(actuals.series, np.arange(len(names) + 1))
     fresh_starts = np.searchsorted(fresh.series, np.arange(len(names) + 1))
-    times = actuals.ds.to_numpy()
-    y = actuals.y.to_numpy()
-    forecasts = [fresh[column].to_numpy() for column in ("ds", "cutoff", "forecast")]
     feeds = []
     for series in np.flatnonzero(np.diff(actual_starts)).tolist():
         known = slice(*actual_starts[series : series + 2])
         rows = np.arange(*fresh_starts[series : series + 2])
-        observations = Observations(times[known], y[known])
         open_rows = OpenRows(
-            series, names[series], observations, rows, *(c[rows] for c in forecasts)
+            series=series,
+            name=names[series],
+            actuals=Observations(actuals.ds[known], actuals.y[known]),
+            rows=rows,
+            ds=fresh.ds[rows],
+            cutoff=fresh.cutoff[rows],
+            forecast=fresh.forecast[rows],
         )
         placed = open_rows.placed(settled_until[series], clock, until)
         if len(placed.feed.y) or len(placed.rows):

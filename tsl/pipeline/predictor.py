@@ -20,7 +20,7 @@ from tsl.pipeline.arrivals import Arrivals, History, Update, read_update
 from tsl.pipeline.pipeline import Pipeline, Prediction
 from tsl.pipeline.plans import Future, next_steps, note_blanks, planned_steps, rows_of
 from tsl.pipeline.stages import SeriesState
-from tsl.uncertainty.scores import with_intervals, with_quantiles
+from tsl.uncertainty.scores import interval_columns, with_quantiles
 
 SHOWN_ROWS = 1_000  # of each series' updates, which the report draws
 NO_FORECAST = "No forecast for"
@@ -141,7 +141,7 @@ class Predictor:
         frame = rows_of(futures, self.schema)
         frame["forecast"] = np.concatenate([made.point for made in predictions])[wanted]
         bounds = np.concatenate([made.bounds for made in predictions], axis=1)
-        frame = with_intervals(frame, bounds[:, wanted], levels)
+        frame = frame.assign(**interval_columns(bounds[:, wanted], levels))
         quantiles = np.concatenate([made.quantiles for made in predictions])[wanted]
         return self.schema.layout.with_id_columns(with_quantiles(frame, quantiles, probabilities))
 

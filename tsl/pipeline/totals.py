@@ -20,7 +20,7 @@ from tsl.pipeline.predictor import Predictor
 from tsl.pipeline.reconciling import Reconciliation
 from tsl.uncertainty.dependence import Dependence
 from tsl.uncertainty.paths import GRID, Distribution, Sampler
-from tsl.uncertainty.scores import with_intervals, with_quantiles
+from tsl.uncertainty.scores import interval_columns, with_quantiles
 
 PATHS = 2_000  # behind the bounds of a total
 FEWER_PATHS = 500  # of more than
@@ -205,5 +205,5 @@ def totals_frame(
     times = periods.decode(np.concatenate([total.keys for total in totals]))
     frame = pd.DataFrame({"unique_id": names.iloc[:, 0], "ds": times, "forecast": expected})
     bounds = np.minimum(low, expected[:, None]), np.maximum(high, expected[:, None])
-    frame = with_quantiles(with_intervals(frame, bounds, levels), asked, probabilities)
+    frame = with_quantiles(frame.assign(**interval_columns(bounds, levels)), asked, probabilities)
     return frame.join(names.drop(columns=frame.columns, errors="ignore"))

@@ -11,8 +11,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from datamodules.numerics.array_table import ArrayTable
 from tsl.runs.vocabulary import class_of, tag_of
 
 ALIGNMENT = 8  # bytes
@@ -51,8 +51,8 @@ def encode(root: Any) -> tuple[str, bytearray]:
             kind: type = type(value)
             stored = attributes_of(kind).items()
             return {tag_of(kind): {key: tree(getattr(value, name)) for key, name in stored}}
-        if isinstance(value, pd.DataFrame):
-            return {"frame": {name: tree(column.to_numpy()) for name, column in value.items()}}
+        if isinstance(value, ArrayTable):
+            return {"frame": {name: tree(column) for name, column in value.items()}}
         if isinstance(value, dict):
             return {"dict": {key: tree(item) for key, item in value.items()}}
         if isinstance(value, list | tuple):
@@ -80,7 +80,7 @@ def decode(text: str, block: np.ndarray, make: Maker = build) -> Any:
             return np.frombuffer(block, dtype, int(np.prod(shape)), start).reshape(shape)
         parts = {key: value(item) for key, item in content.items()}
         if tag == "frame":
-            return pd.DataFrame(parts)
+            return ArrayTable(**parts)
         return parts if tag == "dict" else make(tag, parts)
 
     return value(json.loads(text))

@@ -68,6 +68,8 @@ RECORDS = {
     "tsl.models.tabular.model": {"tabular": "Tabular"},
     "tsl.models.tabular.network": {"quantile-network": "QuantileNetwork", "layer": "Layer"},
     "tsl.pipeline.cleaning": {"cleaning": "Cleaning"},
+    "tsl.pipeline.error_features": {"known-in-advance": "KnownInAdvance"},
+    "tsl.pipeline.error_trees": {"error-trees": "ErrorTrees", "tree-fit": "TreeFit"},
     "tsl.pipeline.ledger": {"alarm": "Alarm", "ledger": "Ledger", "settled": "Settled"},
     "tsl.pipeline.pipeline": {"pipeline": "Pipeline"},
     "tsl.pipeline.predictor": {"predictor": "Predictor"},

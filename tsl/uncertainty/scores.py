@@ -27,15 +27,16 @@ def reaches(scores: Array, tails: Array) -> Array:
     return np.array([-below, above])
 
 
-def with_intervals(
-    frame: pd.DataFrame, bounds: Array | tuple[Array, Array], levels: Sequence[float]
-) -> pd.DataFrame:
-    """Add the columns `lo-90` and `hi-90`, and so on, from bounds (2, rows, levels)."""
+def interval_columns(
+    bounds: Array | tuple[Array, Array], levels: Sequence[float]
+) -> dict[str, Array]:
+    """Return the columns `lo-90` and `hi-90`, and so on, from bounds (2, rows, levels)."""
     low, high = bounds
-    for column, level in enumerate(levels):
-        frame[f"lo-{level:g}"] = low[:, column]
-        frame[f"hi-{level:g}"] = high[:, column]
-    return frame
+    columns = {}
+    for place, level in enumerate(levels):
+        columns[f"lo-{level:g}"] = low[:, place]
+        columns[f"hi-{level:g}"] = high[:, place]
+    return columns
 
 
 def with_quantiles(

@@ -16,6 +16,8 @@ from tsl.models.tabular.forest import Forest
 BINS = 63
 BINNED_ROWS = 5_000  # are enough to place so few bins, and binning costs as much as 30 trees
 FEATURE_SHARE = 0.4
+# LightGBM's name for each of scikit-learn's losses.
+OBJECTIVES = {"absolute_error": "l1", "squared_error": "l2", "gamma": "gamma"}
 
 
 @cache
@@ -48,7 +50,7 @@ class Booster:
 
 @dataclass(frozen=True)
 class Boosting:
-    loss: str  # "absolute_error" or "gamma"
+    loss: str  # a key of OBJECTIVES
     rounds: int
     rate: float
     leaves: int
@@ -61,7 +63,7 @@ class Boosting:
         if library is None:
             return Booster(self.by_scikit_learn(table, targets, weights))
         options = {
-            "objective": "l1" if self.loss == "absolute_error" else self.loss,
+            "objective": OBJECTIVES[self.loss],
             "learning_rate": self.rate,
             "num_leaves": self.leaves,
             "min_data_in_leaf": self.leaf_rows,
