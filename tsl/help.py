@@ -20,7 +20,10 @@ EXAMPLES = {
         "runs/sales --by store --over month",
     ),
     "tsl compare": ("--data sales.csv --horizon 14 --models auto,lstm,ets",),
-    "tsl audit": ("backtest.csv --actual sales --forecast plan --out runs/plan",),
+    "tsl audit": (
+        "backtest.csv --actual sales --forecast plan --out runs/plan",
+        "load.csv --holidays FR --future temperature",
+    ),
     "tsl correct": ("runs/plan --data tomorrow.csv --out better.csv --save runs/plan",),
 }
 MAIN = "model preset target time id past future horizon actual forecast".split()

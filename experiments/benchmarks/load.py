@@ -2,6 +2,7 @@
 
 import os
 import time
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -22,15 +23,17 @@ def french_load(folder: Path, *years: int) -> pd.DataFrame:
 
 def main() -> None:
     rows = []
-    for year in (2022, 2023):
-        frame, start = (
-            french_load(Path(os.environ["TSL_DATA"], "load"), year - 1, year),
-            time.process_time(),
+    for year, holidays in product((2022, 2023), (None, "FR")):
+        frame = french_load(Path(os.environ["TSL_DATA"], "load"), year - 1, year)
+        start = time.process_time()
+        corrected = audit(frame, holidays=holidays).predictions
+        seconds = time.process_time() - start
+        corrected = corrected[corrected.ds.dt.year == year]
+        before = ((corrected.y - corrected.backbone) ** 2).mean()
+        after = ((corrected.y - corrected.forecast) ** 2).mean()
+        rows.append(
+            {"year": year, "holidays": holidays, "MSE ratio": after / before, "seconds": seconds}
         )
-        found = audit(frame).predictions
-        seconds, found = time.process_time() - start, found[found.ds.dt.year == year]
-        before, after = (((found.y - found[name]) ** 2).mean() for name in ("backbone", "forecast"))
-        rows.append({"year": year, "MSE ratio": after / before, "seconds": seconds})
     print(markdown(pd.DataFrame(rows)))
 
 

@@ -207,3 +207,14 @@ def test_a_finer_clock_keeps_most_of_the_gain(data_folder):
     fine = hours.set_index("ds")[["forecast", "y"]].resample("15min").interpolate().reset_index()
     fine["cutoff"] = fine.ds.dt.normalize() - pd.Timedelta(hours=15)
     assert 1 - ratio(audit(fine).predictions) > 0.7 * (1 - ratio(audit(hours).predictions))
+
+
+def test_the_columns_that_make_the_id_come_last():
+    rows = pd.concat(
+        backtest(autoregressive([0.8], 60)).assign(store=store, item=item)
+        for store in ("north", "south")
+        for item in (1, 2)
+    ).drop(columns="unique_id")
+    corrected = Corrector(id="store,item").fit(rows).correct(rows[-1:].assign(item=3))
+    assert corrected.iloc[0, -2:].to_dict() == {"store": "south", "item": 3}
+    assert list(audit(rows, id="store,item").predictions)[-3:] == ["model", "store", "item"]

@@ -59,5 +59,8 @@ def trust(gains: Array, squares: Array, overlap: Array | float) -> Array:
     """
     long, short = (gains / np.sqrt(overlap * squares + 1e-12)).T
     evidence = np.maximum(long, short - 1)  # a short record must be clearer
-    earned = np.clip((evidence - FIRST_TRUST) / (FULL_TRUST - FIRST_TRUST), 0, 1)
-    return earned * np.clip(short + 2, 0, 1)
+    return earned_trust(evidence) * np.clip(short + 2, 0, 1)
+
+
+def earned_trust(t_statistic: Array) -> Array:
+    return np.clip((t_statistic - FIRST_TRUST) / (FULL_TRUST - FIRST_TRUST), 0, 1)

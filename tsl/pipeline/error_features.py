@@ -12,6 +12,8 @@ from datamodules.series.clock import DAY, YEAR, Clock, weekday_of
 from datamodules.series.covariates import Encoding, encoded
 from datamodules.series.holidays import Holidays
 
+ORIGIN = ["series", "cutoff"]
+
 
 @dataclass(frozen=True)
 class KnownInAdvance:
@@ -51,15 +53,25 @@ def calendar_of(clock: Clock, times: IntArray) -> Array:
     return np.c_[local % DAY / DAY, weekday_of(local // DAY), local % YEAR / YEAR]
 
 
-def features_of(forecasts: ArrayTable, regressors: Array) -> Array:
-    """Return all features of forecasts that the head has seen. The changes are within a cutoff."""
-    scale = np.where(forecasts.scale > 0, forecasts.scale, np.nan)
-    changes = []
-    for side in (-1, 1):
+def shape_of(forecasts: ArrayTable) -> Array:
+    """Return how each forecast stands among those of its cutoff: on a ramp, at a peak, or high."""
+
+    def change_to(side: int) -> Array:
         neighbours = forecasts.assign(lead=forecasts.lead + side)
-        beside = neighbours.looked_up(forecasts, ["series", "cutoff", "lead"], "forecast")
-        changes.append((beside - forecasts.forecast) / scale)
-    sizes = [forecasts.forecast / scale, scale]
-    columns = [forecasts.known, regressors, forecasts.series, forecasts.lead, *changes, *sizes]
+        beside = neighbours.looked_up(forecasts, [*ORIGIN, "lead"], "forecast")
+        return beside - forecasts.forecast
+
+    back = change_to(-1)
+    ahead = change_to(1)
+    origin = forecasts.places_in(forecasts, ORIGIN)  # one row stands for each
+    mean = np.bincount(origin, forecasts.forecast)[origin] / np.bincount(origin)[origin]
+    return np.c_[back, ahead, ahead - back, ahead + back, forecasts.forecast - mean]
+
+
+def features_of(forecasts: ArrayTable, regressors: Array) -> Array:
+    """Return all features of forecasts that the head has seen."""
+    scale = np.where(forecasts.scale > 0, forecasts.scale, np.nan)[:, None]
+    levels = np.c_[shape_of(forecasts), forecasts.forecast] / scale
+    table = np.c_[forecasts.known, regressors, forecasts.series, forecasts.lead, levels, scale]
     limit = np.finfo(np.float32).max
-    return np.column_stack(columns).clip(-limit, limit).astype(np.float32)
+    return table.clip(-limit, limit).astype(np.float32)

@@ -14,12 +14,13 @@ import pandas as pd
 from datamodules.numerics.array_table import ArrayTable
 from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.series.clock import YEAR, Clock
+from tsl.autoregression.experts import earned_trust
 from tsl.autoregression.feeds import NEVER
 from tsl.models.tabular.boosting import Booster, Boosting
 
 SAMPLE_ROWS = 20_000  # over two years of hours; this bounds the state, and a fit's time
 FEWEST_ROWS = 40
-BOOSTING = Boosting("squared_error", rounds=150, rate=0.06, leaves=12, leaf_rows=20, seed=0)
+BOOSTING = Boosting("squared_error", rounds=150, rate=0.09, leaves=12, leaf_rows=20, seed=0)
 ROWS_PER_LEAF_ROW = 100  # a short history needs small leaves to learn anything
 LARGEST_ERROR = 20.0  # usual sizes: a holiday's error may be large, and a wild one is larger
 MEMORY_STEPS = 60  # the sample leans towards the latest year, or so many steps if that is longer
@@ -28,9 +29,6 @@ FITS_PER_MEMORY = 12  # so monthly, for days and finer clocks
 GROWTH = 0.25  # a young record is fitted again sooner: when it has grown by this share
 SOONEST_FIT = 4  # steps
 RECORD_BLOCKS = 50  # stretches of time whose gains count as independent
-# The trees' share rises between these t statistics, which keeps white errors uncorrected.
-FIRST_TRUST = 1.0
-FULL_TRUST = 2.0
 
 
 @dataclass(frozen=True)
@@ -173,5 +171,5 @@ def share_of_trees(record: ArrayTable) -> float:
     blocks = np.searchsorted(record.ds, record.ds) * RECORD_BLOCKS // len(record)
     gains = np.bincount(blocks, products)
     t_statistic = gains.sum() / np.sqrt(gains @ gains + 1e-12)
-    trust = np.clip((t_statistic - FIRST_TRUST) / (FULL_TRUST - FIRST_TRUST), 0, 1)
+    trust = earned_trust(t_statistic)
     return float(trust * np.clip(gains.sum() / (difference @ difference + 1e-12), 0, 1))
