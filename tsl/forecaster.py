@@ -18,8 +18,9 @@ from datamodules.options import Names, Numbers, checked
 from datamodules.reading.files import Source
 from datamodules.series.panel import panel_of
 from datamodules.sources import load, note_unused_columns
+from tsl.compute.parallel import cores_for
 from tsl.compute.ranks import asks_for_several, helped_to_train, is_helper_process, shares_training
-from tsl.compute.threads import ONE_THREAD_FOR_BLAS
+from tsl.compute.threads import ONE_THREAD_FOR_BLAS, allowing_threads
 from tsl.evaluation.findings import Text
 from tsl.models.interface import FitContext
 from tsl.pipeline.explaining import explanation
@@ -96,6 +97,7 @@ class Forecaster:
         with collected_notes() as notes, ONE_THREAD_FOR_BLAS, ExitStack() as stack:
             settings = self._checked_settings()
             deadline = time.time() + settings.budget
+            stack.enter_context(allowing_threads(cores_for(settings.jobs)))
             large = LargeTable.of(data, settings) if can_go_by_chunks(settings) else None
             chunks = {}
             if large:

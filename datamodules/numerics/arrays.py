@@ -41,6 +41,30 @@ def observed(values: Array) -> Array:
     return values[~np.isnan(values)]
 
 
+def zero_filled(values: Array) -> Array:
+    """As `np.nan_to_num` of finite values, at a fifth of the cost."""
+    return np.where(np.isnan(values), 0, values)
+
+
+def preceded_by(first: float, values: np.ndarray) -> np.ndarray:
+    """As `np.r_[first, values]`, at a fifth of the cost, which counts with many short series."""
+    return np.concatenate([[first], values])
+
+
+def is_among(values: IntArray, ranked: IntArray) -> BoolArray:
+    """As `np.isin`, where the second are sorted.
+
+    >>> is_among(np.array([1, 2, 9]), np.array([2, 3]))
+    array([False,  True, False])
+    """
+    return ranked.searchsorted(values, "right") > ranked.searchsorted(values, "left")
+
+
+def repeated_to(values: Array, length: int) -> Array:
+    """As `np.resize`, which is slow when the values are few."""
+    return values[np.arange(length) % len(values)]
+
+
 def filled_forward(values: Array, before: Array | float = 0.0) -> Array:
     """Return the values with each NaN replaced by the last number above it, or by `before`.
 
@@ -48,8 +72,11 @@ def filled_forward(values: Array, before: Array | float = 0.0) -> Array:
     array([7., 1., 1.])
     """
     missing = np.isnan(values)
-    if not missing.any():
+    if not np.count_nonzero(missing):
         return values
+    if values.ndim == 1:
+        known = np.concatenate([np.ravel(before), values[~missing]], dtype=values.dtype)
+        return known[np.add.accumulate(~missing, dtype=int)]
     rows = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
     latest = np.maximum.accumulate(np.where(missing, -1, rows), axis=0)
     filled = np.take_along_axis(values, np.maximum(latest, 0), axis=0)
@@ -131,14 +158,19 @@ def running_level(y: Array, factor: float, level: float) -> Array:
     array([0. , 1. , 1. , 2.5])
     """
     seen = ~np.isnan(y)
-    levels = np.concatenate([[level], smoothed(y[seen], factor, level)])
-    return levels if seen.all() else levels[np.r_[0, seen.cumsum()]]
+    values = y[seen]
+    if not len(values):
+        return np.full(len(y) + 1, level, float)
+    levels = preceded_by(level, smoothed(values, factor, level))
+    return levels if len(values) == len(y) else levels[preceded_by(0, seen.cumsum())]
 
 
 def mean_change(y: Array, lag: int, power: int = 1) -> float:
     """Return the mean of |y_t - y_{t-lag}|^power, or 0 if no such pair was observed."""
     changes = observed(np.abs(y[lag:] - y[: max(len(y) - lag, 0)]))
-    return float((changes**power).sum()) / changes.size if changes.size else 0.0
+    if power != 1:
+        changes = changes**power
+    return float(np.add.reduce(changes)) / changes.size if changes.size else 0.0
 
 
 def rms_move(y: Array) -> float:

@@ -21,8 +21,8 @@ def ridge(gram: Array, cross: Array, penalty: float | Array) -> Array:
 def ridge_outputs(gram: Array, cross: Array, penalty: float | Array) -> Array:
     """As `ridge`, for several outputs: `cross` and the result are (..., d, outputs)."""
     penalised = np.array(gram, float)
-    diagonal = np.arange(penalised.shape[-1])
-    penalised[..., diagonal, diagonal] += penalty
+    diagonal = np.einsum("...ii->...i", penalised)  # a view
+    diagonal += penalty
     return np.linalg.solve(penalised, cross)
 
 

@@ -8,7 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, BoolArray, IntArray, filled_forward, observed
+from datamodules.numerics.arrays import (
+    Array,
+    BoolArray,
+    IntArray,
+    filled_forward,
+    observed,
+    preceded_by,
+)
 from datamodules.series.calendar.shapes import CalendarEffect
 from datamodules.series.clock import DAY, Clock
 from datamodules.series.closures import Closed, Closures, Scanned
@@ -159,7 +166,7 @@ def suspects(y: Array, previous: Array, rules: OutlierFilter, hindsight: bool) -
     if hindsight:
         jumps[0] = True
     # The row after a jump tells a wild value from a shift.
-    after_jumps = np.r_[rules.wild[-1], jumps[:-1]]
+    after_jumps = preceded_by(rules.wild[-1], jumps[:-1])
     return (jumps | after_jumps) & ~np.isnan(y)
 
 
@@ -167,7 +174,7 @@ def cleaned(series: Series, before: OutlierFilter | None, hindsight: bool = Fals
     """Clean the rows that follow those which the filter has seen."""
     if before is None or not len(series):
         return Cleaned.untouched(series, before)
-    last_values = filled_forward(np.r_[before.last, series.y], np.nan)
+    last_values = filled_forward(preceded_by(before.last, series.y), np.nan)
     scan = Scan(series, before, hindsight)
     for row in np.flatnonzero(suspects(series.y, last_values[:-1], before, hindsight)):
         scan.judge(int(row))

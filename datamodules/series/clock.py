@@ -153,9 +153,10 @@ class Clock:
     def filled(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the times with their gaps filled in, and where the given ones now stand."""
         skipped = self.skipped(times)
-        places = np.arange(len(times)) + np.r_[0, skipped.cumsum()]
-        if not skipped.any():
+        places = np.arange(len(times))
+        if not np.count_nonzero(skipped):
             return times, places
+        places[1:] += skipped.cumsum()
         before = np.repeat(np.arange(len(times)), np.r_[skipped, 0] + 1)
         grid = self.shifted(times[before], np.arange(len(before)) - places[before])
         grid[places] = times

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import bdtrc
 
-from datamodules.numerics.arrays import Array, BoolArray, IntArray, observed, thinned
+from datamodules.numerics.arrays import Array, BoolArray, IntArray, is_among, observed, thinned
 from datamodules.series.clock import DAY, WEEK, Clock
 from datamodules.series.closures import Closures, Gate
 from datamodules.series.series import Series
@@ -89,7 +89,8 @@ def zero_throughout(y: Array, slots: IntArray, count: int) -> BoolArray:
 
 
 def zero_runs(y: Array) -> IntArray:
-    edges = np.flatnonzero(np.diff(np.r_[False, observed(y) == 0, False]))
+    is_zero = np.concatenate([[False], observed(y) == 0, [False]])
+    edges = np.flatnonzero(is_zero[1:] != is_zero[:-1])
     return edges[1::2] - edges[::2]
 
 
@@ -117,9 +118,10 @@ def first_closures(
     nights = nights_of(y, slots, clock)
     shut_at_first = zero_throughout(y[:span], slots[:span], cycle.slots)
     shut_at_last = zero_throughout(y[-span:], slots[-span:], cycle.slots)
-    usually_open = ~(shut_at_first | shut_at_last)[slots] & ~np.isin(slots, nights)
+    by_day = ~is_among(slots, np.array(nights, int))
+    usually_open = ~(shut_at_first | shut_at_last)[slots] & by_day
     chance = chance_of_a_zero(y[usually_open])
-    if chance is None or np.mean(y[~np.isin(slots, nights)] == 0) > 1 - RARE_DEMAND:
+    if chance is None or np.mean(y[by_day] == 0) > 1 - RARE_DEMAND:
         return Closures(gates)
 
     def improbable_run(trials: int) -> int:

@@ -90,8 +90,8 @@ def scanned(
     scan.follow(np.where(masked, np.nan, y), slots)
     masked[scan.masked] = True
     origins = np.arange(len(y) + 1)
-    stands = np.array(scan.stands)[np.searchsorted(scan.changed_at, origins, side="right") - 1]
-    version, runs, ended = stands.T[..., None]
+    latest = np.searchsorted(scan.changed_at, origins, side="right")[:, None] - 1
+    version, runs, ended = (np.array(values)[latest] for values in zip(*scan.stands, strict=True))
     shut_slots = (
         np.array(scan.shut_slots)[version, windows_of(slots, horizon)]
         if np.any(scan.shut_slots)
@@ -99,7 +99,7 @@ def scanned(
     )
     # A closure is expected to last as long again.
     paused = (runs >= max(rules.shortest_run, SHORTEST_PAUSE)) & (np.arange(horizon) < runs)
-    closed = Closed(shut | shut_slots | (ended > 0), paused)
+    closed = Closed(shut | shut_slots | ended, paused)
     return Scanned(masked, closed, scan.events(), scan.rules_after())
 
 

@@ -1,6 +1,7 @@
 """Covariates and calendar features as numbers of about unit size."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -63,7 +64,7 @@ class Encoding:
         shares = values.value_counts(normalize=True)
         return replace(self, shares=tuple(float(shares[label]) for label in self.categories))
 
-    @property
+    @cached_property
     def columns(self) -> tuple[Column, ...]:
         """Return what each column of `encode` is."""
         columns = [] if self.mean is None else [Column(self.name, "number")]

@@ -15,6 +15,7 @@ from datamodules.numerics.arrays import (
     median,
     median_of,
     observed,
+    repeated_to,
     robust_deviation,
 )
 
@@ -37,8 +38,8 @@ def without_season(logs: Array, period: int) -> Array:
     if period == 1:
         return logs
     swings = logs - uniform_filter1d(logs, period, mode="nearest")
-    padded = np.r_[swings, np.full(-len(logs) % period, np.nan)].reshape(-1, period)
-    return logs - np.resize(median_of(padded), len(logs))
+    padded = np.append(swings, np.full(-len(logs) % period, np.nan)).reshape(-1, period)
+    return logs - repeated_to(median_of(padded), len(logs))
 
 
 def dips_of(

@@ -192,6 +192,6 @@ def can_teach(y: np.ndarray) -> bool:
 
 def launch_row(y: np.ndarray) -> int:
     """Return the row after the leading zeros, if the later share of zeros makes them unlikely."""
-    first = int(np.argmax(np.nan_to_num(y) != 0))
+    first = int((np.abs(y) > 0).argmax())
     share = (np.count_nonzero(y[first:] == 0) + 1) / (len(y) - first + 2)
     return first if first > 2 and len(y) - first >= FEWEST_ROWS and share**first < 1e-4 else 0

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError
-from datamodules.numerics.arrays import Array, IntArray, filled_forward
+from datamodules.numerics.arrays import Array, IntArray, filled_forward, is_among
 from datamodules.options import DataOptions
 from datamodules.reading.layout import Layout, covariate_key
 from datamodules.reading.order import same_as_next
@@ -39,6 +39,8 @@ class Rows:
 
     def completed_by(self, earlier: "Rows") -> "Rows":
         """Fill blank future covariates with those that were given for the same times."""
+        if not len(earlier.time):
+            return self
         _, here, there = np.intersect1d(self.time, earlier.time, return_indices=True)
         given = np.full_like(self.future, np.nan)
         given[here] = earlier.future[there]
@@ -46,7 +48,9 @@ class Rows:
 
     def over(self, earlier: "Rows") -> "Rows":
         """Return these rows and the earlier ones in time order; a time given again is replaced."""
-        merged = self.then(earlier[~np.isin(earlier.time, self.time)])
+        if not len(earlier.time):
+            return self
+        merged = self.then(earlier[~is_among(earlier.time, self.time)])
         return merged[merged.time.argsort()]
 
 
@@ -174,7 +178,7 @@ class Schema:
     def extended(self, times: IntArray, length: int) -> IntArray:
         """Return `length` times: these, and the clock's next ones if they are too few."""
         steps = np.arange(1, max(0, length - len(times)) + 1)
-        return np.r_[times, self.clock.shifted(times[-1:], steps)][:length]
+        return np.concatenate([times[:length], self.clock.shifted(times[-1:], steps)])
 
     def calendar(self, times: IntArray) -> Array:
         if self.clock.closures or self.clock.irregular:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array
+from datamodules.numerics.arrays import Array, zero_filled
 from datamodules.series.covariates import Encoding
 from datamodules.series.series import Series
 
@@ -17,24 +17,25 @@ def blocks_of(encodings: tuple[Encoding, ...]) -> Iterator[tuple[Encoding, slice
     """Yield each covariate with its columns."""
     start = 0
     for encoding in encodings:
-        yield encoding, slice(start, start + len(encoding.columns))
-        start += len(encoding.columns)
+        stop = start + len(encoding.columns)
+        yield encoding, slice(start, stop)
+        start = stop
 
 
 def usual_number(encoding: Encoding, rows: Array, y: Array) -> Array:
     """Zero is off, unless the series is zero with it, as under a flag for being open."""
     numbers = encoding.number_of(rows[:, 0].astype(float))
     off = np.abs(numbers) < 1e-5 * (encoding.deviation + abs(encoding.mean or 0))
-    if off.mean() >= OFTEN and np.nan_to_num(y[off]).any():
+    if np.count_nonzero(off) / len(off) >= OFTEN and np.count_nonzero(zero_filled(y[off])):
         return rows[off.argmax()]
     recent = rows[-RECENT_ROWS:]
-    return recent[np.argsort(recent[:, 0])[len(recent) // 2]]
+    return recent[recent[:, 0].argsort()[len(recent) // 2]]
 
 
 def usual_label(encoding: Encoding, rows: Array, y: Array) -> Array:
     usual = np.zeros(rows.shape[1], np.float32)
     if not encoding.blank and len(usual):
-        off = [label in OFF for label in encoding.categories] & (np.nan_to_num(y) @ rows != 0)
+        off = [label in OFF for label in encoding.categories] & (zero_filled(y) @ rows != 0)
         usual[off.argmax() if off.any() else rows.sum(axis=0).argmax()] = 1
     return usual
 

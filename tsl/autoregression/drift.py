@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, IntArray, lag_matrix
+from datamodules.numerics.arrays import Array, IntArray, lag_matrix, zero_filled
 from datamodules.series.events import Event
 
 KINDS = ("level", "spread", "correlation")
@@ -96,10 +96,10 @@ class DriftDetector:
             reach = WILD * reference.deviation
             errors = errors.clip(reference.mean - reach, reference.mean + reach)
         kept = len(self.recent)
-        history = np.r_[self.recent, errors]
+        history = np.concatenate([self.recent, errors])
         oldest_first = np.arange(len(self.products) - 2, 0, -1)
-        lags = lag_matrix(np.nan_to_num(history), oldest_first, np.arange(kept, len(history)))
-        regressors = np.c_[np.ones(len(errors)), lags]
+        lags = lag_matrix(zero_filled(history), oldest_first, np.arange(kept, len(history)))
+        regressors = np.column_stack([np.ones(len(errors)), lags])
         cusums = self.cusums
         if reference:
             sums = cumulative_sums(reference.scores(regressors, errors), cusums)
@@ -111,7 +111,7 @@ class DriftDetector:
                 kind = self.what_changed(reference, recent, sums[taken - 1])
                 return DriftDetector.start(recent), taken, kind
             cusums = sums[-1].copy()
-        table = np.c_[regressors, errors]
+        table = np.column_stack([regressors, errors])
         products = self.products + table.T @ table
         after = replace(self, recent=history[-kept:].copy(), products=products, cusums=cusums)
         if after.count == self.next_fit:

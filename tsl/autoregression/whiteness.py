@@ -6,6 +6,8 @@ import numpy as np
 from scipy.linalg import solve_toeplitz
 from scipy.special import chdtrc
 
+from datamodules.numerics.arrays import observed, zero_filled
+
 LAGS = 10
 SIGNIFICANCE = 0.05
 FEWEST_ERRORS = 5
@@ -18,13 +20,14 @@ class Whiteness:
 
 
 def centred(errors: np.ndarray) -> tuple[np.ndarray, int]:
-    count = int(np.count_nonzero(~np.isnan(errors)))
-    values = np.nan_to_num(errors - (np.nanmean(errors) if count else 0))
-    return values / (np.abs(values).max(initial=0) or 1), count
+    known = observed(errors)
+    values = zero_filled(errors - known.sum() / max(len(known), 1))
+    return values / (np.abs(values).max(initial=0) or 1), len(known)
 
 
 def lag_products(values: np.ndarray, lags: int) -> np.ndarray:
-    return np.array([values[lag:] @ values[: len(values) - lag] for lag in range(lags + 1)])
+    """Return the sums of products at lags 0 to `lags`."""
+    return np.correlate(np.append(values, np.zeros(lags)), values)
 
 
 def ljung_box(errors: np.ndarray, fitted: int = 0) -> Whiteness:
@@ -33,10 +36,11 @@ def ljung_box(errors: np.ndarray, fitted: int = 0) -> Whiteness:
     The robust form divides each lag's sum of products by its own estimated variance
     (Diebold 1986).
     """
-    values, count = centred(errors)
+    count = len(observed(errors))
     in_a_row = (~np.isnan(errors[1:] + errors[:-1])).any()
     if count < FEWEST_ERRORS or not in_a_row:
         return Whiteness(np.nan, np.nan)
+    values, _ = centred(errors)
     if not values.any():
         return Whiteness(1.0, 1.0)
     lags = min(LAGS, count - 2)

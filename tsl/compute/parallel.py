@@ -13,7 +13,7 @@ from tqdm import tqdm
 from datamodules.errors import InputError, log
 from datamodules.notes import collected_notes
 from tsl.compute.helpers import Pieces, Work, with_helpers
-from tsl.compute.threads import one_thread
+from tsl.compute.threads import allowing_threads, one_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -31,10 +31,14 @@ def granted_cores() -> int:
     return max(1, min(cpu_count(), int(granted))) if granted.isdigit() else cpu_count()
 
 
+def cores_for(jobs: int | str) -> int:
+    return granted_cores() if isinstance(jobs, str) else jobs
+
+
 def with_notes(
     work: Callable[[Item], Result], items: Sequence[Item]
 ) -> tuple[list[Result], list[str]]:
-    with collected_notes(silent=True) as notes, one_thread():
+    with collected_notes(silent=True) as notes, one_thread(), allowing_threads(1):
         return [work(item) for item in items], notes
 
 
@@ -47,7 +51,7 @@ def each(
 ) -> list[Result]:
     """Return work(item) for each item. Unless known to be `heavy`, a first few are timed here."""
     results: list[Result] = []
-    workers = granted_cores() if isinstance(jobs, str) else jobs
+    workers = cores_for(jobs)
     if multiprocessing.current_process().daemon:  # which may have no children
         workers = 1
     hidden = None if log.isEnabledFor(logging.INFO) else True

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.numerics.arrays import filled_forward
+from datamodules.numerics.arrays import filled_forward, preceded_by
 from datamodules.series.events import Event
 from tsl.autoregression.fit import correction
 
@@ -55,7 +55,7 @@ class Outcome:
     @property
     def naive_errors(self) -> np.ndarray:
         """Return each held-out value that has a forecast, less the last one observed before it."""
-        moves = self.y - np.r_[np.nan, filled_forward(self.y, np.nan)[:-1]]
+        moves = self.y - preceded_by(np.nan, filled_forward(self.y, np.nan)[:-1])
         return np.where(np.isnan(self.after), np.nan, moves[self.start :])
 
     @property

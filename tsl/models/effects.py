@@ -68,7 +68,7 @@ def error_lags(period: int, rows: int) -> IntArray:
 def whitened(series: Series, split: Split, period: int) -> Whitened:
     training = split.training(series)
     unit = split.usual_move(series)
-    levels = np.c_[training.future[: len(training)], training.y / unit]
+    levels = np.column_stack([training.future[: len(training)], training.y / unit])
     moves = np.diff(levels[-MOST_ROWS:], axis=0)  # the target is the last column
     moves[:, -1] -= np.nansum(moves[:, -1]) / len(moves)
     lags = error_lags(period, len(moves))
@@ -76,15 +76,16 @@ def whitened(series: Series, split: Split, period: int) -> Whitened:
     gaps = np.isnan(moves[:, -1])
     white = moves[~gaps]
     moves[gaps] = 0
+    kernel = np.append(np.zeros(lags.max(initial=0)), 1.0)  # on a window that ends at each row
+    windows = windows_of(moves, len(kernel))
     for _ in range(WHITENING_PASSES):
         sums = white.T @ white
         effects = ridge(sums[:-1, :-1], sums[:-1, -1], WHITENING_RIDGE)
         errors = moves[:, -1] - moves[:, :-1] @ effects
         earlier = lag_matrix(errors, lags, rows)
         alpha = ridge(earlier.T @ earlier, earlier.T @ errors[rows], 1e-6)
-        white = moves[len(moves) - len(rows) :].copy()
-        for coefficient, lag in zip(alpha.tolist(), lags.tolist(), strict=True):
-            white -= coefficient * moves[len(moves) - len(rows) - lag : len(moves) - lag]
+        kernel[-1 - lags] = -alpha
+        white = windows @ kernel
     left = white[:, -1] - white[:, :-1] @ effects
     variance = left @ left / max(len(left), 1) + 1e-4
     sums = white.T @ white / variance

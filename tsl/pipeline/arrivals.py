@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log, some
-from datamodules.numerics.arrays import IntArray
+from datamodules.numerics.arrays import IntArray, is_among
 from datamodules.options import DataOptions
 from datamodules.reading.files import Source, name_of
 from datamodules.reading.layout import Attributes, covariate_key
@@ -85,9 +85,11 @@ def first_row_number(y: pd.Series, edge: Edge | None, schema: Schema) -> int:
 def revised_times(rows: Rows, edge: Edge, history: Observations | None) -> IntArray:
     """Return the times at which these rows differ from those of the fit, or from the latest."""
     old = rows[(rows.time <= edge.last.time[0]) & ~np.isnan(rows.y)]
+    if not len(old.time):
+        return old.time
     changed = np.zeros(len(old.time), bool)
     for known in filter(None, (history, edge.recent)):
-        changed |= np.isin(old.time, known.time) & ~np.isclose(known.at(old.time), old.y, 1e-6, 0)
+        changed |= is_among(old.time, known.time) & ~np.isclose(known.at(old.time), old.y, 1e-6, 0)
     return old.time[changed]
 
 
@@ -124,9 +126,8 @@ class Arrivals:
         if len(revised):
             self.revised[name] = revised
         unseen = rows[rows.time > edge.last.time[0]]
-        if len(edge.pending.time):
-            unseen = unseen.completed_by(edge.pending).over(edge.pending)
-        self.check_pace(name, np.r_[edge.last.time, unseen.time])
+        unseen = unseen.completed_by(edge.pending).over(edge.pending)
+        self.check_pace(name, np.append(edge.last.time, unseen.time))
         series, self.edges[name] = self.schema.series(name, unseen, edge)
         self.continued.append(series)
 

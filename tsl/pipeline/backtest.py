@@ -60,7 +60,7 @@ def outcome_of(
     forecasts = tested.forecasts
     recency = pipeline.head.recency
     weights = step_weights(fitted.errors, recency) if recency else None
-    errors = np.r_[fitted.errors, series.y[start:] - forecasts.backbone[:-1, 0]]
+    errors = np.append(fitted.errors, series.y[start:] - forecasts.backbone[:-1, 0])
     alpha = one_step_alpha(pipeline, series)
     outcome = Outcome.of_errors(series.id, series.y, errors, alpha, start, weights)
     outcome.corrected[start:] = series.y[start:] - forecasts.point[:-1, 0]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log, some
-from datamodules.numerics.arrays import BoolArray, IntArray
+from datamodules.numerics.arrays import BoolArray, IntArray, is_among, preceded_by
 from datamodules.reading.layout import covariate_key
 from datamodules.series.schema import Edge, Rows, Schema
 from datamodules.series.series import Series
@@ -29,7 +29,7 @@ def blanks_at(times: IntArray, rows: Rows) -> int:
     if not rows.future.shape[1]:
         return 0
     complete = rows.time[~np.isnan(rows.future).any(axis=1)]
-    return int(np.count_nonzero(~np.isin(times, complete)))
+    return int(np.count_nonzero(~is_among(times, complete)))
 
 
 def next_steps(schema: Schema, name: str, edge: Edge) -> Future:
@@ -72,15 +72,15 @@ def planned_future(schema: Schema, name: str, plan: Rows, edge: Edge, what: str)
         raise InputError(
             f"{what} ends over {LONGEST_PAUSE:,} steps after its data; check the dates."
         )
-    _, places = clock.filled(np.r_[last, rows.time])
-    steps = places[1:][np.isin(rows.time, plan.time)]
+    _, places = clock.filled(preceded_by(last, rows.time))
+    steps = places[1:][is_among(rows.time, plan.time)]
     if steps[-1] - steps[0] >= schema.horizon:
         raise InputError(
             f"{what} spans {steps[-1] - steps[0] + 1:,} steps, and the run's horizon is "
             f"{schema.horizon}; shorten it, or train with a longer --horizon."
         )
     series, _ = schema.series(name, rows, edge, missing=max(0, steps[-1] - schema.horizon))
-    wanted = np.isin(series.time[len(series) :], plan.time)
+    wanted = is_among(series.time[len(series) :], plan.time)
     return Future(series, wanted, blanks_at(plan.time, rows))
 
 

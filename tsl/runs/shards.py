@@ -18,7 +18,8 @@ import numpy as np
 from datamodules.chunks import chunk_numbers
 from datamodules.errors import InputError
 from datamodules.writing import atomically
-from tsl.compute.parallel import each
+from tsl.compute.parallel import cores_for, each
+from tsl.compute.threads import allowing_threads
 from tsl.pipeline.arrivals import Update
 from tsl.pipeline.predictor import Predictor
 from tsl.runs.archive import read_archive, write_archive
@@ -86,7 +87,8 @@ class Shards:
     ) -> list[Result]:
         """Return the work's result on each chunk, or on each that `update` has rows of."""
         rows = self.dealt(update) if update else dict.fromkeys([None, *self.paths])
-        results = [work(own, rows[None])] if None in rows else []
+        with allowing_threads(cores_for(jobs)):
+            results = [work(own, rows[None])] if None in rows else []
         tasks = [(self.paths[n], part) for n, part in rows.items() if n is not None]
         return results + (
             each(partial(on_shard, work), tasks, jobs, "chunk", True) if tasks else []

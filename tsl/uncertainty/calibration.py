@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from datamodules.numerics.arrays import Array, at_most, observed
+from datamodules.numerics.arrays import Array, IntArray, at_most, observed
 from datamodules.series.series import Series
 from tsl.uncertainty.conformal import COVERAGES, Calibration, ConformalState
 from tsl.uncertainty.quantiles import PROBABILITIES, Offsets
 from tsl.uncertainty.scores import reaches, score_quantiles
-from tsl.uncertainty.spread import Spread
+from tsl.uncertainty.spread import Spread, SpreadCourse
 from tsl.uncertainty.stretch import MOST_ERRORS, TRAINED, Cases, Prior, fit_stretch
 
 POWERS = (0.0, 0.5, 0.75)  # of the forecast's size that the spread may follow; counts have 0.5
@@ -53,6 +53,25 @@ class HeldOut:
         return Spread.start(self.series.y[: self.start], period, skill, self.series.horizon)
 
 
+@dataclass(frozen=True)
+class Scored:
+    """Those held-out origins of a series that have an error, which under a stride are few."""
+
+    held: HeldOut
+    course: SpreadCourse
+    origins: IntArray
+    errors: Array  # (origins, horizon)
+
+    @classmethod
+    def of(cls, held: HeldOut, course: SpreadCourse) -> "Scored":
+        errors = held.errors()
+        origins = np.flatnonzero(~np.isnan(errors).all(axis=1))
+        return cls(held, course, origins, errors[origins])
+
+    def spreads(self, power: float) -> Array:
+        return self.course.spreads(self.held.points, self.origins, power)
+
+
 def calibrate(
     panel: Sequence[HeldOut],
     period: int,
@@ -63,39 +82,36 @@ def calibrate(
     """Return the calibration, and each series' state after its rows."""
     sample = at_most(panel, MOST_SERIES)
     skill = skill_of(sample, period)
-    starts = [held.first_spread(period, skill) for held in sample]
-    errors = stacked([held.errors() for held in sample], horizon)
-
-    def spreads_under(power: float) -> Array:
-        pairs = zip(starts, sample, strict=True)
-        return stacked([s.along(held.points, held.y, power)[0][:-1] for s, held in pairs], horizon)
-
-    spreads = {power: spreads_under(power) for power in POWERS}
-    power = min(POWERS, key=lambda power: deviance(errors, spreads[power], power))
-    growth = float(np.mean([spread.growth for spread in starts] or [0]))
-    scores = (errors / spreads[power])[~np.isnan(errors).all(axis=1)]
+    courses = [held.first_spread(period, skill).course(held.points, held.y) for held in panel]
+    scored = list(map(Scored.of, sample, at_most(courses, MOST_SERIES)))
+    errors = stacked([series.errors for series in scored], horizon)
+    spreads = {
+        power: stacked([series.spreads(power) for series in scored], horizon) for power in POWERS
+    }
+    origins = sum(len(held.y) for held in sample)
+    # Following the size at all has a small price.
+    power = min(
+        POWERS, key=lambda power: deviance(errors, spreads[power]) + power / max(origins, 1)
+    )
+    growth = float(np.mean([series.course.after.growth for series in scored] or [0]))
+    scores = errors / spreads[power]
     calibration = Calibration(levels, score_table(scores, growth), power, skill, steady=True)
     if any(held.offsets for held in sample):
         independent = np.count_nonzero(~np.isnan(scores)) / horizon**1.5  # as in `score_table`
-        cases = cases_of(sample, starts, calibration)
+        cases = cases_of(scored, calibration)
         calibration = replace(calibration, stretch=fit_stretch(cases, horizon, independent, prior))
-    states = []
-    for held in panel:
-        _, spread = held.first_spread(period, skill).along(held.points, held.y, power)
-        states.append(ConformalState.start(spread, horizon, levels))
-    return calibration, states
+    return calibration, [ConformalState.start(course.after, horizon, levels) for course in courses]
 
 
-def cases_of(
-    sample: Sequence[HeldOut], starts: Sequence[Spread], calibration: Calibration
-) -> Cases:
+def cases_of(sample: Sequence[Scored], calibration: Calibration) -> Cases:
     """Return some of the errors that have quantiles, in units of each series' spread."""
     sides = np.sign(PROBABILITIES - 0.5)
     below, above = calibration.scores_at((100 * np.abs(2 * PROBABILITIES - 1)).tolist())
     running = sides * np.where(sides < 0, below, above)
     random = np.random.default_rng(0)
     parts = []
-    for held, start in zip(sample, starts, strict=True):
+    for series in sample:
+        held = series.held
         if held.offsets is None:
             continue
         offsets = held.offsets.within(len(held.points))
@@ -103,9 +119,9 @@ def cases_of(
         errors = (held.series.targets()[held.start :] - held.points)[places]
         known = np.argwhere(np.isfinite(errors + offsets.values.sum(axis=-1)))
         rows, steps = random.permutation(known)[: 1 + MOST_ERRORS // len(sample)].T
-        spreads, _ = start.along(held.points, held.y, calibration.power)
-        unit = np.nanmean(spreads[:, 0]) if len(rows) else 1.0
-        offered = spreads[places[rows], steps, None] * running[steps]
+        spreads = series.course.spreads(held.points, places, calibration.power)
+        unit = observed(spreads[:, 0]).mean() if len(rows) else 1.0
+        offered = spreads[rows, steps, None] * running[steps]
         parts.append(
             (errors[rows, steps] / unit, steps, offsets.values[rows, steps] / unit, offered / unit)
         )
@@ -128,13 +144,13 @@ def skill_of(sample: Sequence[HeldOut], period: int) -> float:
     return float((rows * np.median(ratios or [1]) + prior) / (rows + prior))
 
 
-def deviance(errors: Array, spreads: Array, power: float) -> float:
-    """Return that of a Laplace distribution, with a small price on following the size at all."""
+def deviance(errors: Array, spreads: Array) -> float:
+    """Return that of a Laplace distribution, for each error."""
     known = ~np.isnan(errors)
     if not known.any():
-        return power
+        return 0.0
     mean_score = np.abs(errors / spreads)[known].mean()
-    return np.log(mean_score + 1e-12) + np.log(spreads[known]).mean() + power / len(errors)
+    return np.log(mean_score + 1e-12) + np.log(spreads[known]).mean()
 
 
 def step_sizes(scores: Array, growth: float) -> Array:

@@ -8,6 +8,8 @@ misses. A model's own quantiles widen and narrow in the same proportion.
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,6 +27,8 @@ COVERAGE_STEP = 0.001
 COVERAGES = np.linspace(0, 1.5, 1501)
 MOST_NUMBERS = 4_000_000  # followed at once, to bound the memory
 
+Widths = TypeVar("Widths", Array, IntArray)
+
 
 @dataclass(frozen=True)
 class ConformalState:
@@ -37,7 +41,7 @@ class ConformalState:
 
     @classmethod
     def start(cls, spread: Spread, horizon: int, levels: Sequence[float]) -> "ConformalState":
-        asked = np.tile(np.array(levels) / 100, (horizon, 1))
+        asked = np.full((horizon, len(levels)), np.array(levels) / 100)
         no_widths = np.broadcast_to(np.nan, (2, horizon - 1, horizon, len(levels)))
         return cls(spread, asked, no_widths[0, ..., 0], no_widths)
 
@@ -76,22 +80,23 @@ class Calibration:
         stretch = self.stretch or Stretch(np.ones(self.horizon), 0.0)
         return replace(self, stretch=stretch.beside(pretrained))
 
+    def places_of(self, coverages: Array) -> IntArray:
+        nearest = coverages / self.coverage_step + 0.5
+        return np.minimum(np.maximum(nearest, 0), self.table.shape[-1] - 1).astype(int)
+
     def lookup(self, asked: Array, order: IntArray) -> Array:
         """Return the scores (2, ..., horizon, levels) for coverages (..., horizon, levels).
 
         `order` sorts the levels, whose intervals must not cross.
         """
-        coverages = self.table.shape[-1]
-        nearest = asked / self.coverage_step + 0.5
-        places = np.minimum(np.maximum(nearest, 0), coverages - 1).astype(int)
-        nested(places, order)
-        places += coverages * np.arange(self.horizon)[:, None]
+        places = nested(self.places_of(asked), order)
+        places += self.table.shape[-1] * np.arange(self.horizon)[:, None]
         return self.table.reshape(2, -1).take(places, axis=1)
 
     def scores_at(self, levels: Sequence[float]) -> Array:
         """Return (2, horizon, levels), before anything has been learnt of the coverage."""
-        asked = np.tile(np.array(levels) / 100, (self.horizon, 1))
-        return self.lookup(asked, np.argsort(levels)).astype(float)
+        places = self.places_of(np.array(levels) / 100)
+        return self.table[..., places].astype(float)
 
     def first_widths(
         self, spreads: Array, offsets: Offsets | None, levels: Sequence[float]
@@ -104,7 +109,8 @@ class Calibration:
         if self.stretch is None or offsets is None:
             return widths
         tails = (1 - np.array(levels) / 100) / 2
-        low, high = (self.stretch.applied(offsets.values, side) for side in (tails, 1 - tails))
+        both = self.stretch.applied(offsets.values, np.append(tails, 1 - tails))
+        low, high = both[..., : len(tails)], both[..., len(tails) :]
         places = offsets.places_among(len(spreads))
         running = widths[:, places]
         mixed = running + self.stretch.share * (np.array([-low, high]) - running)
@@ -114,9 +120,10 @@ class Calibration:
     def widths(self, issued: Issued, levels: Sequence[float]) -> Array:
         """Return (2, horizon, levels) for the last origin. A new level follows the nearest one."""
         state = issued.state
-        spreads, _ = state.spread.along(issued.points, issued.y, self.power)
+        course = state.spread.course(issued.points, issued.y)
+        spreads = course.spreads(issued.points, np.array([-1]), self.power)
         offsets = issued.offsets.within(1) if issued.offsets else None
-        widths = self.first_widths(spreads[-1:], offsets, levels)[:, 0]
+        widths = self.first_widths(spreads, offsets, levels)[:, 0]
         tracked = np.array(self.levels)
         wanted = np.array(levels)
         nearest = np.abs(tracked[:, None] - wanted).argmin(axis=0)
@@ -130,9 +137,16 @@ class Calibration:
         """Return the coverage (..., horizon, levels) to ask after a row."""
         if not self.steady:
             return asked + self.learning_rate * surprise
-        steps = np.arange(1, self.horizon + 1)[:, None]
-        most, least = 1 - np.outer(MISSES, 1 - np.array(self.levels) / 100)
-        return np.minimum(np.maximum(asked + self.learning_rate / steps * surprise, least), most)
+        most, least = self.coverage_range
+        return np.minimum(np.maximum(asked + self.rates_by_step * surprise, least), most)
+
+    @cached_property
+    def coverage_range(self) -> Array:
+        return 1 - np.outer(MISSES, 1 - np.array(self.levels) / 100)
+
+    @cached_property
+    def rates_by_step(self) -> Array:
+        return self.learning_rate / np.arange(1, self.horizon + 1)[:, None]
 
     def follow(self, panel: Sequence[Issued]) -> list[tuple[Array, ConformalState]]:
         """Return the widths (2, n, horizon, levels) issued before each row, and the new state."""
@@ -152,7 +166,7 @@ class Calibration:
             yield from (group[at : at + size] for at in range(0, len(group), size))
 
 
-def nested(widths: Array, order: IntArray) -> Array:
+def nested(widths: Widths, order: IntArray) -> Widths:
     """Widen each interval in place, to hold those of lower levels. `order` sorts the levels."""
     if len(order) > 1:
         widths[..., order] = np.maximum.accumulate(widths[..., order], axis=-1)
@@ -176,14 +190,15 @@ class Lockstep:
 
     def enter(self, column: int, issued: Issued) -> Spread:
         rows = len(issued.y)
-        spreads, after = issued.state.spread.along(issued.points, issued.y, self.calibration.power)
+        course = issued.state.spread.course(issued.points, issued.y)
+        spreads = course.spreads(issued.points, np.arange(rows + 1), self.calibration.power)
         self.y[:rows, column] = issued.y
         widths = self.calibration.first_widths(spreads, issued.offsets, self.calibration.levels)
         self.widths[:, self.open : self.open + rows, column] = widths[:, :-1]
         self.points[: self.open, column] = issued.state.open_points
         self.points[self.open : self.open + rows, column] = issued.points[:-1]
         self.widths[:, : self.open, column] = issued.state.open_widths
-        return after
+        return course.after
 
     def run(self) -> list[tuple[Array, ConformalState]]:
         calibration = self.calibration

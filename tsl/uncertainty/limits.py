@@ -92,10 +92,10 @@ class Limits:
 
     def clipped(self, values: Array, lowest: Array) -> Array:
         """`lowest` is the series' lowest value so far, in a shape that fits the values."""
-        floor = np.where(lowest >= 0, 0, -np.inf) if self.floor == "auto" else self.floor
-        low = -np.inf if isinstance(floor, str) else floor
-        high = np.inf if isinstance(self.ceiling, str) else self.ceiling
-        return np.clip(values, low, high)
+        floor = np.where(lowest >= 0, 0.0, -np.inf) if self.floor == "auto" else self.floor
+        if not isinstance(floor, str):
+            values = np.maximum(values, floor)
+        return values if isinstance(self.ceiling, str) else np.minimum(values, self.ceiling)
 
     def bounds(self, points: Array, widths: Array, extents: Extents) -> Array:
         """Return (2, origins, horizon, levels), which hold the points. Counts get whole numbers."""

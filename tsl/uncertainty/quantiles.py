@@ -23,7 +23,7 @@ def at_probabilities(quantiles: Array, wanted: Array) -> Array:
     """
     known = ndtri(PROBABILITIES)
     scores = ndtri(wanted)
-    lower = np.clip(np.searchsorted(known, scores) - 1, 0, len(known) - 2)
+    lower = known[1:-1].searchsorted(scores)  # beyond the ends, the last pair goes on
     share = (scores - known[lower]) / (known[lower + 1] - known[lower])
     return quantiles[..., lower] + share * (quantiles[..., lower + 1] - quantiles[..., lower])
 
@@ -53,6 +53,15 @@ def point_of(quantiles: Array, zeros: Array) -> Array:
 def pinball(errors: Array, probabilities: Array) -> Array:
     """Return the quantile loss of errors (..., probabilities): actuals less quantiles."""
     return np.maximum(probabilities * errors, (probabilities - 1) * errors)
+
+
+def stretched_loss(
+    misses: Array, reaches: Array, factor: Array | float, probabilities: Array
+) -> float:
+    """Return the mean `pinball` loss of misses - factor · reaches, in few passes over them."""
+    errors = misses - factor * reaches
+    lean = (errors @ (probabilities - 0.5)).sum()
+    return float(lean + 0.5 * np.abs(errors, out=errors).sum()) / errors.size
 
 
 @dataclass(frozen=True)

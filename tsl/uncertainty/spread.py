@@ -6,10 +6,12 @@ import numpy as np
 
 from datamodules.numerics.arrays import (
     Array,
+    IntArray,
     best_lag,
     filled_forward,
     mean_change,
     observed,
+    preceded_by,
     running_level,
 )
 
@@ -38,35 +40,50 @@ class Spread:
     def start(cls, y: Array, period: int, skill: float, horizon: int) -> "Spread":
         """Start from `skill` times the naive forecast's errors, or else a tenth of the size."""
         lag = best_lag(y, period)
-        naive_error = mean_change(y[-max(RECENT_ROWS, 3 * period) :], lag) or mean_change(y, 1)
-        size = float(np.abs(observed(y)[-RECENT_ROWS:]).mean())
+        recent = y[-max(RECENT_ROWS, 3 * period) :]
+        values = observed(y)
+        naive_error = mean_change(recent, lag) or mean_change(y, 1)
+        size = float(np.abs(values[-RECENT_ROWS:]).mean())
         scale = skill * naive_error or 0.1 * size or 1.0
         return cls(
             scale=scale,
             floor=SCALE_FLOOR * scale,
-            size=size if np.nanmin(y) >= 0 else 0.0,
+            size=size if values.min() >= 0 else 0.0,
             growth=OWN_GROWTH * naive_growth(y, lag, horizon),
             memory=SHORT_MEMORY if len(y) < SHORT_ROWS else min(MEMORY, 1 / (HORIZONS * horizon)),
-            move_share=scale / (mean_change(y[-max(RECENT_ROWS, 3 * period) :], 1) or scale),
-            last=float(observed(y)[-1]),
+            move_share=scale / (mean_change(recent, 1) or scale),
+            last=float(values[-1]),
         )
 
-    def along(self, points: Array, y: Array, power: float) -> tuple[Array, "Spread"]:
-        """Return the spread of each forecast (n + 1, horizon), and the state after the n rows.
-
-        The spread follows the forecast's size to this `power`.
-        """
+    def course(self, points: Array, y: Array) -> "SpreadCourse":
+        """Follow n rows, given the forecasts (n + 1, horizon) from their origins."""
+        if not len(y):
+            return SpreadCourse(np.array([self.scale]), np.array([self.size]), self)
         errors = np.abs(y - points[:-1, 0])
-        lasts = filled_forward(np.concatenate([[self.last], y]), np.nan)
+        lasts = filled_forward(preceded_by(self.last, y), np.nan)
         errors = np.where(np.isnan(errors), self.move_share * np.abs(y - lasts[:-1]), errors)
         scales = running_level(np.maximum(errors, self.floor), self.memory, self.scale)
-        spreads = scales[:, None] * np.arange(1, points.shape[1] + 1) ** self.growth
-        sizes = running_level(np.abs(y), self.memory, self.size) if self.size else np.zeros(1)
-        if power and self.size:
-            spreads = spreads * np.clip(points / (sizes[:, None] + 1e-300), *SIZE_RATIOS) ** power
-        return spreads, replace(
-            self, scale=float(scales[-1]), size=float(sizes[-1]), last=float(lasts[-1])
-        )
+        sizes = running_level(np.abs(y), self.memory, self.size) if self.size else 0 * scales
+        after = replace(self, scale=float(scales[-1]), size=float(sizes[-1]), last=float(lasts[-1]))
+        return SpreadCourse(scales, sizes, after)
+
+
+@dataclass(frozen=True)
+class SpreadCourse:
+    """The running scale and size at each origin of some rows, and the state after them."""
+
+    scales: Array
+    sizes: Array
+    after: Spread
+
+    def spreads(self, points: Array, origins: IntArray, power: float) -> Array:
+        """Return (origins, horizon). The spread follows the forecast's size to this `power`."""
+        steps = np.arange(1, points.shape[1] + 1)
+        spreads = self.scales[origins, None] * steps**self.after.growth
+        if not power or not self.sizes[0]:
+            return spreads
+        ratios = points[origins] / (self.sizes[origins, None] + 1e-300)
+        return spreads * ratios.clip(*SIZE_RATIOS) ** power
 
 
 def naive_growth(y: Array, lag: int, horizon: int) -> float:
@@ -76,4 +93,4 @@ def naive_growth(y: Array, lag: int, horizon: int) -> float:
     far = mean_change(y, seasons_ahead * lag)
     if horizon == 1 or not near or not far:
         return 0.0
-    return float(np.clip(np.log(far / near) / np.log(horizon), 0, 1))
+    return float(min(max(np.log(far / near) / np.log(horizon), 0), 1))

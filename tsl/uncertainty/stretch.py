@@ -11,7 +11,13 @@ from itertools import product
 import numpy as np
 
 from datamodules.numerics.arrays import Array, IntArray
-from tsl.uncertainty.quantiles import PROBABILITIES, at_probabilities, pinball, stretched
+from tsl.uncertainty.quantiles import (
+    MEDIAN,
+    PROBABILITIES,
+    at_probabilities,
+    stretched,
+    stretched_loss,
+)
 
 FACTORS = 1.15 ** np.arange(-4, 13)  # at the middle step
 GROWTHS = (-0.15, 0.0, 0.15, 0.3)  # of the factor, as a power of the step
@@ -58,10 +64,13 @@ class Cases:
     running: Array  # those from the running spread
 
     def loss(self, factors: Array, share: float) -> float:
-        quantiles = (
-            share * stretched(self.own, factors[self.steps, None]) + (1 - share) * self.running
-        )
-        return float(pinball(self.errors[:, None] - quantiles, PROBABILITIES).mean())
+        return stretched_loss(*self.misses(share), factors[self.steps, None], PROBABILITIES)
+
+    def misses(self, share: float) -> tuple[Array, Array]:
+        """Return the errors less all that no stretch moves, and the part that a stretch scales."""
+        median = self.own[:, MEDIAN, None]
+        fixed = share * median + (1 - share) * self.running
+        return self.errors[:, None] - fixed, share * (self.own - median)
 
 
 def fit_stretch(cases: Cases, horizon: int, independent: float, prior: Prior) -> Stretch:
@@ -71,7 +80,9 @@ def fit_stretch(cases: Cases, horizon: int, independent: float, prior: Prior) ->
     log_steps = np.log(np.arange(1, horizon + 1))
     growths = GROWTHS if horizon > 1 else (0.0,)
     curves = [a * np.exp(b * (log_steps - log_steps.mean())) for a, b in product(FACTORS, growths)]
-    best = min(curves, key=lambda factors: cases.loss(factors, 1.0))
+    misses, reaches = cases.misses(1.0)
+    losses = [stretched_loss(misses, reaches, f[cases.steps, None], PROBABILITIES) for f in curves]
+    best = curves[int(np.argmin(losses))]
     share = min(SHARES, key=lambda share: cases.loss(best, share))
     weight = independent / (independent + prior.errors)
     factors = best**weight * prior.factor ** (1 - weight)

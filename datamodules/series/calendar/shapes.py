@@ -75,7 +75,7 @@ class Shape:
         def summed(table: Array) -> Array:
             if not len(table):
                 return np.zeros(len(places))
-            return np.r_[table, 0.0][np.minimum(places, len(table))].sum(axis=1, dtype=float)
+            return np.append(table, 0.0)[np.minimum(places, len(table))].sum(axis=1, dtype=float)
 
         return CalendarEffect(np.exp(summed(self.log_factors)), summed(self.offsets), horizon)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, IntArray
+from datamodules.numerics.arrays import Array, IntArray, repeated_to
 from tsl.models.interface import ModelState
 
 
@@ -28,6 +28,8 @@ class Course:
         return len(self.terms) - len(self.levels) + 1
 
     def points(self, origins: IntArray, horizon: int, damping: float, multiplies: bool) -> Array:
+        if not len(origins):
+            return np.empty((0, horizon))
         steps = np.arange(horizon)
         reach = np.cumsum(damping ** (steps + 1))
         trend = self.levels[origins, None] + self.slopes[origins, None] * reach
@@ -50,7 +52,7 @@ def seasonal_terms(y: Array, period: int, multiplies: bool) -> Array:
 
 
 def adjusted(y: Array, terms: Array, multiplies: bool) -> Array:
-    season = np.resize(terms, len(y))
+    season = repeated_to(terms, len(y))
     return y / season if multiplies else y - season
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, interpolated_by_season, running_level
+from datamodules.numerics.arrays import Array, interpolated_by_season, repeated_to, running_level
 from datamodules.series.panel import Panel
 from datamodules.series.series import Series
 from datamodules.series.split import Split
@@ -124,7 +124,7 @@ def alike(lengths: Sequence[int], kinds: Sequence[Hashable] = ()) -> Iterator[li
 def drifting_course(y: Array, form: Form) -> Course:
     """With a fixed slope and season, the level is plain smoothing of what those two leave."""
     start = form.start
-    terms = np.resize(start.season, len(y) + len(start.season))
+    terms = repeated_to(start.season, len(y) + len(start.season))
     drift = start.slope * np.arange(len(y) + 1)
     plain = y / terms[: len(y)] if form.multiplies else y - terms[: len(y)]
     levels = running_level(plain - drift[1:], form.alpha, start.level) + drift

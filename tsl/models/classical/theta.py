@@ -9,6 +9,7 @@ import numpy as np
 
 from datamodules.numerics.arrays import Array
 from datamodules.series.seasons import SIGNIFICANCE, p_value
+from tsl.autoregression.whiteness import lag_products
 from tsl.models.classical.components import Components, Line, adjusted, seasonal_terms
 from tsl.models.classical.state_space import Form, Forms, SmootherEstimator, alike, padded
 from tsl.settings import Settings
@@ -24,8 +25,8 @@ def has_season(y: Array, period: int) -> bool:
     if not 1 < period <= len(y) / 2 or not np.ptp(y):
         return False
     for values in (y - y.mean(), np.diff(y) - np.diff(y).mean()):  # a trend can hide it in levels
-        products = [values[lag:] @ values[:-lag] for lag in range(1, period + 1)]
-        acf = np.array(products) / (values @ values)
+        products = lag_products(values, period)
+        acf = products[1:] / products[0]
         if acf[-1] > CRITICAL_VALUE * np.sqrt((1 + 2 * acf[:-1] @ acf[:-1]) / len(y)):
             return True
     # A smooth season inflates that variance, and so hides from the test in a short history.

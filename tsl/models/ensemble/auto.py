@@ -49,9 +49,10 @@ class Member(NamedTuple):
 
 
 def shared(
-    work: Callable[[Item], Result], items: Sequence[Item], size: Size, jobs: int | str
+    work: Callable[[Item], Result], items: Sequence[Item], audition: "Audition", jobs: int | str
 ) -> list[Result]:
-    heavy = size.rows >= MANY_ROWS
+    """`fast` is mostly its trees, which gain more from threads than from a second process."""
+    heavy = audition.size.rows >= MANY_ROWS and audition.settings.preset != "fast"
     return each(work, items, jobs if heavy else 1, "model", heavy)
 
 
@@ -124,7 +125,7 @@ class Averaging(Estimator[EnsembleState]):
         deadline = context.share_of_the_time(FIRST_FIT)
         regressions = Regressions.of(panel, split) if panel.schema.future_columns else None
         audition = Audition(self.settings, panel, size, regressions, deadline)
-        outcomes = shared(partial(audition.tried, split), suited, size, context.jobs)
+        outcomes = shared(partial(audition.tried, split), suited, audition, context.jobs)
         members = [outcome for outcome in outcomes if isinstance(outcome, Member)]
         late = [c.name for c, outcome in zip(suited, outcomes, strict=True) if outcome == "late"]
         evidence = evidence_of(members, examination_of(panel, split))
@@ -146,7 +147,7 @@ class Averaging(Estimator[EnsembleState]):
         deadline = context.share_of_the_time(CATCHING_UP)
         regressions = regressions_as_before(model, panel)
         audition = Audition(self.settings, panel, size, regressions, deadline)
-        members = shared(partial(audition.caught_up, test), members, size, context.jobs)
+        members = shared(partial(audition.caught_up, test), members, audition, context.jobs)
         evidence = model.evidence + evidence_of(members, test) if test else model.evidence
         reason = model.reason
         if late := [member.candidate.name for member in members if not member.on_time]:

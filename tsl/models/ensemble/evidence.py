@@ -10,7 +10,7 @@ from datamodules.numerics.arrays import Array, BoolArray, mean_change
 from datamodules.series.series import Series
 from datamodules.series.split import Split
 from tsl.models.interface import Model, ModelState, Request, run_from_start, stride_for
-from tsl.uncertainty.quantiles import PROBABILITIES, pinball, stretched
+from tsl.uncertainty.quantiles import PROBABILITIES, stretched, stretched_loss
 from tsl.uncertainty.stretch import FACTORS, TRAINED
 
 MOST_FORECASTS = 30_000
@@ -105,22 +105,20 @@ class Evidence:
         if not len(self.errors):
             return 1.0, np.zeros(len(weights))
         misses = (self.errors @ weights)[:, None] - self.offsets
-        sizes = np.hypot(misses, corner + 1e-12)
+        sizes = np.sqrt(misses**2 + (corner + 1e-12) ** 2)
         lean = PROBABILITIES[SCORED] - 0.5
-        slopes = (0.5 * misses / sizes + lean).mean(axis=1)
-        return float((0.5 * sizes + lean * misses).mean()), slopes @ self.errors / len(slopes)
+        slopes = (misses / sizes) @ np.full(len(lean), 0.5 / len(lean)) + lean.mean()
+        loss = (0.5 * sizes.sum() + (misses @ lean).sum()) / misses.size
+        return float(loss), slopes @ self.errors / len(slopes)
 
     def stretch(self, weights: Array) -> float:
         """Return by how much the members' quantiles are too narrow for the weighted sum."""
         if not self.offsets.any():
             return TRAINED.factor
-        errors = (self.errors @ weights)[:, None]
-        losses = [
-            pinball(
-                errors - stretched(self.offsets, f / TRAINED.factor), PROBABILITIES[SCORED]
-            ).mean()
-            for f in FACTORS
-        ]
+        median = self.offsets[:, self.offsets.shape[1] // 2, None]
+        misses = (self.errors @ weights)[:, None] - median
+        reaches = (self.offsets - median) / TRAINED.factor
+        losses = [stretched_loss(misses, reaches, f, PROBABILITIES[SCORED]) for f in FACTORS]
         trust = self.counts.sum() / (self.counts.sum() + TRAINED.errors)
         return float(FACTORS[np.argmin(losses)] ** trust * TRAINED.factor ** (1 - trust))
 

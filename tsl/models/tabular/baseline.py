@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, IntArray
+from datamodules.numerics.arrays import Array, IntArray, zero_filled
 from datamodules.numerics.ridge import ridge
+from tsl.compute.threads import in_threads
 from tsl.models.tabular.features import Table
 
 GROUPS_PER_DOUBLING = 2  # of the step; steps in a group share a line
@@ -25,7 +26,7 @@ def group_of(steps: IntArray) -> IntArray:
 
 
 def regressors(table: Table) -> Array:
-    return np.c_[np.nan_to_num(table.levels), np.ones(len(table.steps), np.float32)]
+    return np.c_[zero_filled(table.levels), np.ones(len(table.steps), np.float32)]
 
 
 def median_line(inputs: Array, target: Array, weights: Array, copies: float) -> Array:
@@ -55,16 +56,19 @@ class Baseline:
         count = group_of(np.array([horizon - 1]))[0] + 1
         coefficients = np.zeros((count, inputs.shape[1]))
         errors = np.ones(count)
-        for group in range(count):
+
+        def fit_group(group: int) -> None:
             rows = groups == group
-            if rows.any():
-                x = inputs[rows].astype(float)
-                target = table.target[rows]
-                coefficients[group] = median_line(
-                    x, target, weights[rows], max(1, copies * rows.mean())
-                )
-                errors[group] = np.abs(target - x @ coefficients[group]).mean() + 1e-3
-            elif group:  # no series is long enough for these steps
+            x = inputs[rows].astype(float)
+            target = table.target[rows]
+            group_copies = max(1, copies * rows.mean())
+            coefficients[group] = median_line(x, target, weights[rows], group_copies)
+            errors[group] = np.abs(target - x @ coefficients[group]).mean() + 1e-3
+
+        present = np.unique(groups).tolist()
+        in_threads(fit_group, present[::-1])  # the largest first
+        for group in range(1, count):
+            if group not in present:  # no series is long enough for these steps
                 coefficients[group] = coefficients[group - 1]
                 errors[group] = errors[group - 1]
         return cls(coefficients, errors)

@@ -43,8 +43,11 @@ class RunningMean:
         known = ~np.isnan(values)
         self.sums = np.zeros((len(values) + 1, *values.shape[1:]))
         self.sums[1:] = np.where(known, values, 0)
-        for part in np.split(self.sums[1:], starts[1:]):  # so that no series rounds another's sums
-            np.cumsum(part, axis=0, out=part)
+        ends = [*starts[1:].tolist(), len(values)]
+        # Each series has its own sums, so that none rounds another's.
+        for start, end in zip(starts.tolist(), ends, strict=True) if values.size else ():
+            part = self.sums[1 + start : 1 + end]
+            np.add.accumulate(part, out=part)
         self.counts = np.concatenate([self.sums[:1], known.cumsum(axis=0)])
 
     def between(self, first: IntArray, stop: IntArray) -> Array:

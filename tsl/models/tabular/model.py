@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -13,6 +13,7 @@ from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.panel import Panel
 from datamodules.series.series import Series
 from datamodules.series.split import Split
+from tsl.compute.threads import in_threads
 from tsl.models.interface import Estimator, FitContext, Forecast, Model, Output, Request
 from tsl.models.tabular.baseline import Baseline
 from tsl.models.tabular.design import Design, Scale
@@ -20,7 +21,7 @@ from tsl.models.tabular.features import LARGEST, Features, Table
 from tsl.models.tabular.history import TabularState, continued
 from tsl.uncertainty.quantiles import PROBABILITIES, point_of
 
-BLOCK = 20_000  # rows of the table at once, which keeps its columns in the cache
+BLOCK = 16_000  # most rows of the table at once, which keeps its columns in the cache
 MOST_HISTORY = 1_000_000  # rows of series at once
 MOST_FORECASTS = 150_000  # that are scored in a backtest
 HALF_LIFE = 1.5  # of a series' length: a row that much older is drawn half as often
@@ -82,10 +83,19 @@ class Tabular(Model[TabularState]):
         origins = [request.origins_of(series) for series in panel]
         counts = [len(wanted) for wanted in origins]
         series = np.repeat(np.arange(len(panel)), counts)
-        features = cache(
-            partial(Features, self.design, self.scales, panel, rows)
-        )  # if any is asked
-        quantiles, rare = self.quantiles_at(features, series, np.concatenate(origins))
+        horizon = self.design.horizon
+        quantiles = np.empty((len(series), horizon, len(PROBABILITIES)))
+        rare = np.empty((len(series), horizon))
+        if len(series):
+            features = Features(self.design, self.scales, panel, rows)
+            every_origin = np.concatenate(origins)
+
+            def fill(block: IntArray) -> None:
+                quantiles[block], rare[block] = self.quantiles_at(
+                    features, series[block], every_origin[block]
+                )
+
+            in_threads(fill, blocks_of(0, len(series), max(1, BLOCK // horizon)))
         points = point_of(quantiles, rare)
         stops = np.cumsum(counts)
         for wanted, stop, history in zip(origins, stops, rows, strict=True):
@@ -93,22 +103,17 @@ class Tabular(Model[TabularState]):
             yield Output(Forecast(wanted, points[part], quantiles[part]), self.remembered(history))
 
     def quantiles_at(
-        self, features: Callable[[], Features], series: IntArray, origins: IntArray
+        self, features: Features, series: IntArray, origins: IntArray
     ) -> tuple[Array, Array]:
         """Return (origins, horizon, probabilities), and the recent share of zeros at each."""
         horizon = self.design.horizon
-        quantiles = np.empty((len(origins) * horizon, len(PROBABILITIES)))
-        zeros = np.empty(len(quantiles))
-        for start in range(0, len(quantiles), BLOCK):
-            rows = np.arange(start, min(start + BLOCK, len(quantiles)))
-            which, steps = np.divmod(rows, horizon)
-            table = features().table(series[which], origins[which], steps)
-            line = self.baseline.line(table)
-            residuals = self.learner.quantiles(Inputs.of(table, line))
-            relative = line[:, None] + self.baseline.error(table)[:, None] * residuals
-            quantiles[rows] = table.centre[:, None] + table.spread[:, None] * relative
-            zeros[rows] = table.zeros
-        return quantiles.reshape(-1, horizon, len(PROBABILITIES)), zeros.reshape(-1, horizon)
+        which, steps = np.divmod(np.arange(len(origins) * horizon), horizon)
+        table = features.table(series[which], origins[which], steps)
+        line = self.baseline.line(table)
+        residuals = self.learner.quantiles(Inputs.of(table, line))
+        relative = line[:, None] + self.baseline.error(table)[:, None] * residuals
+        quantiles = table.centre[:, None] + table.spread[:, None] * relative
+        return quantiles.reshape(-1, horizon, len(PROBABILITIES)), table.zeros.reshape(-1, horizon)
 
     def remembered(self, rows: TabularState) -> TabularState:
         kept = slice(max(0, len(rows.y) - self.design.reach), len(rows.y))
@@ -122,6 +127,12 @@ class Tabular(Model[TabularState]):
 
     def describe(self) -> str:
         return self.learner.describe()
+
+
+def blocks_of(first: int, stop: int, most: int) -> list[IntArray]:
+    """Cut these rows into blocks of one size, so that threads end together."""
+    count = -(-(stop - first) // most)
+    return np.array_split(np.arange(first, stop), count) if count else []
 
 
 def in_parts(sizes: Sequence[int]) -> list[IntArray]:
@@ -213,9 +224,10 @@ def table_of(
         together = [panel[index] for index in part]
         features = Features(design, scales, together, [continued(None, s) for s in together])
         first, stop = np.searchsorted(draw.series, [part[0], part[-1] + 1])
-        for start in range(first, stop, BLOCK):
-            rows = slice(start, min(start + BLOCK, stop))
-            tables.append(
-                features.table(draw.series[rows] - part[0], draw.origins[rows], draw.steps[rows])
-            )
+        of_block = partial(drawn_table, features, draw, part[0])
+        tables += in_threads(of_block, blocks_of(first, stop, BLOCK))
     return Table.joined(tables)
+
+
+def drawn_table(features: Features, draw: Draw, first_series: int, rows: IntArray) -> Table:
+    return features.table(draw.series[rows] - first_series, draw.origins[rows], draw.steps[rows])
