@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
+# The settings that new rows may need otherwise than the run's own file did.
+READING_AGAIN = ("date_order", "decimal", "encoding", "sheet", "duplicates", "missing")
+
 
 def unused_folder(stem: str) -> Path:
     number = 1
@@ -125,8 +128,7 @@ def train(arguments: Sequence[str]) -> None:
             print(f"\n{advice}")
 
 
-def forecast(arguments: Sequence[str]) -> None:
-    """Forecast from a saved run and newer rows, without training."""
+def forecast_parser() -> Parser:
     parser = Parser("tsl forecast", forecast.__doc__)
     parser.positional("run", "a folder that tsl train wrote")
     parser.flag("--data", None, "the whole history, or only the new rows")
@@ -140,11 +142,15 @@ def forecast(arguments: Sequence[str]) -> None:
     parser.flag("--save", None, "also write the updated run to this folder, which may be RUN")
     parser.switch("--refit", "train again on --data, the whole history, from the run's weights")
     parser.switch("--overwrite", "replace another run in --save")
-    reading = ("date_order", "decimal", "encoding", "sheet", "duplicates", "missing")
     for item in fields(Settings):
-        if item.name in reading:
+        if item.name in READING_AGAIN:
             parser.flag(f"--{item.name}", None, item.metadata["help"])
-    given = parser.parse(arguments)
+    return parser
+
+
+def forecast(arguments: Sequence[str]) -> None:
+    """Forecast from a saved run and newer rows, without training."""
+    given = forecast_parser().parse(arguments)
     run, data, out = (
         given[name] and Path(given[name]).expanduser() for name in ("run", "data", "out")
     )
@@ -159,7 +165,9 @@ def forecast(arguments: Sequence[str]) -> None:
     in_place = same_folder(given["save"], given["run"])
     with held_if_saved(given["run"], given["save"]):
         forecaster = Forecaster.load(run)
-        forecaster._read_with({name: given[name] for name in reading if given[name] is not None})
+        forecaster._read_with(
+            {name: given[name] for name in READING_AGAIN if given[name] is not None}
+        )
         if given["refit"]:  # in place, it leaves checkpoints of its own for those that it outdates
             forecaster._refit(given["data"], run if in_place else None)
         elif data:

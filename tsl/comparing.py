@@ -15,7 +15,7 @@ from datamodules.notes import collected_notes
 from datamodules.numerics.arrays import mean_change
 from datamodules.options import FileOptions, checked, listed
 from datamodules.reading.files import Source
-from datamodules.reading.layout import Layout
+from datamodules.reading.layout import Layout, covariate_heading
 from datamodules.series.panel import FEWEST_ROWS, Loaded, panel_of
 from datamodules.sources import load
 from datamodules.writing import write_csv, write_json
@@ -154,7 +154,7 @@ def forecasts_of(
     """Return the forecasts of every window, row for row with the targets."""
 
     def renamed(names: tuple[str, ...]) -> list[str]:
-        return [f"{n} (covariate)" if n in ("unique_id", "ds", "y") else n for n in names]
+        return [covariate_heading(name, ("unique_id", "ds", "y")) for name in names]
 
     roles = {"id": "unique_id", "time": "ds", "target": "y", "missing": "none"}
     covariates = {role: renamed(getattr(layout, role)) for role in ("past", "future", "static")}
@@ -191,6 +191,15 @@ def scores_of(losses: dict[str, Losses], by: str | None) -> pd.DataFrame:
     return scores.reset_index() if by else scores.droplevel(1).reset_index()
 
 
+def ranking_of(losses: dict[str, Losses], seconds: dict[str, float]) -> pd.DataFrame:
+    """Return the scores, best first, with each model tested against the best and the naive one."""
+    scores = scores_of(losses, None).sort_values("mase", kind="stable", ignore_index=True)
+    scores["seconds"] = scores.model.map(seconds)
+    for column, rival in (("p_best", scores.model[0]), ("p_naive", RIVAL)):
+        scores[column] = [losses[name].p_value(losses[rival]) for name in scores.model]
+    return scores
+
+
 def cross_validate(
     data: Source,
     models: Models,
@@ -217,21 +226,18 @@ def cross_validate(
 
     forecasts = {}
     seconds = {}
-    for name, own in by_model.items():
+    for name, model_settings in by_model.items():
         began = time.perf_counter()
         with collected_notes(silent=True):  # they would come again at every origin
-            forecasts[name] = forecasts_of(own, origins, loaded.layout, refit)
+            forecasts[name] = forecasts_of(model_settings, origins, loaded.layout, refit)
         seconds[name] = time.perf_counter() - began
         log.info(f"{name}: {seconds[name]:.1f} seconds")
     asked = list(models) if isinstance(models, Mapping) else list(listed(models))
     targets = pd.concat(origins.targets(panel.period), ignore_index=True)
     predictions = predictions_of(targets, {name: forecasts[name] for name in asked}, shared.levels)
     losses = {name: Losses.of(targets, rows, shared.levels[0]) for name, rows in forecasts.items()}
-    scores = scores_of(losses, None).sort_values("mase", kind="stable", ignore_index=True)
+    scores = ranking_of(losses, seconds)
     losses = {name: losses[name] for name in scores.model}
-    scores["seconds"] = scores.model.map(seconds)
-    for column, other in (("p_best", scores.model[0]), ("p_naive", RIVAL)):
-        scores[column] = [part.p_value(losses[other]) for part in losses.values()]
     about = (
         f"{len(origins.backs)} origins, {step} rows apart, each at horizon {shared.horizon}; "
         f"season {panel.period}; {shared.levels[0]:g}% intervals."

@@ -1,5 +1,6 @@
 """What a table's columns turned out to mean."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -66,3 +67,8 @@ def labels_of(ids: Any, whole: bool) -> np.ndarray:
     with suppress(ValueError, OverflowError):  # a later series may have a name
         return names.astype(np.int64) if whole else names
     return names
+
+
+def covariate_heading(name: str, taken: Sequence[str]) -> str:
+    """Return a covariate's column in a frame for the user, which has these columns of its own."""
+    return f"{name} (covariate)" if name in taken else name

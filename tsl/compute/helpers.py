@@ -15,10 +15,7 @@ from typing import Any
 from datamodules.errors import InputError
 
 Work = Callable[[Sequence[Any]], Any]
-
-
 Pieces = Sequence[Sequence[Any]]
-
 
 IDLE_SECONDS = 300
 WATCH_SECONDS = 0.5
@@ -27,7 +24,8 @@ WATCH_SECONDS = 0.5
 def with_helpers(work: Work, pieces: Pieces, jobs: int, count: Callable[[int], Any]) -> list[Any]:
     """Work here too. A helper takes a piece only once it has started, so none is waited for."""
     pools = [helper(number) for number in range(min(jobs, len(pieces)) - 1)]
-    waiting, lock = deque(range(len(pieces))), threading.RLock()
+    waiting = deque(range(len(pieces)))
+    lock = threading.RLock()
     results: list[Any] = [None] * len(pieces)
     sent: dict[int, Future] = {}
 

@@ -12,6 +12,15 @@ from datamodules.series.series import Series
 from datamodules.series.split import Split
 
 NAMES = ("mase", "rmsse", "interval_score", "coverage")
+# Each score's key in metrics.json, and its heading in tables.
+HORIZON_SCORES = {
+    "mase": "MASE",
+    "rmsse": "RMSSE",
+    "wape": "WAPE",
+    "bias": "bias",
+    "interval_score": "interval score",
+    "coverage": "coverage",
+}
 
 
 @dataclass(frozen=True)

@@ -72,20 +72,20 @@ def whitened(series: Series, split: Split, period: int) -> Whitened:
     moves = np.diff(levels[-MOST_ROWS:], axis=0)  # the target is the last column
     moves[:, -1] -= np.nansum(moves[:, -1]) / len(moves)
     lags = error_lags(period, len(moves))
-    rows = np.arange(lags.max(initial=0), len(moves))
+    first = int(lags.max(initial=0))
+    rows = np.arange(first, len(moves))
     gaps = np.isnan(moves[:, -1])
     white = moves[~gaps]
     moves[gaps] = 0
-    kernel = np.append(np.zeros(lags.max(initial=0)), 1.0)  # on a window that ends at each row
-    windows = windows_of(moves, len(kernel))
     for _ in range(WHITENING_PASSES):
         sums = white.T @ white
         effects = ridge(sums[:-1, :-1], sums[:-1, -1], WHITENING_RIDGE)
         errors = moves[:, -1] - moves[:, :-1] @ effects
         earlier = lag_matrix(errors, lags, rows)
         alpha = ridge(earlier.T @ earlier, earlier.T @ errors[rows], 1e-6)
-        kernel[-1 - lags] = -alpha
-        white = windows @ kernel
+        white = moves[first:].copy()
+        for coefficient, lag in zip(alpha.tolist(), lags.tolist(), strict=True):
+            white -= coefficient * moves[first - lag : -lag]
     left = white[:, -1] - white[:, :-1] @ effects
     variance = left @ left / max(len(left), 1) + 1e-4
     sums = white.T @ white / variance

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.numerics.arrays import Array
-from datamodules.reading.layout import covariate_key
+from datamodules.reading.layout import covariate_heading, covariate_key
 from datamodules.series.covariates import Encoding
 from datamodules.series.usual import blocks_of
 from tsl.pipeline.plans import Future, next_steps, rows_of
@@ -39,14 +39,15 @@ def with_covariates(future: Future, values: Array) -> Future:
 
 def backbones(predictor: Predictor, futures: Sequence[Future]) -> Array:
     """Return the model's own forecasts of the wanted rows."""
-    made = predictor.predictions(futures, predictor.pipeline.calibration.levels[:1], ())
+    made = predictor.predictions(futures)
     return np.concatenate([m.backbone[f.wanted] for m, f in zip(made, futures, strict=True)])
 
 
 class Switchboard:
     """Forecasts with some covariates as planned and the others as usual."""
 
-    def __init__(self, predictor: Predictor, futures: Sequence[Future]) -> None:
+    def __init__(self, predictor: Predictor, futures: Sequence[Future], planned: Array) -> None:
+        """`planned` is the model's own forecast under the whole plan."""
         schema = predictor.schema
         self.predictor = predictor
         self.futures = futures
@@ -54,7 +55,7 @@ class Switchboard:
         self.blocks = [*blocks, slice(blocks[-1].stop if blocks else 0, None)]  # then the holidays
         self.usual = [usual_row(predictor, future.series.id) for future in futures]
         self.planned = [future.series.future[len(future.series) :] for future in futures]
-        self.forecasts: dict[frozenset[int], Array] = {}
+        self.forecasts = {frozenset(self.unusual()): planned}
 
     def unusual(self) -> list[int]:
         """Return the covariates that the plan ever moves from their usual value."""
@@ -91,13 +92,15 @@ class Switchboard:
 
 def explanation(predictor: Predictor, futures: Sequence[Future]) -> pd.DataFrame:
     schema = predictor.schema
-    made = predictor.predictions(futures, predictor.pipeline.calibration.levels[:1], ())
-    forecast = np.concatenate([m.point[f.wanted] for m, f in zip(made, futures, strict=True)])
-    switchboard = Switchboard(predictor, futures)
-    names = [f"{n} (covariate)" if n in OWN_COLUMNS else n for n in schema.layout.future]
+    made = predictor.predictions(futures)
+    pairs = list(zip(made, futures, strict=True))
+    forecast = np.concatenate([prediction.point[future.wanted] for prediction, future in pairs])
+    backbone = np.concatenate([prediction.backbone[future.wanted] for prediction, future in pairs])
+    switchboard = Switchboard(predictor, futures, backbone)
+    names = [covariate_heading(name, OWN_COLUMNS) for name in schema.layout.future]
     columns = {"forecast": forecast, "baseline": switchboard.forecast([])}
     columns |= dict(zip([*names, "holidays"], switchboard.parts(), strict=True))
-    columns["correction"] = forecast - switchboard.forecast(switchboard.unusual())
+    columns["correction"] = forecast - backbone
     frame = rows_of(futures, schema).join(pd.DataFrame(columns))
     return schema.layout.with_id_columns(frame)
 

@@ -127,8 +127,13 @@ class Predictor:
         return futures
 
     def predictions(
-        self, futures: Sequence[Future], levels: Sequence[float], probabilities: Sequence[float]
+        self,
+        futures: Sequence[Future],
+        levels: Sequence[float] = (),
+        probabilities: Sequence[float] = (),
     ) -> list[Prediction]:
+        """Without `levels`, the bounds are those of the run's first level."""
+        levels = levels or self.pipeline.calibration.levels[:1]
         panel = [future.series for future in futures]
         states = [self.states[series.id] for series in panel]
         return self.pipeline.predict(panel, states, levels, probabilities)

@@ -131,8 +131,12 @@ def needs_a_fresh_start(tested_on: Panel, whole: Panel, tested: dict[str, Progre
 
 
 def note_uniform_weights(pipeline: Pipeline, settings: Settings) -> None:
-    if settings.weighting != "uniform" and not pipeline.head.recency:
+    if settings.weighting == "uniform" or pipeline.head.recency:
+        return
+    if pipeline.head.order:
         log.warning("The weights are uniform: --weighting discrepancy did no better on validation.")
+    else:
+        log.warning("The weights are uniform: --weighting discrepancy needs a fixed error head.")
 
 
 def predictor_of(

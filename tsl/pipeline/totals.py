@@ -28,7 +28,7 @@ MANY_SERIES = 2_000
 
 
 def distributions(predictor: Predictor, futures: Sequence[Future]) -> list[Distribution]:
-    made = predictor.predictions(futures, predictor.pipeline.calibration.levels[:1], GRID.tolist())
+    made = predictor.predictions(futures, probabilities=GRID.tolist())
     return [
         Distribution(future.series.id, prediction.point, prediction.quantiles)
         for future, prediction in zip(futures, made, strict=True)

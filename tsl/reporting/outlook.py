@@ -56,14 +56,20 @@ def is_an_amount(predictor: Predictor) -> bool:
     return not others and (counted or bool(AMOUNTS & set(folded(target).split())))
 
 
+def figure_columns(level: float) -> list[str]:
+    return ["forecast", f"lo-{level:g}", f"hi-{level:g}"]
+
+
 def headline_of(predictor: Predictor, futures: list[Future], totals: Rows | None) -> str:
     level = predictor.pipeline.calibration.levels[0]
     last = predictor.schema.clock.label(max(future.times[-1] for future in futures))
     if totals:
         _, value, low, high = totals[1]
-        what = f"The total up to {last}" + f", over {len(futures):,} series," * (len(futures) > 1)
+        among = f", over {len(futures):,} series," if len(futures) > 1 else ""
+        what = f"The total up to {last}{among}"
     elif len(futures) == 1:
-        value, low, high = map(number, predictor.forecast(futures, [level], ()).iloc[-1, 2:5])
+        forecast = predictor.forecast(futures, [level], ())
+        value, low, high = map(number, forecast[figure_columns(level)].iloc[-1])
         what = f"The value at {last}"
     else:
         return ""
@@ -76,11 +82,11 @@ def total_rows(predictor: Predictor, futures: list[Future], history: History) ->
     few = [
         name for name, labels in attributes.items() if 1 < len(set(labels.values())) <= MOST_GROUPS
     ]
-    rows = [["over the horizon", "forecast", f"lo-{level:g}", f"hi-{level:g}"]]
+    rows = [["over the horizon", *figure_columns(level)]]
     parts = parts_of(predictor, futures, history)
     for by in ("all", *few[:2]):
         totals = totals_frame(predictor, parts, by, "horizon", [level], ())
-        for name, _, *figures in totals.iloc[:, :5].itertuples(index=False):
+        for name, *figures in totals[["unique_id", *figure_columns(level)]].itertuples(index=False):
             rows.append(["all series" if by == "all" else f"{by} {name}", *map(number, figures)])
     return rows
 

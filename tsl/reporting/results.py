@@ -19,20 +19,12 @@ from tsl.evaluation.findings import (
     typical,
     whiteness_sentence,
 )
+from tsl.evaluation.horizon import HORIZON_SCORES
 from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome
 from tsl.format import FORMAT_VERSION
 from tsl.pipeline.backtest import Backtest
 from tsl.pipeline.predictor import Predictor
-
-HORIZON_SCORES = {
-    "mase": "MASE",
-    "rmsse": "RMSSE",
-    "wape": "WAPE",
-    "bias": "bias",
-    "interval_score": "interval score",
-    "coverage": "coverage",
-}
 
 
 @dataclass(frozen=True)

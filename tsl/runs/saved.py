@@ -16,6 +16,7 @@ from datamodules.reading.files import Source
 from datamodules.series.clock import Clock
 from datamodules.series.schema import Schema
 from datamodules.writing import write_csv, write_json, write_text
+from tsl.catalogue import CATALOGUE
 from tsl.pipeline.predictor import Predictor
 from tsl.pipeline.questions import Answer, Question, answered, one_frame, plan_to_fill_in
 from tsl.reporting.results import Results
@@ -161,7 +162,8 @@ def write_files(run: Run, folder: Path, trained_now: bool) -> None:
         from tsl.reporting.events import write_closing_events
         from tsl.reporting.report import Section, run_report
 
-        costly = run.settings.model == "chronos" or run.settings.preset == "best"
+        model = run.predictor.pipeline.model
+        costly = CATALOGUE[run.settings.model].supports.pretrained or bool(model.pretrained_share())
         section = Section.of_run(results, forecast, run.predictor, costly)
         if trained_now or not files_in(folder, ["events.out.tfevents.*"]):
             write_closing_events(folder, run.config, results, section.pictures)

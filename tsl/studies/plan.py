@@ -14,10 +14,10 @@ from datamodules.errors import InputError
 from datamodules.options import Names, Options, listed, option
 from datamodules.reading.files import files_in
 from tsl.compute.parallel import granted_cores
+from tsl.evaluation.horizon import HORIZON_SCORES
 from tsl.settings import Settings
 
 MOST_RUNS = 100_000
-HORIZON_SCORES = ("mase", "rmsse", "wape", "bias", "interval_score", "coverage")
 
 
 def mapping(help: str) -> Any:

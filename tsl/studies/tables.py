@@ -12,12 +12,12 @@ from datamodules.errors import InputError
 from datamodules.options import listed
 from datamodules.writing import write_csv, write_text
 from tsl.evaluation.findings import number
+from tsl.evaluation.horizon import HORIZON_SCORES
 from tsl.format import FORMAT_VERSION
-from tsl.studies.plan import HORIZON_SCORES, Plan
+from tsl.studies.plan import Plan
 
 SCORES = ("mse", "mae", "ca", "ipe_passed", "ipe_total")
-HEADINGS = {"mase": "MASE", "rmsse": "RMSSE", "wape": "WAPE", "interval_score": "interval score"}
-HEADINGS["seasonal_naive_mase"] = "seasonal Naive's MASE"
+HEADINGS = HORIZON_SCORES | {"seasonal_naive_mase": "seasonal Naive's MASE"}
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 LATEX |= {"±": r"$\pm$", "<": "$<$", ">": "$>$", "|": "$|$"} | {
     sign: "\\" + sign for sign in "&%$#_{}"

@@ -71,8 +71,10 @@ class ManualDescent(LightningModule):
             for group in self.trainer.optimizers[0].param_groups:
                 group["weight_decay"] = self.decay(float(loss[0]))
         schedule: Any = self.lr_schedulers()
-        if schedule is not None and not isinstance(schedule, OneCycleLR):
-            schedule.step(*[val_loss] * isinstance(schedule, ReduceLROnPlateau))
+        if isinstance(schedule, ReduceLROnPlateau):
+            schedule.step(val_loss)
+        elif schedule is not None and not isinstance(schedule, OneCycleLR):
+            schedule.step()
 
     def finite_sum(self, values: np.ndarray) -> np.ndarray:
         """Return the sum over all processes, which all of them then find finite or not."""

@@ -8,6 +8,7 @@ from pytorch_lightning import Callback, Trainer
 from torch import Tensor, nn
 
 PROGRESS = 0.002  # a smaller fall in the loss does not count as progress
+LONGEST_WARM_UP = 0.7  # of `max_epochs`, so that the head has its turn
 SLOWDOWN = 0.3  # of the learning rate, once the warm-up is over
 
 
@@ -24,9 +25,11 @@ class Best:
             self.weights = {name: value.clone() for name, value in module.state_dict().items()}
 
     def watch(self, loss: float) -> None:
-        self.mark, self.stale = (
-            (loss, 0) if loss < self.mark * (1 - PROGRESS) else (self.mark, self.stale + 1)
-        )
+        if loss < self.mark * (1 - PROGRESS):
+            self.mark = loss
+            self.stale = 0
+        else:
+            self.stale += 1
 
 
 class Phase(Callback):
@@ -68,7 +71,7 @@ class WarmUp(Phase):
             pl_module.warming_up = trainer.current_epoch < self.epochs
         elif (
             self.best.stale >= self.patience
-            or 0 < 0.7 * (trainer.max_epochs or 0) <= trainer.current_epoch
+            or 0 < LONGEST_WARM_UP * (trainer.max_epochs or 0) <= trainer.current_epoch
         ):
             pl_module.warming_up = False
             if self.best.weights and trainer.num_val_batches:
@@ -87,7 +90,8 @@ class KeepBest(Phase):
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
             self.best.keep(pl_module.val_loss, pl_module)
             self.best.watch(pl_module.val_loss)
-            self.best.stale *= not getattr(pl_module, "warming_up", False)
+            if getattr(pl_module, "warming_up", False):
+                self.best.stale = 0
             trainer.should_stop |= self.best.stale >= self.patience
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:

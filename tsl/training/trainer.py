@@ -129,19 +129,27 @@ def trainer_arguments(given: dict[str, Any]) -> dict[str, Any]:
     return {name: parsed[name] for name in given}
 
 
+def checked_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    """Lightning's parser takes no `timedelta`, which its Trainer does."""
+    given = dict(spread(given))
+    if isinstance(given.get("max_time"), timedelta):
+        max_time = given.pop("max_time")
+        return trainer_arguments(given) | {"max_time": max_time}
+    return trainer_arguments(given)
+
+
+def popped_list(arguments: dict[str, Any], name: str) -> list[Any]:
+    value = arguments.pop(name, None) or []
+    return value if isinstance(value, list) else [value]
+
+
 def build_trainer(
     given: dict[str, Any], callbacks: Sequence[Callback], folder: Path | None, events: bool
 ) -> Trainer:
     """Return a Trainer that keeps `checkpoints/last.ckpt` and its events in `folder`, if any."""
-    given = dict(spread(given))
-    limit = (
-        {"max_time": given.pop("max_time")} if isinstance(given.get("max_time"), timedelta) else {}
-    )
-    arguments = trainer_arguments(given) | limit
-    extra = {name: arguments.pop(name, None) or [] for name in ("callbacks", "plugins")}
-    extra = {name: value if isinstance(value, list) else [value] for name, value in extra.items()}
-    callbacks = [*callbacks, *extra["callbacks"]]
-    plugins = [AtomicCheckpoints(), *extra["plugins"]]
+    arguments = checked_arguments(given)
+    callbacks = [*callbacks, *popped_list(arguments, "callbacks")]
+    plugins = [AtomicCheckpoints(), *popped_list(arguments, "plugins")]
     if arguments.pop("enable_progress_bar", None) is not False:
         callbacks.append(EpochBar())
     if folder and arguments.get("enable_checkpointing") is not False:
@@ -152,10 +160,9 @@ def build_trainer(
     several = asks_for_several(arguments)
     if not several:  # Lightning has taken a rank from SLURM, and would write nothing
         rank_zero_only.rank = 0  # type: ignore[attr-defined]
-    on_gpu = gpus_present() and arguments.get("accelerator", "auto") in (
-        "auto",
-        "gpu",
-        "cuda",
+    on_gpu = gpus_present() and arguments.get("accelerator", "auto") in ("auto", "gpu", "cuda")
+    logger = (
+        TensorBoardLogger(folder, "", "", default_hp_metric=False) if folder and events else False
     )
     own_precision = any(isinstance(plugin, Precision) for plugin in plugins)
     check_workable(arguments)
@@ -164,9 +171,7 @@ def build_trainer(
         "devices": 1,
         "precision": None if own_precision else default_precision(on_gpu, several),
         "max_epochs": MAX_EPOCHS,
-        "logger": TensorBoardLogger(folder, "", "", default_hp_metric=False)
-        if folder and events
-        else False,
+        "logger": logger,
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "enable_progress_bar": False,
         "enable_model_summary": False,

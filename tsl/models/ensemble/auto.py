@@ -27,6 +27,7 @@ from tsl.settings import Settings
 FIRST_FIT = 0.35
 CATCHING_UP = 0.55
 SCORED_FORECASTS = {"fast": 30_000, "good": 150_000, "best": 150_000}  # on the held-out rows
+EXAMINED_FORECASTS = {"fast": 10_000, "good": 30_000, "best": 30_000}  # that weigh the members
 MANY_ROWS = 5_000  # from here on, the candidates are worth sharing among processes
 NEVER_SKIPPED = "Theta"  # so cheap that there is always time for it
 # A member stays if it earns this weight, and so much more for each second that it costs.
@@ -56,9 +57,9 @@ def shared(
     return each(work, items, jobs if heavy else 1, "model", heavy)
 
 
-def examination_of(panel: Panel, split: Split) -> Examination:
+def examination_of(panel: Panel, split: Split, preset: str) -> Examination:
     sample = at_most(panel.series, EXAMINED_SERIES)
-    return Examination(sample, split, panel.seasons or (panel.period,))
+    return Examination(sample, split, panel.seasons or (panel.period,), EXAMINED_FORECASTS[preset])
 
 
 def regressions_as_before(model: Ensemble, panel: Panel) -> Regressions | None:
@@ -97,7 +98,8 @@ class Audition:
             if "--trainer" in str(error):
                 raise
             return "failed"
-        return Member(candidate, model, examination_of(self.panel, split).scored(model))
+        examination = examination_of(self.panel, split, self.settings.preset)
+        return Member(candidate, model, examination.scored(model))
 
     def caught_up(self, test: Examination | None, member: Member) -> Member:
         """Return the member fitted to all rows, with its errors in the test, if it has had one."""
@@ -128,7 +130,7 @@ class Averaging(Estimator[EnsembleState]):
         outcomes = shared(partial(audition.tried, split), suited, audition, context.jobs)
         members = [outcome for outcome in outcomes if isinstance(outcome, Member)]
         late = [c.name for c, outcome in zip(suited, outcomes, strict=True) if outcome == "late"]
-        evidence = evidence_of(members, examination_of(panel, split))
+        evidence = evidence_of(members, examination_of(panel, split, preset))
         ensemble = ensemble_of(members, evidence, size)
         if late:
             ensemble = replace(
@@ -140,10 +142,13 @@ class Averaging(Estimator[EnsembleState]):
     def refit(self, model: Model[EnsembleState], panel: Panel, context: FitContext) -> Ensemble:
         assert isinstance(model, Ensemble) and model.evidence is not None
         size = Size.of(panel, Split.all_training(panel.series))
-        named = [c for c in candidates(self.settings.preset) if c.name in model.members]
+        preset = self.settings.preset
+        named = [c for c in candidates(preset) if c.name in model.members]
         members = [Member(candidate, model.members[candidate.name], None) for candidate in named]
         tested = context.tested
-        test = examination_of(panel.with_series(tested.panel), tested.split) if tested else None
+        test = None
+        if tested:
+            test = examination_of(panel.with_series(tested.panel), tested.split, preset)
         deadline = context.share_of_the_time(CATCHING_UP)
         regressions = regressions_as_before(model, panel)
         audition = Audition(self.settings, panel, size, regressions, deadline)

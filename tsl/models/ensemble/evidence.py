@@ -13,7 +13,6 @@ from tsl.models.interface import Model, ModelState, Request, run_from_start, str
 from tsl.uncertainty.quantiles import PROBABILITIES, stretched, stretched_loss
 from tsl.uncertainty.stretch import FACTORS, TRAINED
 
-MOST_FORECASTS = 30_000
 STIFFNESS = 30.0  # the log-likelihood that a move of all the weight to one member costs, about
 MOST_EVIDENCE = 90.0  # that further series can add, since they share their shocks
 FAR_WORSE = 1.3  # times the best member's loss
@@ -42,9 +41,10 @@ class Examination:
     panel: Sequence[Series]
     split: Split
     seasons: tuple[int, ...]
+    most_forecasts: int
 
     def request(self) -> Request:
-        most = max(1, MOST_FORECASTS // self.panel[0].horizon)
+        most = max(1, self.most_forecasts // self.panel[0].horizon)
         stride = stride_for(self.panel, self.split, most, self.seasons)
         return Request.starting_at(self.panel, self.split.validation_start, stride)
 

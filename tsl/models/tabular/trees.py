@@ -27,6 +27,7 @@ SIZE_ROWS = 40_000  # a size is easier to learn than a median
 SIZE_ROUNDS = 40
 SIZE_RATE = 0.1
 SIZE_LEAVES = 16
+SIZE_THRIFT = 0.75  # the power of the effort that its rounds fall with; at 1 the rate is too high
 LEAVES = 48
 LEAF_TARGETS = 30  # distinct targets in a leaf
 
@@ -64,7 +65,9 @@ def learn(examples: Examples, seed: int, effort: float) -> Trees:
     table = table[::stride]
     errors = examples.residuals[::stride] - median.predict(table)
     size_leaf_rows = round(LEAF_TARGETS * max(1, examples.copies / stride) ** 0.75)
-    for_size = Boosting("gamma", SIZE_ROUNDS, SIZE_RATE, SIZE_LEAVES, size_leaf_rows, seed)
+    size_rounds = round(SIZE_ROUNDS * effort**SIZE_THRIFT)
+    size_rate = SIZE_RATE * SIZE_ROUNDS / size_rounds
+    for_size = Boosting("gamma", size_rounds, size_rate, SIZE_LEAVES, size_leaf_rows, seed)
     log_size = for_size.fit(table, np.abs(errors).clip(1e-3, 10), examples.weights[::stride])
     shape = np.quantile(errors / np.exp(log_size.predict(table)), PROBABILITIES)
     return Trees(median, log_size, shape - np.median(shape), rounds)
