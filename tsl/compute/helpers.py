@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Future
 from functools import cache, partial
+from multiprocessing.util import Finalize
 from typing import Any
 
 from datamodules.errors import InputError
@@ -19,11 +20,12 @@ Pieces = Sequence[Sequence[Any]]
 
 IDLE_SECONDS = 300
 WATCH_SECONDS = 0.5
+BEFORE_QUEUES_CLOSE = 20  # multiprocessing closes them at a priority of 10
 
 
 def with_helpers(work: Work, pieces: Pieces, jobs: int, count: Callable[[int], Any]) -> list[Any]:
     """Work here too. A helper takes a piece only once it has started, so none is waited for."""
-    pools = [helper(number) for number in range(min(jobs, len(pieces)) - 1)]
+    pools = [helper(os.getpid(), number) for number in range(min(jobs, len(pieces)) - 1)]
     waiting = deque(range(len(pieces)))
     lock = threading.RLock()
     results: list[Any] = [None] * len(pieces)
@@ -67,14 +69,20 @@ def with_helpers(work: Work, pieces: Pieces, jobs: int, count: Callable[[int], A
 
 
 @cache
-def helper(number: int) -> Any:
-    """Return a pool of one process. It outlives the call, since its imports take seconds."""
+def helper(parent: int, number: int) -> Any:
+    """Return a pool of one process. It outlives the call, since its imports take seconds.
+
+    A fork of the parent cannot use the parent's pools, so it gets its own.
+    """
     from joblib.externals.loky import ProcessPoolExecutor
 
     threads = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
-    return ProcessPoolExecutor(
-        1, timeout=IDLE_SECONDS, initializer=settle_in, initargs=(os.getpid(),), env=threads
+    pool = ProcessPoolExecutor(
+        1, timeout=IDLE_SECONDS, initializer=settle_in, initargs=(parent,), env=threads
     )
+    # A worker of someone's process pool waits for its children before any `atexit` handler runs.
+    Finalize(None, pool.shutdown, exitpriority=BEFORE_QUEUES_CLOSE)
+    return pool
 
 
 def settle_in(parent: int) -> None:

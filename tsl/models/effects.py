@@ -59,10 +59,10 @@ class Whitened:
 def error_lags(period: int, rows: int) -> IntArray:
     wanted = 2 * period if period <= LONGEST_DOUBLED_PERIOD else 0
     reach = min(max(wanted, FEWEST_LAGS), rows // 8)
-    lags = list(range(1, reach + 1))
-    if reach < period < rows / 4:
-        lags += [period - 1, period, period + 1]
-    return np.array(lags, int)
+    lags = set(range(1, reach + 1))
+    if max(reach, 1) < period < rows / 4:
+        lags |= {period - 1, period, period + 1}
+    return np.array(sorted(lags), int)
 
 
 def whitened(series: Series, split: Split, period: int) -> Whitened:

@@ -12,7 +12,7 @@ from datamodules.options import DataOptions
 from datamodules.sources import load_panel
 from tests.simulate import autoregressive, frame_of
 from tsl import Forecaster
-from tsl.models.effects import well_attested
+from tsl.models.effects import error_lags, well_attested
 from tsl.models.tabular import boosting
 from tsl.models.tabular.design import Design, Scale
 from tsl.models.tabular.features import Features, median_of
@@ -131,3 +131,10 @@ def test_only_scarce_flags_are_kept_from_a_flexible_model():
     panel, _ = load_panel(frame_of(random.normal(size=400), **columns), options)
     marked = zip(panel.series[0].future_columns, well_attested(panel.series), strict=True)
     assert {column.name for column, attested in marked if attested} == {"weekday", "late_markdown"}
+
+
+@given(period=st.integers(1, 60), rows=st.integers(1, 300))
+def test_an_error_is_explained_only_by_earlier_ones(period, rows):
+    lags = error_lags(period, rows).tolist()
+    assert len(set(lags)) == len(lags)
+    assert all(0 < lag < rows for lag in lags)

@@ -283,7 +283,7 @@ def test_a_helper_shares_the_work_and_its_death_is_one_line():
     def shared(items):
         return zip(*parallel.each(where_and_what, items, 2, "item", heavy=True), strict=True)
 
-    helpers.helper(0).submit(where_and_what, 0).result()
+    helpers.helper(os.getpid(), 0).submit(where_and_what, 0).result()
     processes, items = shared(range(8))
     assert items == tuple(range(8))
     assert len(set(processes) - {os.getpid()}) == 1

@@ -15,6 +15,7 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from tests.simulate import QUICK
 from tsl import Forecaster
+from tsl.compute.helpers import IDLE_SECONDS, helper
 from tsl.compute.parallel import each
 from tsl.studies import engines
 from tsl.studies.plan import Plan
@@ -56,6 +57,20 @@ def test_inside_a_daemon_worker():
         assert pool.apply(heavy_work) == [1, 2, 3]
 
 
+def use_a_helper():
+    assert helper(os.getpid(), 0).submit(os.getppid).result() == os.getpid()
+
+
+@posix
+def test_a_worker_ends_without_waiting_for_its_idle_helper():
+    helper(os.getpid(), 0).submit(abs, 0).result()  # which the fork inherits, and cannot use
+    worker = multiprocessing.get_context("fork").Process(target=use_a_helper)
+    worker.start()
+    worker.join(IDLE_SECONDS / 5)
+    worker.kill()
+    assert worker.exitcode == 0
+
+
 def test_fits_in_threads_equal_fits_in_turn(shops):
     def fitted(seed):
         model = Forecaster("gru", seed=seed, **QUICK).fit(shops)
@@ -87,20 +102,20 @@ def is_alive(process):
 def test_a_helper_ends_with_its_killed_parent():
     code = (
         "import os, time\nfrom tsl.compute.helpers import helper\n"
-        "print(helper(0).submit(os.getpid).result(), flush=True)\ntime.sleep(100)"
+        "print(helper(os.getpid(), 0).submit(os.getpid).result(), flush=True)\ntime.sleep(100)"
     )
     parent = subprocess.Popen(
         [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     )
-    helper = int(parent.stdout.readline())
-    assert is_alive(helper)
+    child = int(parent.stdout.readline())
+    assert is_alive(child)
     parent.kill()
     parent.wait()
     for _ in range(300):
-        if not is_alive(helper):
+        if not is_alive(child):
             break
         time.sleep(0.1)
-    assert not is_alive(helper)
+    assert not is_alive(child)
 
 
 @posix
