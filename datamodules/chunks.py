@@ -154,9 +154,13 @@ class LargeTable:
         return dict(sorted(paths.items()))
 
     def parts(self) -> Iterator[tuple[int, "pyarrow.RecordBatch"]]:
+        seen: set[str] = set()
         for batch in filter(len, self.stream.batches()):
             labels = table_of_frame(batch.select(self.id_columns).to_pandas(), self.name)
-            numbers = chunk_numbers(series_ids(labels, self.id_columns), self.chunks)
+            ids = series_ids(labels, self.id_columns)
+            seen.update(ids.unique())
+            limits.check_size(len(seen), limits.SERIES, "series, or more,", self.name)
+            numbers = chunk_numbers(ids, self.chunks)
             order = np.argsort(numbers, kind="stable")
             found, starts = np.unique(numbers[order], return_index=True)
             for number, rows in zip(found.tolist(), np.split(order, starts[1:]), strict=True):

@@ -116,3 +116,11 @@ def test_too_many_rows_are_refused_before_any_is_read(tmp_path, monkeypatch):
     HISTORY.to_parquet(tmp_path / "sales.parquet")
     with pytest.raises(InputError, match="4,800 rows is over the limit of 4,000"):
         Forecaster(**FLAGS).fit(tmp_path / "sales.parquet")
+
+
+def test_series_are_counted_over_all_chunks(monkeypatch):
+    scale_down(monkeypatch)
+    most = HISTORY.unique_id.nunique() - 1
+    monkeypatch.setattr("datamodules.limits.SERIES", most)
+    with pytest.raises(InputError, match=f"series, or more, is over the limit of {most};"):
+        Forecaster(**FLAGS).fit(HISTORY)
