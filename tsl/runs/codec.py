@@ -8,6 +8,7 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from datamodules.numerics.array_table import ArrayTable
 from tsl.runs.vocabulary import class_of, tag_of
 
 ALIGNMENT = 8  # bytes
+PLAIN = {type(None), bool, int, float, str}
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ def encode(root: Any) -> tuple[str, bytearray]:
     block = bytearray()
 
     def tree(value: Any) -> Any:
+        if type(value) in PLAIN:
+            return value
         if isinstance(value, np.ndarray):
             block.extend(bytes(-len(block) % ALIGNMENT))
             place = [value.dtype.str, value.shape, len(block)]
@@ -77,7 +81,7 @@ def decode(text: str, block: np.ndarray, make: Maker = build) -> Any:
         ((tag, content),) = node.items()
         if tag == "array":
             dtype, shape, start = content
-            return np.frombuffer(block, dtype, int(np.prod(shape)), start).reshape(shape)
+            return np.frombuffer(block, dtype, prod(shape), start).reshape(shape)
         parts = {key: value(item) for key, item in content.items()}
         if tag == "frame":
             return ArrayTable(**parts)

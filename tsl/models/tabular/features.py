@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from datamodules.numerics.arrays import Array, IntArray, median_of
 from datamodules.series.series import Series
@@ -62,7 +63,8 @@ class Features:
         self.zeros = running(np.where(np.isnan(history.y), np.nan, history.y == 0))
         self.past = running(history.past[:, design.compared_past])
         self.future = running(history.future[:, design.compared_future])
-        self.phases = design.phases(history.time)
+        time_of_row, times = pd.factorize(history.time)  # series share most of their times
+        self.phases = design.phases(times)[time_of_row]
         every_row = np.arange(history.size)
         self.last_observed = np.maximum.accumulate(np.where(np.isnan(self.y), 0, every_row))
 
