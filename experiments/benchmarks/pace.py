@@ -110,7 +110,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/pace"))
     parser.add_argument("--systems", nargs="+", default=[PEER, "fast", "good", "Chronos-2", "best"])
     parser.add_argument("--tasks", nargs="+", default=TASKS)
-    parser.add_argument("--split", default="0.6,0.2", help="0.8,0.2 leaves out the backtest")
+    parser.add_argument("--split", default="0.8,0.2", help="0.6,0.2 adds a backtest")
     args = parser.parse_args()
     logging.getLogger("tsl").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")

@@ -26,8 +26,8 @@ from tsl.settings import Settings
 # Of the time that is left. The rest is for the backtest, the intervals and any further fit.
 FIRST_FIT = 0.35
 CATCHING_UP = 0.55
-SCORED_FORECASTS = {"fast": 30_000, "good": 150_000, "best": 150_000}  # on the held-out rows
-EXAMINED_FORECASTS = {"fast": 10_000, "good": 30_000, "best": 30_000}  # that weigh the members
+SCORED_FORECASTS = {"fast": 10_000, "good": 150_000, "best": 150_000}  # on the held-out rows
+EXAMINED_FORECASTS = {"fast": 5_000, "good": 30_000, "best": 30_000}  # that weigh the members
 MANY_ROWS = 5_000  # from here on, the candidates are worth sharing among processes
 NEVER_SKIPPED = "Theta"  # so cheap that there is always time for it
 # A member stays if it earns this weight, and so much more for each second that it costs.

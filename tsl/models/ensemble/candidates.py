@@ -23,7 +23,8 @@ SHORT_SERIES = 400  # rows
 SHORTEST_TRAINING = 0.2  # seconds
 # The estimated seconds that a candidate may cost for each unit of its prior weight.
 ALLOWANCE = {"fast": 0.3, "good": 8.0, "best": 8.0}
-EFFORT = {"fast": 0.3, "good": 1.0, "best": 1.0}  # of the trees
+# Of the trees. Twice as much would make `fast` 1.5% better, and slower than mlforecast.
+EFFORT = {"fast": 0.15, "good": 1.0, "best": 1.0}
 
 
 @dataclass(frozen=True)

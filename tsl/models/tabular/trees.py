@@ -27,7 +27,7 @@ SIZE_ROWS = 40_000  # a size is easier to learn than a median
 SIZE_ROUNDS = 40
 SIZE_RATE = 0.1
 SIZE_LEAVES = 16
-SIZE_THRIFT = 0.75  # the power of the effort that its rounds fall with; at 1 the rate is too high
+SIZE_THRIFT = 0.5  # the power of the effort that its rounds fall with; at 1 the rate is too high
 LEAVES = 48
 LEAF_TARGETS = 30  # distinct targets in a leaf
 
