@@ -9,6 +9,7 @@ import pandas as pd
 
 from datamodules.errors import log, some
 from datamodules.options import listed
+from datamodules.reading.cells import numbers_or_nan
 
 NINES = re.compile(r"-9{2,}(\.9+)?|-9\.9+|9{3,}(\.9+)?|99\.99*|-?(8{4,}|7{4,}|32767|32768)")
 ROUND = re.compile(r"-[1-9]0{2,}")
@@ -19,7 +20,7 @@ def stated(missing: Any) -> tuple[tuple[float, ...], tuple[str, ...]]:
     if missing == "auto":
         return (), ()
     words = listed(missing)
-    numbers = pd.to_numeric(pd.Series(words, dtype=object), errors="coerce").dropna()
+    numbers = numbers_or_nan(pd.Series(words, dtype=object)).dropna()
     return tuple(map(float, numbers)), words
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log
-from datamodules.reading.cells import INTERVAL, YEAR_MARK, as_text, kind_of, plain
+from datamodules.reading.cells import INTERVAL, YEAR_MARK, as_text, kind_of, numbers_or_nan, plain
 from datamodules.reading.zones import zone_of_offsets
 
 STEP_NAMES = ("ds", "t", "step", "index", "cutoff")  # under these, 2024 and 45000 are just numbers
@@ -89,9 +89,7 @@ def parse_times(column: pd.Series, where: str, spelling: Spelling) -> tuple[pd.S
     else:
         codes, cells = pd.factorize(as_text(column))
         texts = pd.Series([plain(cell) for cell in cells], dtype=object)
-        numeric = pd.to_numeric(
-            texts.str.replace(r"^(\d+),(\d+)$", r"\1.\2", regex=True), errors="coerce"
-        )
+        numeric = numbers_or_nan(texts.str.replace(r"^(\d+),(\d+)$", r"\1.\2", regex=True))
         if numeric.notna().mean() > 0.5:
             parsed = from_numbers(numeric, texts, str(column.name), spelling.dated)
         else:

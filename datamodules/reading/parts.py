@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from datamodules.errors import InputError
-from datamodules.reading.cells import MONTH, as_text, kind_of
+from datamodules.reading.cells import MONTH, as_text, kind_of, numbers_or_nan
 from datamodules.reading.dates import week_starts
 from datamodules.reading.files import Table, folded
 from datamodules.reading.header import YEAR
@@ -111,7 +111,7 @@ def joined_times(table: Table, columns: tuple[str, ...]) -> pd.Series:
     kind = "quarter" if rest[0].iloc[0].startswith("Q") else part_of(columns[1])
     rest[0] = rest[0].map(month_number).str.lstrip("QW")
     year, second, *others = (
-        pd.to_numeric(part, errors="coerce").where(lambda v: v.between(0, 9999) & (v % 1 == 0))
+        numbers_or_nan(part).where(lambda v: v.between(0, 9999) & (v % 1 == 0))
         for part in (first, *rest)
     )
     year = year.where(year >= 100, year + 1900 + 100 * (year < 50))

@@ -6,6 +6,7 @@ from contextlib import suppress
 import pandas as pd
 
 from datamodules.errors import InputError, log
+from datamodules.reading.cells import numbers_or_nan
 from datamodules.reading.files import Table, folded
 from datamodules.reading.numbers import matches
 from datamodules.reading.parts import part_of
@@ -34,7 +35,7 @@ def slots_in(column: pd.Series) -> int:
     name = str(column.name)
     if not (part_of(name) == "hour" or SLOT_NAME.search(folded(name))):
         return 0
-    numbers = set(pd.to_numeric(column.drop_duplicates(), errors="coerce"))
+    numbers = set(numbers_or_nan(column.drop_duplicates()))
     fitting = (n for n in SLOTS if len(numbers) in (n, n + n // 24))  # the day that clocks go back
     return next(fitting, 0) if numbers == set(range(1, len(numbers) + 1)) else 0
 
@@ -43,7 +44,7 @@ def at_slots(
     days: pd.Series, column: pd.Series, slots: int, zone: str | None, where: str
 ) -> pd.Series:
     """Return each slot's start. Slots count real time from midnight, also when clocks change."""
-    numbers = pd.to_numeric(column, errors="coerce")
+    numbers = numbers_or_nan(column)
     if (bad := ~numbers.between(1, slots + slots // 24 * bool(zone))).any():
         raise InputError(
             f'{where}, line {bad.idxmax()}: "{column.name}" is not from 1 to {slots}; correct it, '

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from datamodules.reading.cells import numbers_or_nan
 from tsl import audit
 from tsl.studies.tables import markdown
 
@@ -16,7 +17,7 @@ def french_load(folder: Path, *years: int) -> pd.DataFrame:
     frame = pd.concat([pd.read_csv(folder / f"FR-{year}.csv") for year in years])
     frame.columns = ["ds", "forecast", "y"]
     frame["ds"] = pd.to_datetime(frame.ds.str[:16], format="%d.%m.%Y %H:%M")
-    frame[["forecast", "y"]] = frame[["forecast", "y"]].apply(pd.to_numeric, errors="coerce")
+    frame[["forecast", "y"]] = frame[["forecast", "y"]].apply(numbers_or_nan)
     frame = frame[frame.ds.dt.minute == 0].dropna()
     return frame.assign(cutoff=frame.ds.dt.normalize() - pd.Timedelta(hours=15))
 

@@ -32,6 +32,14 @@ def test_codes_are_missing(read, code):
     assert read(content).y.isna().tolist() == list(MONTHS.month == 5)
 
 
+@pytest.mark.parametrize("code", ["81e3104049863b72", "4e492493924924", "1e2147483648"])
+def test_a_hash_that_starts_like_a_huge_number(read, code):
+    rows = [f"{name},{d:%Y-%m},{y}" for name in (code, "a") for d, y in zip(MONTHS, Y, strict=True)]
+    assert set(read("\n".join(["item,date,v", *rows]), target="v").unique_id) == {code, "a"}
+    with pytest.raises(InputError):
+        read("\n".join(["item,date,v", *rows]), time="item", target="v")
+
+
 def test_codes_can_be_named_or_kept(read):
     content = table("date,v", lambda d, y: f"{d:%Y-%m},{ {5: -999, 6: 0, 7: 'M'}.get(d.month, y) }")
     assert read(content, missing="0,M").y.isna().tolist() == list(MONTHS.month.isin([6, 7]))
