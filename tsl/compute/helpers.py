@@ -8,7 +8,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future
 from functools import cache, partial
 from multiprocessing.util import Finalize
 from typing import Any
@@ -17,46 +17,71 @@ from datamodules.errors import InputError
 
 Work = Callable[[Sequence[Any]], Any]
 Pieces = Sequence[Sequence[Any]]
+Results = list[Any]  # one for each piece
+Count = Callable[[int], object]  # is told how many more items are done
 
 IDLE_SECONDS = 300
 WATCH_SECONDS = 0.5
 BEFORE_QUEUES_CLOSE = 20  # multiprocessing closes them at a priority of 10
 
 
-def with_helpers(work: Work, pieces: Pieces, jobs: int, count: Callable[[int], Any]) -> list[Any]:
-    """Work here too. A helper takes a piece only once it has started, so none is waited for."""
-    pools = [helper(os.getpid(), number) for number in range(min(jobs, len(pieces)) - 1)]
-    waiting = deque(range(len(pieces)))
-    lock = threading.RLock()
-    results: list[Any] = [None] * len(pieces)
-    sent: dict[int, Future] = {}
+class Handout:
+    """The pieces that no process has taken yet. Helpers ask for theirs from other threads."""
 
-    def send_next(pool: Any, finished: Future) -> None:
-        with lock:
-            if waiting and not finished.exception():
-                number = waiting[0]
-                sent[number] = pool.submit(work, pieces[number])
-                waiting.popleft()
-                sent[number].add_done_callback(lambda _: count(len(pieces[number])))
-                sent[number].add_done_callback(partial(send_next, pool))
+    def __init__(self, work: Work, pieces: Pieces, count: Count) -> None:
+        self.work = work
+        self.pieces = pieces
+        self.count = count
+        self.waiting = deque(range(len(pieces)))
+        self.sent: dict[int, Future] = {}
+        self.lock = threading.RLock()
 
-    def take_next() -> int | None:
-        with lock:
-            return waiting.popleft() if waiting else None
+    def take_next(self) -> int | None:
+        with self.lock:
+            return self.waiting.popleft() if self.waiting else None
 
-    try:
-        number = take_next()
+    def enlist(self, pool: Executor) -> None:
+        """A helper first gets an empty piece, so that no real one waits for its imports."""
+        pool.submit(self.work, []).add_done_callback(partial(self.send_next, pool))
+
+    def send_next(self, pool: Executor, finished: Future) -> None:
+        with self.lock:
+            if not self.waiting or finished.exception():
+                return
+            number = self.waiting[0]  # it stays there if the pool refuses it
+            piece = self.pieces[number]
+            future = pool.submit(self.work, piece)
+            self.sent[number] = future
+            self.waiting.popleft()
+            future.add_done_callback(lambda _: self.count(len(piece)))
+            future.add_done_callback(partial(self.send_next, pool))
+
+    def results(self, pools: Sequence[Executor]) -> Results:
+        """Do pieces here beside the helpers, and return all results in order."""
+        done = {}
+        number = self.take_next()
         for pool in pools:
-            pool.submit(work, []).add_done_callback(partial(send_next, pool))
+            self.enlist(pool)
         while number is not None:
-            results[number] = work(pieces[number])
-            count(len(pieces[number]))
-            number = take_next()
-        for number, future in sent.items():
-            results[number] = future.result()
+            done[number] = self.work(self.pieces[number])
+            self.count(len(self.pieces[number]))
+            number = self.take_next()
+        done |= {number: future.result() for number, future in self.sent.items()}
+        return [done[number] for number in range(len(self.pieces))]
+
+    def withdraw(self) -> None:
+        with self.lock:
+            self.waiting.clear()
+
+
+def with_helpers(work: Work, pieces: Pieces, jobs: int, count: Count) -> Results:
+    """Return the work's result on each piece. After any failure, the helpers are ended."""
+    pools = [helper(os.getpid(), number) for number in range(min(jobs, len(pieces)) - 1)]
+    handout = Handout(work, pieces, count)
+    try:
+        return handout.results(pools)
     except BaseException as error:
-        with lock:
-            waiting.clear()
+        handout.withdraw()
         helper.cache_clear()
         for pool in pools:
             pool.shutdown(kill_workers=True)
@@ -65,7 +90,6 @@ def with_helpers(work: Work, pieces: Pieces, jobs: int, count: Callable[[int], A
                 "A helper process died, most likely for lack of memory; lower --jobs."
             ) from None
         raise
-    return results
 
 
 @cache

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from datamodules.errors import InputError, log
 from datamodules.notes import collected_notes
-from tsl.compute.helpers import Pieces, Work, with_helpers
+from tsl.compute.helpers import Count, Pieces, Results, Work, with_helpers
 from tsl.compute.threads import allowing_threads, one_thread
 
 Item = TypeVar("Item")
@@ -76,7 +76,7 @@ def each(
     return results
 
 
-def on_ray(work: Work, pieces: Pieces, cpus: int, count: Callable[[int], Any]) -> list[Any]:
+def on_ray(work: Work, pieces: Pieces, cpus: int, count: Count) -> Results:
     """Ray runs a piece again if its worker dies."""
     from tsl.compute.cluster import running_ray
 
