@@ -19,10 +19,10 @@ class Whiteness:
     robust_p_value: float  # allows for changing variance
 
 
-def centred(errors: np.ndarray) -> tuple[np.ndarray, int]:
+def centred(errors: np.ndarray) -> np.ndarray:
     known = observed(errors)
     values = zero_filled(errors - known.sum() / max(len(known), 1))
-    return values / (np.abs(values).max(initial=0) or 1), len(known)
+    return values / (np.abs(values).max(initial=0) or 1)
 
 
 def lag_products(values: np.ndarray, lags: int) -> np.ndarray:
@@ -40,7 +40,7 @@ def ljung_box(errors: np.ndarray, fitted: int = 0) -> Whiteness:
     in_a_row = (~np.isnan(errors[1:] + errors[:-1])).any()
     if count < FEWEST_ERRORS or not in_a_row:
         return Whiteness(np.nan, np.nan)
-    values, _ = centred(errors)
+    values = centred(errors)
     if not values.any():
         return Whiteness(1.0, 1.0)
     lags = min(LAGS, count - 2)
@@ -54,7 +54,7 @@ def ljung_box(errors: np.ndarray, fitted: int = 0) -> Whiteness:
 
 def autocorrelations(errors: np.ndarray, lags: int) -> np.ndarray:
     """Return lags 0 to `lags`; zeros stand in for what short or constant errors cannot show."""
-    values, _ = centred(np.r_[errors, np.full(lags + 1, np.nan)])
+    values = centred(np.r_[errors, np.full(lags + 1, np.nan)])
     products = lag_products(values, lags)
     return products / products[0] if products[0] else np.r_[1.0, np.zeros(lags)]
 

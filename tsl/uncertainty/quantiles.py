@@ -50,15 +50,13 @@ def point_of(quantiles: Array, zeros: Array) -> Array:
     return median + towards_mean * (quantiles @ MASSES - median)
 
 
-def pinball(errors: Array, probabilities: Array) -> Array:
-    """Return the quantile loss of errors (..., probabilities): actuals less quantiles."""
-    return np.maximum(probabilities * errors, (probabilities - 1) * errors)
-
-
 def stretched_loss(
     misses: Array, reaches: Array, factor: Array | float, probabilities: Array
 ) -> float:
-    """Return the mean `pinball` loss of misses - factor · reaches, in few passes over them."""
+    """Return the mean pinball loss of the errors e = misses - factor · reaches.
+
+    At probability p that is max(p·e, (p - 1)·e), or in fewer passes (p - 1/2)·e + |e|/2.
+    """
     errors = misses - factor * reaches
     lean = (errors @ (probabilities - 0.5)).sum()
     return float(lean + 0.5 * np.abs(errors, out=errors).sum()) / errors.size

@@ -49,14 +49,6 @@ class Member(NamedTuple):
     on_time: bool = True  # or it kept the parameters that it had
 
 
-def shared(
-    work: Callable[[Item], Result], items: Sequence[Item], audition: "Audition", jobs: int | str
-) -> list[Result]:
-    """`fast` is mostly its trees, which gain more from threads than from a second process."""
-    heavy = audition.size.rows >= MANY_ROWS and audition.settings.preset != "fast"
-    return each(work, items, jobs if heavy else 1, "model", heavy)
-
-
 def examination_of(panel: Panel, split: Split, preset: str) -> Examination:
     sample = at_most(panel.series, EXAMINED_SERIES)
     return Examination(sample, split, panel.seasons or (panel.period,), EXAMINED_FORECASTS[preset])
@@ -82,6 +74,13 @@ class Audition:
         if isinstance(estimator, BesideEffects):
             return replace(estimator, shared=self.regressions)
         return estimator
+
+    def shared(
+        self, work: Callable[[Item], Result], items: Sequence[Item], jobs: int | str
+    ) -> list[Result]:
+        """`fast` is mostly its trees, which gain more from threads than from a second process."""
+        heavy = self.size.rows >= MANY_ROWS and self.settings.preset != "fast"
+        return each(work, items, jobs if heavy else 1, "model", heavy)
 
     def is_late(self, candidate: Candidate) -> bool:
         return time.time() >= self.deadline and candidate.name != NEVER_SKIPPED
@@ -127,7 +126,7 @@ class Averaging(Estimator[EnsembleState]):
         deadline = context.share_of_the_time(FIRST_FIT)
         regressions = Regressions.of(panel, split) if panel.schema.future_columns else None
         audition = Audition(self.settings, panel, size, regressions, deadline)
-        outcomes = shared(partial(audition.tried, split), suited, audition, context.jobs)
+        outcomes = audition.shared(partial(audition.tried, split), suited, context.jobs)
         members = [outcome for outcome in outcomes if isinstance(outcome, Member)]
         late = [c.name for c, outcome in zip(suited, outcomes, strict=True) if outcome == "late"]
         evidence = evidence_of(members, examination_of(panel, split, preset))
@@ -152,7 +151,7 @@ class Averaging(Estimator[EnsembleState]):
         deadline = context.share_of_the_time(CATCHING_UP)
         regressions = regressions_as_before(model, panel)
         audition = Audition(self.settings, panel, size, regressions, deadline)
-        members = shared(partial(audition.caught_up, test), members, audition, context.jobs)
+        members = audition.shared(partial(audition.caught_up, test), members, context.jobs)
         evidence = model.evidence + evidence_of(members, test) if test else model.evidence
         reason = model.reason
         if late := [member.candidate.name for member in members if not member.on_time]:
