@@ -1,5 +1,6 @@
 """The version of everything that tsl stores, and checkpoint files that hold no code."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,12 @@ def check_version(content: Any, what: str) -> None:
 def save_checkpoint(content: dict[str, Any], path: Path) -> None:
     import torch
 
-    with atomically(path) as draft, draft.open("wb") as file:
-        torch.save(content | {"format_version": FORMAT_VERSION}, file)
+    # torch's writer ends its archive when it is freed, and aborts the process if that fails. So
+    # it gets a buffer, which no signal can close and no full disk can refuse.
+    archive = io.BytesIO()
+    torch.save(content | {"format_version": FORMAT_VERSION}, archive)
+    with atomically(path) as draft:
+        draft.write_bytes(archive.getvalue())
 
 
 def load_checkpoint(path: Path) -> dict[str, Any]:

@@ -27,7 +27,7 @@ def sheets_of(raw: bytes, name: str) -> tuple[dict[str, pd.DataFrame], set[str]]
             sheets = book.book.sheets_metadata
             hidden = {sheet.name for sheet in sheets if sheet.visible != SheetVisibleEnum.Visible}
             return pd.read_excel(book, None, header=None, dtype=object, na_filter=False), hidden
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException:  # a damaged file fails in many ways, a panic among them
         raise InputError(

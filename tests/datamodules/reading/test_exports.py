@@ -129,3 +129,13 @@ def test_rows_are_not_numbered_beside_an_unsure_time(read):
 def test_a_rare_spelling_of_an_id_gets_a_note(read, caplog, twin):
     read(table("id,date,y", lambda d, y: f"{twin if d.month == 5 else 'North 1'},{d:%F},{y}"))
     assert 'beside "North 1"' in caplog.text
+
+
+@pytest.mark.parametrize("signalled", [KeyboardInterrupt, SystemExit])
+def test_a_signal_is_not_taken_for_a_damaged_workbook(read, monkeypatch, signalled):
+    def interrupted(*_, **__):
+        raise signalled
+
+    monkeypatch.setattr(pd, "read_excel", interrupted)
+    with pytest.raises(signalled):
+        read(workbook(sales=[["y"], [1], [2]]))
