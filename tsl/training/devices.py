@@ -112,10 +112,14 @@ class OwnTermination(Callback):
                     trainer.strategy.launcher.kill(number)
                 raise
 
-        if threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, terminate)
-            if trainer.received_sigterm:  # it came while Lightning's handler was in place
+        if threading.current_thread() is not threading.main_thread():
+            return
+        signal.signal(signal.SIGTERM, terminate)
+        if trainer.received_sigterm:  # it came while Lightning's handler was in place
+            if not callable(self.before):
                 raise SystemExit(128 + signal.SIGTERM)
+            # Lightning has passed it on to the earlier handler, which chose to go on.
+            trainer._signal_connector.received_sigterm = False
 
 
 def float64_device(device: torch.device) -> torch.device:

@@ -83,6 +83,8 @@ class WarmUp(Phase):
 class KeepBest(Phase):
     """Early stopping that waits for the warm-up, and restores the best weights and their alpha."""
 
+    has_restored = False
+
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         trainer.should_stop = self.best.stale >= self.patience  # resumed after its last epoch
 
@@ -95,5 +97,14 @@ class KeepBest(Phase):
             trainer.should_stop |= self.best.stale >= self.patience
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.restore(pl_module)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        # A run that resumes with no epoch or step left skips the training and all its hooks.
+        if not self.has_restored:
+            self.restore(pl_module)
+
+    def restore(self, module: nn.Module) -> None:
         if self.best.weights:
-            pl_module.load_state_dict(self.best.weights)
+            module.load_state_dict(self.best.weights)
+        self.has_restored = True
