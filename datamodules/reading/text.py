@@ -16,6 +16,7 @@ from datamodules.writing import unescaped
 
 SEPARATORS = ("\t", ";", ",", "|")
 SAMPLE = 400  # lines
+SAMPLE_CHARACTERS = 1_000_000  # fewer lines do where they are long
 COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/?[AV])|%\s|%$|//)")
 
 
@@ -31,7 +32,7 @@ def text_grid(text: str, expected: Sequence[str], name: str) -> tuple[pd.DataFra
     text, comments = without_comments(one_table(text, expected, name))
     if not text.strip():
         return pd.DataFrame(), ""
-    lines = [line for line in text[:1_000_000].split("\n")[:SAMPLE] if line.strip()]
+    lines = first_lines(text)
     try:
         separator = declared[1] if declared else likeliest_separator(lines or [""])
         if separator == " " and '"' not in text:
@@ -60,6 +61,13 @@ def text_grid(text: str, expected: Sequence[str], name: str) -> tuple[pd.DataFra
         log.info(f"{name}: left out {len(comments)} lines of comments.")
         name_columns(grid, comments, separator, lines[0])
     return (grid.map(unescaped) if "'" in text else grid), separator
+
+
+def first_lines(text: str) -> list[str]:
+    """Return a sample of whole lines: one that was cut would hide columns."""
+    end = text.find("\n", SAMPLE_CHARACTERS)
+    start_of_text = text if end < 0 else text[:end]
+    return [line for line in start_of_text.split("\n")[:SAMPLE] if line.strip()]
 
 
 def one_table(text: str, expected: Sequence[str], name: str) -> str:
@@ -192,7 +200,10 @@ def likeliest_separator(lines: list[str]) -> str:
     # A long preamble must not outvote the table.
     sample = lines[len(lines) // 2 :] if len(lines) > 40 else lines
     for separator in SEPARATORS:
-        widths = [len(row) for row in csv.reader(sample, delimiter=separator)]
+        try:
+            widths = [len(row) for row in csv.reader(sample, delimiter=separator)]
+        except csv.Error:  # the wrong separator makes a wide line one cell, too long for csv
+            widths = [1]
         width, count = Counter(widths).most_common(1)[0]
         split = sum(w > 1 for w in widths) / len(widths)
         shares[separator] = split * (width > 1 or count <= len(widths) / 2)

@@ -192,6 +192,23 @@ def test_size_limit(read, monkeypatch):
         read(text())
 
 
+@pytest.mark.parametrize("separator", [",", ";"])
+@pytest.mark.parametrize("name_length", [2_000, 12_000])
+def test_a_very_long_header_is_read_whole(read, separator, name_length):
+    names = [f"shop{k}".ljust(name_length, "x") for k in range(100)]
+    rows = [[f"2024-01-{day:02}", *(str(k * day**2) for k in range(100))] for day in range(1, 13)]
+    lines = [separator.join(row) for row in [["date", *names], *rows]]
+    frame = read("\n".join(lines), target="all")
+    last_day = frame[frame.ds == "2024-01-12"].set_index("unique_id").y
+    assert last_day.to_dict() == {name: 144 * k for k, name in enumerate(names)}
+
+
+def test_too_many_columns_are_named_as_the_cause(read):
+    header = ",".join(f"shop{k}" for k in range(limits.COLUMNS + 1))
+    with pytest.raises(InputError, match="20,001 columns is over the limit"):
+        read(header + "\n" + ",".join("1" * (limits.COLUMNS + 1)))
+
+
 @given(st.text("'=+-@a1", min_size=1, max_size=5))
 def test_escaping_is_safe_and_reversible(word):
     written = escaped(pd.Series([word]))[0]
