@@ -34,6 +34,7 @@ from tsl.runs.archive import Revision
 from tsl.runs.chunked import extended
 from tsl.runs.config import config_of, trusted_trainer
 from tsl.runs.folder import TRAINING_FILES, check_free, locked, remove
+from tsl.runs.refitting import check_whole_history
 from tsl.runs.saved import Run, holds_same_fit, load_run, store_run, take_over_staging, write_files
 from tsl.runs.training import training_in
 from tsl.settings import Settings, check_levels, check_quantiles
@@ -79,7 +80,10 @@ class Forecaster:
         return self._fit(data, None if out is None else Path(out).expanduser(), resume, overwrite)
 
     def refit(self, data: Source) -> "Forecaster":
-        """Fit on a newer, whole history. A network starts from the weights that it has."""
+        """Fit on a newer, whole history. A network starts from the weights that it has.
+
+        Data with clearly fewer rows than the last fit had is refused.
+        """
         return self._refit(data, None)
 
     def _refit(self, data: Source, folder: Path | None) -> "Forecaster":
@@ -105,6 +109,9 @@ class Forecaster:
                 data = chunks.pop(min(chunks))
             loaded = load(data, settings, earlier.schema.layout if earlier else None)
             panel, split = panel_of(loaded, settings)
+            if earlier:
+                rows = large.stream.rows if large else sum(map(len, panel.every_series))
+                check_whole_history(self._fitted, panel, rows)
             description = panel.describe()
             log.info(description)
             note_unused_columns(data, loaded.layout)

@@ -162,6 +162,6 @@ class Arrivals:
         first = self.schema.clock.label(min(times[0] for times in self.revised.values()))
         log.warning(
             f"{self.where}: {count:,} known rows of {some(self.revised, 5)} have changed, from "
-            f"{first} on. An update keeps the old values; take in the revised ones with refit, or "
-            "tsl forecast --refit."
+            f"{first} on. An update keeps the old values; to take in the revised ones, give the "
+            "whole history to refit, or to tsl forecast --refit."
         )
