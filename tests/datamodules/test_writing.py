@@ -1,0 +1,43 @@
+"""What is written lands where the name points, in the format that the name says."""
+
+import os
+import stat
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from datamodules.writing import write_text
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs links, pipes and modes")
+
+
+@posix
+@pytest.mark.parametrize("exists", [True, False])
+def test_a_link_is_written_through(tmp_path, exists):
+    target, link = tmp_path / "elsewhere" / "real.txt", tmp_path / "link.txt"
+    if exists:
+        write_text("old", target)
+    link.symlink_to(target)
+    write_text("new", link)
+    assert (link.is_symlink(), target.read_text()) == (True, "new")
+
+
+@posix
+def test_a_named_pipe_is_written_to(tmp_path):
+    pipe = tmp_path / "pipe"
+    os.mkfifo(pipe)
+    with ThreadPoolExecutor(1) as pool:
+        received = pool.submit(pipe.read_text)
+        write_text("new", pipe)
+    assert (pipe.is_fifo(), received.result()) == (True, "new")
+
+
+@posix
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_a_file_keeps_its_mode(tmp_path, mode):
+    path = tmp_path / "file"
+    path.write_text("old")
+    path.chmod(mode)
+    write_text("new", path)
+    assert (stat.S_IMODE(path.stat().st_mode), path.read_text()) == (mode, "new")
