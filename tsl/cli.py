@@ -30,6 +30,7 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 # The settings that new rows may need otherwise than the run's own file did.
 READING_AGAIN = ("date_order", "decimal", "encoding", "sheet", "duplicates", "missing")
+OUT_HELP = "the file to write: .csv, .tsv, .xlsx, .parquet or .json; printed if not given"
 
 
 def unused_folder(stem: str) -> Path:
@@ -39,9 +40,16 @@ def unused_folder(stem: str) -> Path:
     return folder
 
 
-def check_apart(out: Path | None, data: Path | None) -> None:
-    if out and data and out.resolve() == data.resolve():
-        raise InputError(f"--out would replace your data in {data}; name another file.")
+def check_out(out: Path | None, *inputs: Path | None) -> None:
+    """Refuse, before any work is done, a file that cannot or must not be written."""
+    from datamodules.exporting import writer_for
+
+    if not out:
+        return
+    writer_for(out)
+    for data in filter(None, inputs):
+        if out.resolve() == data.resolve():
+            raise InputError(f"--out would replace your data in {data}; name another file.")
 
 
 def same_folder(first: str | None, second: str) -> bool:
@@ -132,7 +140,7 @@ def forecast_parser() -> Parser:
     parser = Parser("tsl forecast", forecast.__doc__)
     parser.positional("run", "a folder that tsl train wrote")
     parser.flag("--data", None, "the whole history, or only the new rows")
-    parser.flag("--out", None, "the CSV file to write; printed if not given")
+    parser.flag("--out", None, OUT_HELP)
     parser.flag("--level", None, "coverage of the intervals in percent, as 90 or 80,95")
     parser.flag("--quantiles", None, "quantiles to add, as 0.1,0.9")
     parser.flag("--plan", None, "a table of the ids, times and future covariates to forecast")
@@ -156,10 +164,9 @@ def forecast(arguments: Sequence[str]) -> None:
     )
     if given["refit"] and not data:
         raise InputError("--refit needs the whole history; name it with --data.")
-    check_apart(out, data)
-    check_apart(out, given["plan"] and Path(given["plan"]).expanduser())
+    check_out(out, data, given["plan"] and Path(given["plan"]).expanduser())
 
-    from datamodules.writing import write_csv
+    from datamodules.exporting import writer_for
     from tsl.forecaster import Forecaster
 
     in_place = same_folder(given["save"], given["run"])
@@ -177,7 +184,7 @@ def forecast(arguments: Sequence[str]) -> None:
         waiting = only_saving and not forecaster._fitted.predictor.ready()
         frame = None if waiting else forecast_frame(forecaster, given)
         if out and frame is not None:
-            write_csv(frame, out)
+            writer_for(out)(frame, out)
         if given["save"] and not (given["refit"] and in_place):
             forecaster.save(given["save"], overwrite=given["overwrite"] or in_place)
     if frame is None:
@@ -247,7 +254,7 @@ def correct(arguments: Sequence[str]) -> None:
     parser = Parser("tsl correct", correct.__doc__)
     parser.positional("audit", "a folder that tsl audit or Corrector.save wrote")
     parser.flag("--data", None, "new forecasts, new actuals, or both")
-    parser.flag("--out", None, "the CSV file to write; printed if not given")
+    parser.flag("--out", None, OUT_HELP)
     parser.flag(
         "--save", None, "also write the updated corrector to this folder, which may be AUDIT"
     )
@@ -255,15 +262,15 @@ def correct(arguments: Sequence[str]) -> None:
     if not given["data"]:
         raise InputError("There is nothing to correct; name the new rows with --data.")
     data, out = (given[name] and Path(given[name]).expanduser() for name in ("data", "out"))
-    check_apart(out, data)
-    from datamodules.writing import write_csv
+    check_out(out, data)
+    from datamodules.exporting import writer_for
     from tsl.corrector import Corrector
 
     with held_if_saved(given["audit"], given["save"]):
         corrector = Corrector.load(given["audit"])
         frame = corrector._take(data, correcting=True)
         if out and frame is not None:
-            write_csv(frame, out)
+            writer_for(out)(frame, out)
         if given["save"]:
             corrector.save(given["save"])
     if frame is None:

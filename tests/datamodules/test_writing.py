@@ -5,8 +5,11 @@ import stat
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import openpyxl
+import pandas as pd
 import pytest
 
+from datamodules.exporting import write_workbook
 from datamodules.writing import write_text
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs links, pipes and modes")
@@ -41,3 +44,14 @@ def test_a_file_keeps_its_mode(tmp_path, mode):
     path.chmod(mode)
     write_text("new", path)
     assert (stat.S_IMODE(path.stat().st_mode), path.read_text()) == (mode, "new")
+
+
+def test_a_workbook_keeps_text_long_numbers_and_zones(tmp_path):
+    ids = ["=1+1", "007", "a\r=1+1", "#N/A", 12345678901234567890]
+    times = pd.date_range("2024-03-31", periods=5, freq="h", tz="Europe/Berlin")
+    write_workbook(pd.DataFrame({"=id": ids, "ds": times}), tmp_path / "a.xlsx")
+    cells = openpyxl.load_workbook(tmp_path / "a.xlsx").active["A"]
+    assert {cell.data_type for cell in cells} == {"s"}
+    found = pd.read_excel(tmp_path / "a.xlsx", dtype=object, na_filter=False, engine="calamine")
+    assert found["=id"].tolist() == list(map(str, ids))
+    assert (pd.to_datetime(found.ds, utc=True) == times).all()

@@ -1,5 +1,7 @@
 """A command that cannot do what was asked says so, and keeps what the user has."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,3 +33,29 @@ def test_a_refit_takes_a_moving_window_and_names_the_rows_that_it_drops(caplog):
     assert "lacks the latest rows" not in caplog.text
     model.refit(WEEKS[:100])
     assert "lacks the latest rows of a" in caplog.text
+
+
+READERS = {
+    "next.xlsx": pd.read_excel,
+    "next.PARQUET": pd.read_parquet,
+    "next.feather": pd.read_feather,
+    "next.json": pd.read_json,
+    "next.jsonl": partial(pd.read_json, lines=True),
+    "next.tsv": partial(pd.read_csv, sep="\t"),
+    "next.csv.gz": pd.read_csv,
+    "next.csv.zip": pd.read_csv,
+    "next": pd.read_csv,
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_out_has_the_format_that_its_name_says(here, command, name):
+    expected = Forecaster("ses", horizon=2, report=False).fit(WEEKS, out="run").predict()
+    assert command("forecast", "run", "--out", name)[0] == 0
+    found = READERS[name](name).astype({"ds": expected.ds.dtype})
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_a_format_that_is_not_written_is_refused_at_once(here, command):
+    code, _, error = command("forecast", "no-such-run", "--out", "next.xls")
+    assert (code, "does not write that format" in error) == (2, True)
