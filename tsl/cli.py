@@ -166,7 +166,6 @@ def forecast(arguments: Sequence[str]) -> None:
         raise InputError("--refit needs the whole history; name it with --data.")
     check_out(out, data, given["plan"] and Path(given["plan"]).expanduser())
 
-    from datamodules.exporting import writer_for
     from tsl.forecaster import Forecaster
 
     in_place = same_folder(given["save"], given["run"])
@@ -179,18 +178,30 @@ def forecast(arguments: Sequence[str]) -> None:
             forecaster._refit(given["data"], run if in_place else None)
         elif data:
             forecaster.update(given["data"])
-        # New rows are worth saving even where the next forecast still lacks its plan.
-        only_saving = data and given["save"] and not given["plan"]
-        waiting = only_saving and not forecaster._fitted.predictor.ready()
-        frame = None if waiting else forecast_frame(forecaster, given)
-        if out and frame is not None:
-            writer_for(out)(frame, out)
         if given["save"] and not (given["refit"] and in_place):
             forecaster.save(given["save"], overwrite=given["overwrite"] or in_place)
-    if frame is None:
+    # The new rows are kept by now, whatever becomes of the forecast.
+    saved = data and given["save"]
+    if saved and not (out or given["plan"] or forecaster._fitted.predictor.ready()):
         print(f"The new rows are saved.\n{plan_advice(forecaster, given['save'])}")
+        return
+    try:
+        hand_over(forecast_frame(forecaster, given), out)
+    except InputError as error:
+        if not saved:
+            raise
+        lack = f"{out} was not written" if out else "there is no forecast"
+        raise InputError(f"The new rows are saved, but {lack}. {error}") from None
+
+
+def hand_over(forecasts: "pd.DataFrame", out: Path | None) -> None:
+    from datamodules.exporting import writer_for
+
+    if out:
+        writer_for(out)(forecasts, out)
+        print(f"Wrote {len(forecasts):,} forecasts to {out}")
     else:
-        print(f"Wrote {len(frame):,} forecasts to {out}" if out else frame.to_string(index=False))
+        print(forecasts.to_string(index=False))
 
 
 def forecast_frame(forecaster: "Forecaster", given: dict[str, Any]) -> "pd.DataFrame":
@@ -273,6 +284,12 @@ def correct(arguments: Sequence[str]) -> None:
             writer_for(out)(frame, out)
         if given["save"]:
             corrector.save(given["save"])
+    if frame is None and out:
+        kept = "Its actuals are saved" if given["save"] else "Its actuals are not kept"
+        raise InputError(
+            f"{data.name}: has no forecasts to correct, so {out} was not written. {kept}; leave "
+            "out --out for a file of actuals alone."
+        )
     if frame is None:
         print("Took in the actuals." + " Without --save they are not kept." * (not given["save"]))
     else:

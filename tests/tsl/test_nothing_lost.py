@@ -1,13 +1,14 @@
 """A command that cannot do what was asked says so, and keeps what the user has."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.simulate import autoregressive, frame_of
-from tsl import Forecaster
+from tsl import Forecaster, audit
 
 WEEKS = frame_of(100 + autoregressive([0.7], 110), "W", unique_id="a")
 
@@ -59,3 +60,23 @@ def test_out_has_the_format_that_its_name_says(here, command, name):
 def test_a_format_that_is_not_written_is_refused_at_once(here, command):
     code, _, error = command("forecast", "no-such-run", "--out", "next.xls")
     assert (code, "does not write that format" in error) == (2, True)
+
+
+@pytest.mark.parametrize("plan", [[], ["--plan", "new.csv"]], ids=["short", "faulty"])
+def test_without_a_forecast_the_rows_are_saved_and_the_exit_code_tells(here, command, plan):
+    frame = WEEKS.assign(price=np.arange(110.0) % 5)
+    Forecaster("ses", horizon=3, future="price", report=False).fit(frame[:100], out="run")
+    frame[100:103].assign(y=[101, 102, None]).to_csv("new.csv", index=False)
+    Path("next.csv").write_text("last week's")
+    flags = ["--data", "new.csv", "--save", "run", "--out", "next.csv", *plan]
+    code, _, error = command("forecast", "run", *flags)
+    assert (code, error.count("\n")) == (2, 1)
+    assert "rows are saved, but next.csv was not written" in error
+    assert Forecaster.load("run").blank_plan().ds[0] == frame.ds[102]
+
+
+def test_correcting_no_forecast_does_not_pass_off_an_old_file(here, command):
+    audit(WEEKS[:100].assign(forecast=100.0), out="audit")
+    WEEKS[100:].to_csv("actuals.csv", index=False)
+    code, _, error = command("correct", "audit", "--data", "actuals.csv", "--out", "better.csv")
+    assert (code, "better.csv was not written" in error) == (2, True)
