@@ -1,5 +1,6 @@
 """What is written lands where the name points, in the format that the name says."""
 
+import csv
 import os
 import stat
 import sys
@@ -8,9 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 from datamodules.exporting import write_workbook
-from datamodules.writing import write_text
+from datamodules.writing import unescaped, write_csv, write_text
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs links, pipes and modes")
 
@@ -55,3 +58,14 @@ def test_a_workbook_keeps_text_long_numbers_and_zones(tmp_path):
     found = pd.read_excel(tmp_path / "a.xlsx", dtype=object, na_filter=False, engine="calamine")
     assert found["=id"].tolist() == list(map(str, ids))
     assert (pd.to_datetime(found.ds, utc=True) == times).all()
+
+
+@example(["a\r=1+1"])
+@given(st.lists(st.text("a=+\r\n\t,;\"' ", min_size=1, max_size=5), min_size=1, max_size=3))
+def test_any_id_reads_back_as_one_cell_of_text(tmp_path_factory, ids):
+    path = tmp_path_factory.mktemp("out") / "a.csv"
+    write_csv(pd.DataFrame({"unique_id": ids, "y": 1.5}), path)
+    with path.open(newline="") as file:
+        cells = [row[0] for row in csv.reader(file)][1:]
+    assert [unescaped(cell) for cell in cells] == ids
+    assert not any(cell.startswith(("=", "+")) for cell in cells)
