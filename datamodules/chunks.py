@@ -6,7 +6,7 @@ rows came from a frame, a file or a folder, and in whatever order.
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 from zlib import crc32
@@ -19,7 +19,7 @@ from datamodules.errors import InputError
 from datamodules.notes import collected_notes
 from datamodules.options import DataOptions
 from datamodules.reading.clean_csv import HEADER
-from datamodules.reading.files import Source, is_partitioned, name_of, table_of_frame
+from datamodules.reading.files import Source, Table, is_partitioned, name_of, table_of_frame
 from datamodules.reading.long import read_long
 from datamodules.reading.roles import series_ids
 
@@ -32,12 +32,49 @@ BATCH_ROWS = 500_000
 SERIES_PER_CHUNK = 4  # at least, as far as the first rows tell
 SHORTEST_LINE = 12  # bytes; a smaller CSV cannot have WHOLE_ROWS, and need not be counted
 BLOCK = 1 << 24  # bytes
+LINE = "\tline"  # no column that was read has such a name
 
 
 @dataclass(frozen=True)
 class Stream:
     rows: int
     batches: Callable[[], Iterator["pyarrow.RecordBatch"]]
+    first_line: int = 1  # the number that messages give to the first row
+
+    def numbered(self) -> Iterator["pyarrow.RecordBatch"]:
+        """Yield the rows that are not blank, with their numbers as a further column."""
+        import pyarrow
+
+        line = self.first_line
+        for batch in self.batches():
+            lines = pyarrow.array(np.arange(line, line + len(batch)))
+            line += len(batch)
+            kept = batch.append_column(LINE, lines).filter(~is_blank(batch))
+            if len(kept):
+                yield kept
+
+
+def is_blank(batch: "pyarrow.RecordBatch") -> np.ndarray:
+    from pyarrow import compute, types
+
+    blank = np.ones(len(batch), bool)
+    for column in batch.columns:
+        if not types.is_string(column.type):
+            return np.zeros(len(batch), bool)
+        blank &= compute.equal(column, "").fill_null(True).to_numpy(zero_copy_only=False)
+    return blank
+
+
+def numbered_table(rows: "pyarrow.RecordBatch | pyarrow.Table", name: str) -> Table:
+    table = table_of_frame(rows.drop_columns(LINE).to_pandas(), name)
+    return replace(table, frame=table.frame.set_axis(rows[LINE].to_numpy()))
+
+
+def chunk_table(path: Path) -> Table:
+    """Return a chunk's rows, under the numbers that they have in the whole table."""
+    from pyarrow import parquet
+
+    return numbered_table(parquet.ParquetFile(path).read(), path.name)
 
 
 def frame_stream(frame: pd.DataFrame) -> Stream:
@@ -69,7 +106,8 @@ def csv_stream(path: Path, names: list[str]) -> Stream:
         lines = sum(block.count(b"\n") for block in iter(lambda: file.read(BLOCK), b""))
     as_text = csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string()))
     blocks = csv.ReadOptions(block_size=BLOCK, use_threads=False)
-    return Stream(lines - 1, lambda: csv.open_csv(path, blocks, convert_options=as_text))
+    every_line = csv.ParseOptions(ignore_empty_lines=False)  # so that their numbers stay right
+    return Stream(lines - 1, lambda: csv.open_csv(path, blocks, every_line, as_text), first_line=2)
 
 
 def stream_of(source: Source) -> Stream | None:
@@ -112,14 +150,14 @@ class LargeTable:
                 return None
             name = name_of(source)
             limits.check_size(stream.rows, limits.CHUNKED_ROWS, "rows", name)
-            first_rows = next(batch for batch in stream.batches() if len(batch)).to_pandas()
+            first_rows = numbered_table(next(stream.numbered()), name)
         except InputError:
             raise
         except (OSError, ValueError, TypeError):
             return None
         with collected_notes(silent=True):
-            frame, layout = read_long(first_rows, options, title=name)
-        series = frame.unique_id.nunique() * stream.rows / len(first_rows)
+            frame, layout = read_long(first_rows, options)
+        series = frame.unique_id.nunique() * stream.rows / len(first_rows.frame)
         table = cls(name, stream, layout.id)
         long = layout.id and layout.shape == "columns" and len(layout.target) == 1
         return table if long and series >= SERIES_PER_CHUNK * table.chunks else None
@@ -128,7 +166,7 @@ class LargeTable:
     def chunks(self) -> int:
         return -(-self.stream.rows // CHUNK_ROWS)
 
-    def dealt(self, folder: Path) -> dict[int, Path]:
+    def dealt(self, folder: Path) -> list[Path]:
         """Write the chunks, and return those that have rows."""
         import pyarrow
         from pyarrow import parquet
@@ -151,11 +189,11 @@ class LargeTable:
                 f"{self.name}: cannot be dealt into chunks under {folder.parent} "
                 f"({str(error).splitlines()[0][:200]}); mend it, or set TMPDIR to a larger disk."
             ) from None
-        return dict(sorted(paths.items()))
+        return [paths[number] for number in sorted(paths)]
 
     def parts(self) -> Iterator[tuple[int, "pyarrow.RecordBatch"]]:
         seen: set[str] = set()
-        for batch in filter(len, self.stream.batches()):
+        for batch in self.stream.numbered():
             labels = table_of_frame(batch.select(self.id_columns).to_pandas(), self.name)
             ids = series_ids(labels, self.id_columns)
             seen.update(ids.unique())

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
+from tsl.runs.codec import encode
+
 QUICK = {"trainer": {"max_epochs": 2}, "hidden": 10}
 
 
@@ -22,3 +24,9 @@ def growing_season():
     """Return 126 months of a trend with AR(1) noise, times a yearly season."""
     t = np.arange(126)
     return (100 + t + 2 * autoregressive([0.7], 126)) * (1 + 0.2 * np.sin(t * np.pi / 6))
+
+
+def stored(forecaster):
+    """Return the text and the bytes of all that a forecaster knows of its model and its series."""
+    run = forecaster._fitted
+    return encode([run.predictor, [shard.state() for shard in run.shards]])

@@ -12,10 +12,10 @@ import pandas as pd
 
 from datamodules.errors import InputError, log, some
 from datamodules.notes import collected_notes
+from datamodules.numerics.arrays import on_grid
 from datamodules.reading.files import Source
 from datamodules.series.clock import Clock
 from datamodules.series.events import Event
-from datamodules.series.schema import on_grid
 from datamodules.writing import write_csv, write_json, write_text
 from tsl.autoregression.feeds import NEVER
 from tsl.autoregression.head import Errors, fit_head
@@ -36,7 +36,7 @@ from tsl.evaluation.findings import (
 from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome, mean_square
 from tsl.format import FORMAT_VERSION
-from tsl.pipeline.ledger import Ledger
+from tsl.pipeline.correcting.ledger import Ledger
 from tsl.runs.folder import FORECASTER, TRAINING_FILES, check_free, locked, remove, write_derived
 from tsl.settings import HeadOptions
 

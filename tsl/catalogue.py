@@ -96,14 +96,18 @@ CATALOGUE = {
     "croston": Entry(
         "the rate of mostly-zero demand",
         f"{CLASSICAL}.croston:estimator",
-        stores={"croston": "Croston", "demand-state": "DemandState"},
+        stores={"croston": "Croston", "demand": "Demand"},
     ),
     "regression": Entry(
         "ridge regression on lags and covariates",
         f"{CLASSICAL}.regression:estimator",
         replace(POOLED, least_rows=12),
         reads="lags basis degree",
-        stores={"regression": "Regression", "regression-basis": "Basis"},
+        stores={
+            "regression": "Regression",
+            "regression-basis": "Basis",
+            "regression-own": "OwnFit",
+        },
     ),
     "trend-arma": Entry(
         "a polynomial trend with ARMA residuals",

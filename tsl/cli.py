@@ -90,9 +90,7 @@ def plan_advice(forecaster: "Forecaster", folder: str) -> str:
     plan = run.plan_path(Path(folder))
     if plan is None:
         return ""
-    lacking = (
-        "Some series have no forecast" if run.predictor.ready() else "There is no forecast yet"
-    )
+    lacking = "Some series have no forecast" if run.ends.ready.any() else "There is no forecast yet"
     needed = some(run.predictor.schema.layout.future)
     command = shlex.join(["tsl", "forecast", folder, "--plan", str(plan)])
     return f"{lacking}: it needs {needed} for the next steps. Fill in {plan}, then run\n  {command}"
@@ -182,7 +180,7 @@ def forecast(arguments: Sequence[str]) -> None:
             forecaster.save(given["save"], overwrite=given["overwrite"] or in_place)
     # The new rows are kept by now, whatever becomes of the forecast.
     saved = data and given["save"]
-    if saved and not (out or given["plan"] or forecaster._fitted.predictor.ready()):
+    if saved and not (out or given["plan"] or forecaster._fitted.ends.ready.any()):
         print(f"The new rows are saved.\n{plan_advice(forecaster, given['save'])}")
         return
     try:

@@ -23,9 +23,9 @@ from datamodules.writing import unescaped
 from tsl.autoregression.online import OnlineHead
 from tsl.evaluation.events import note_events
 from tsl.format import check_version
-from tsl.pipeline.error_features import KnownInAdvance
-from tsl.pipeline.error_trees import ErrorTrees
-from tsl.pipeline.ledger import KEY, Ledger
+from tsl.pipeline.correcting.error_features import KnownInAdvance
+from tsl.pipeline.correcting.error_trees import ErrorTrees
+from tsl.pipeline.correcting.ledger import KEY, Ledger
 from tsl.runs.archive import Revision, read_archive, write_archive
 from tsl.runs.folder import CORRECTOR, archive_in, locked
 from tsl.settings import AuditSettings

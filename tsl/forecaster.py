@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from datamodules import limits
-from datamodules.chunks import LargeTable
+from datamodules.chunks import LargeTable, chunk_table
 from datamodules.errors import InputError, log, some
 from datamodules.notes import collected_notes
 from datamodules.options import Names, Numbers, checked
@@ -22,20 +22,22 @@ from tsl.compute.parallel import cores_for
 from tsl.compute.ranks import asks_for_several, helped_to_train, is_helper_process, shares_training
 from tsl.compute.threads import ONE_THREAD_FOR_BLAS, allowing_threads
 from tsl.evaluation.findings import Text
+from tsl.evaluation.outcome import Outcome
 from tsl.models.interface import FitContext
-from tsl.pipeline.explaining import explanation
-from tsl.pipeline.joining import without_series
-from tsl.pipeline.predictor import Predictor
-from tsl.pipeline.procedure import Procedure
-from tsl.pipeline.questions import one_frame
-from tsl.pipeline.totals import parts_of, sample_frame, totals_frame
+from tsl.pipeline.fitting.procedure import Procedure, Trained
+from tsl.pipeline.serving.explaining import explanation
+from tsl.pipeline.serving.predictor import Predictor
+from tsl.pipeline.serving.totals import sample_frame, totals_frame
 from tsl.reporting.results import Results, results_of
 from tsl.runs.archive import Revision
+from tsl.runs.backtests import KeptResults
 from tsl.runs.chunked import extended
 from tsl.runs.config import config_of, trusted_trainer
 from tsl.runs.folder import TRAINING_FILES, check_free, locked, remove
 from tsl.runs.refitting import check_whole_history
-from tsl.runs.saved import Run, holds_same_fit, load_run, store_run, take_over_staging, write_files
+from tsl.runs.run import Run, one_frame
+from tsl.runs.saved import holds_same_fit, load_run, store_run, take_over_staging, write_files
+from tsl.runs.shards import Shard
 from tsl.runs.training import training_in
 from tsl.settings import Settings, check_levels, check_quantiles
 
@@ -47,6 +49,16 @@ def can_go_by_chunks(settings: Settings) -> bool:
     return settings.model not in ("varx", "covariance", "stack") and not asks_for_several(
         settings.trainer
     )
+
+
+def run_of(
+    source: str | None, settings: Settings, trained: Trained, description: str, notes: list[str]
+) -> Run:
+    predictor = trained.predictor
+    results = results_of(trained.backtest, predictor, description, notes)
+    shard = Shard.of(trained.state, predictor.schema.horizon)
+    backtest = KeptResults(results.metrics, predictor.schema, results)
+    return Run(source, settings, predictor, (shard,), backtest)
 
 
 class Forecaster:
@@ -103,15 +115,15 @@ class Forecaster:
             deadline = time.time() + settings.budget
             stack.enter_context(allowing_threads(cores_for(settings.jobs)))
             large = LargeTable.of(data, settings) if can_go_by_chunks(settings) else None
-            chunks = {}
+            chunks: list[Path] = []
             if large:
-                chunks = large.dealt(Path(stack.enter_context(TemporaryDirectory(prefix="tsl-"))))
-                data = chunks.pop(min(chunks))
+                scratch = Path(stack.enter_context(TemporaryDirectory(prefix="tsl-")))
+                sample, *chunks = large.dealt(scratch)
+                data = chunk_table(sample)
             loaded = load(data, settings, earlier.schema.layout if earlier else None)
             panel, split = panel_of(loaded, settings)
             if earlier:
-                rows = large.stream.rows if large else sum(map(len, panel.every_series))
-                check_whole_history(self._fitted, panel, rows)
+                check_whole_history(self._fitted, panel, large.stream.rows if large else None)
             description = panel.describe()
             log.info(description)
             note_unused_columns(data, loaded.layout)
@@ -122,16 +134,11 @@ class Forecaster:
                     workplace, resume, settings.jobs, warm_start, deadline=deadline
                 )
                 procedure = Procedure(loaded, settings, self._backbone, context)
-                tested, predictor = procedure.run(panel, split)
+                trained = procedure.run(panel, split)
                 if helped_to_train():
                     raise SystemExit(0)  # one process goes on with the result
-                run = Run(
-                    source, settings, predictor, results_of(tested, predictor, description, notes)
-                )
-                if large:
-                    before_test = without_series(panel.schema, tested.pipeline, predictor.longest)
-                    run = extended(run, before_test, chunks, large.chunks)
-                self._run = run
+                run = run_of(source, settings, trained, description, notes)
+                self._run = extended(run, trained.before_test, chunks) if large else run
                 if folder and not is_helper_process(settings.trainer):
                     self._store_trained(folder, staged=workplace != folder)
         return self
@@ -176,8 +183,7 @@ class Forecaster:
         probabilities = check_quantiles(settings.quantiles if quantiles is None else quantiles)
         if by is None and over is None:
             return run.forecast(plan, levels, probabilities)
-        question = partial(parts_of, history=None if run.shards.paths else run.results.history)
-        parts = [part for chunk in run.asked(question, plan) for part in chunk]
+        parts = run.parts_of_totals(plan)
         return totals_frame(run.predictor, parts, by, over, levels, probabilities)
 
     def sample(self, n: int, *, plan: Source | None = None, seed: int = 0) -> pd.DataFrame:
@@ -185,7 +191,7 @@ class Forecaster:
         count = checked("n", n, (), (1, limits.SAMPLES))
         seed = checked("seed", seed, (), (0, 2**32 - 1))
         run = self._fitted
-        question = partial(sample_frame, count=count, seed=seed, chunks=run.shards.count)
+        question = partial(sample_frame, count=count, seed=seed, chunks=len(run.shards))
         return one_frame(run.asked(question, plan))
 
     def explain(self, *, plan: Source | None = None) -> pd.DataFrame:
@@ -212,7 +218,7 @@ class Forecaster:
     @property
     def metrics(self) -> dict[str, Any]:
         """The content of `metrics.json`."""
-        return self._results.metrics
+        return self._fitted.backtest.metrics
 
     @property
     def predictions(self) -> pd.DataFrame:
@@ -225,11 +231,10 @@ class Forecaster:
 
     def plot(self, series: Any = None) -> Any:
         """Return a Plotly figure of one series or a list of them; by default, of the 20 worst."""
-        from tsl.reporting.charts import with_updates, worst_first
+        from tsl.reporting.charts import worst_first
         from tsl.reporting.notebook import figure_of
 
-        predictor = self._fitted.predictor
-        outcomes = worst_first(with_updates(self._results.outcomes, predictor.since_fit))
+        outcomes = worst_first(self._outcomes())
         known = {outcome.id: outcome for outcome in outcomes}
         if series is None:
             series = list(known)[:PLOTTED_SERIES]
@@ -238,7 +243,9 @@ class Forecaster:
         if unknown or not names:
             raise InputError(f"The fit had no series {some(unknown)}; it had {some(known)}.")
         chosen = [known[name] for name in names]
-        return figure_of(chosen, predictor.schema.clock, self._fitted.forecast_if_any())
+        return figure_of(
+            chosen, self._fitted.predictor.schema.clock, self._fitted.forecast_if_any()
+        )
 
     def _repr_html_(self) -> str | None:
         """Show the summary and one small chart in a notebook."""
@@ -247,7 +254,13 @@ class Forecaster:
         from tsl.reporting.notebook import overview
 
         run = self._run
-        return overview(run.results, run.predictor, run.forecast_if_any())
+        clock = run.predictor.schema.clock
+        return overview(run.results, self._outcomes()[0], clock, run.forecast_if_any())
+
+    def _outcomes(self) -> list[Outcome]:
+        from tsl.reporting.charts import with_updates
+
+        return with_updates(self._results.outcomes, self._fitted.shards[0].state().edges.updates())
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a run folder. A run that is there stays whole until this one is."""

@@ -11,8 +11,11 @@ from scipy.signal import lfilter
 Array = np.ndarray[tuple[int, ...], np.dtype[np.float64 | np.float32]]
 IntArray = np.ndarray[tuple[int, ...], np.dtype[np.int64 | np.int32]]
 BoolArray = np.ndarray[tuple[int, ...], np.dtype[np.bool_]]
+Objects = np.ndarray[tuple[int, ...], np.dtype[np.object_]]
 
 Item = TypeVar("Item")
+
+NORMAL_MAD = 1.4826  # a normal deviation, in median absolute ones
 
 
 def windows_of(values: np.ndarray, length: int) -> np.ndarray:
@@ -39,6 +42,10 @@ def lag_matrix(values: Array, lags: Sequence[int] | IntArray, rows: IntArray) ->
 
 def observed(values: Array) -> Array:
     return values[~np.isnan(values)]
+
+
+def any_in_row(marked: BoolArray) -> BoolArray:
+    return np.logical_or.reduce(marked, axis=1)
 
 
 def zero_filled(values: Array) -> Array:
@@ -102,6 +109,14 @@ def interpolated(values: Array) -> Array:
     return np.interp(np.arange(len(values)), known, values[known])
 
 
+def interpolated_rows(table: Array) -> Array:
+    """As `interpolated`, for each series of (series, rows)."""
+    bridged = table.copy()
+    for series in np.flatnonzero(np.isnan(table).any(axis=1)):
+        bridged[series] = interpolated(table[series])
+    return bridged
+
+
 def interpolated_by_season(values: Array, period: int) -> Array:
     """As `interpolated`, but a gap keeps the season's usual swing.
 
@@ -128,8 +143,9 @@ def median_of(rows: Array) -> Array:
     """As `np.nanmedian` over the first axis, but quick, and silent where all are missing."""
     ranked = np.sort(rows, axis=0)
     counts = np.count_nonzero(~np.isnan(rows), axis=0)
-    every = np.arange(rows.shape[1])
-    return (ranked[(counts - 1) // 2, every] + ranked[counts // 2 % len(rows), every]) / 2
+    lower = np.take_along_axis(ranked, (counts[None] - 1) // 2, axis=0)
+    upper = np.take_along_axis(ranked, counts[None] // 2 % len(rows), axis=0)
+    return (lower[0] + upper[0]) / 2
 
 
 def robust_deviation(values: Array) -> float:
@@ -139,7 +155,7 @@ def robust_deviation(values: Array) -> float:
     1.48
     """
     known = observed(values)
-    return 1.4826 * median(np.abs(known - median(known))) if len(known) else 0.0
+    return NORMAL_MAD * median(np.abs(known - median(known))) if len(known) else 0.0
 
 
 def smoothed(y: Array, factor: float, level: float) -> Array:
@@ -194,3 +210,11 @@ def thinned(items: Sequence[Item], fewest: int) -> Sequence[Item]:
 def at_most(items: Sequence[Item], most: int) -> Sequence[Item]:
     """Return up to `most` evenly spaced items."""
     return items[:: 1 + len(items) // most]
+
+
+def on_grid(values: Array, places: IntArray, length: int) -> Array:
+    """Return `length` rows with the values at their places, and NaN between them."""
+    spread = np.full((length, *values.shape[1:]), np.nan, values.dtype)
+    inside = places < length
+    spread[places[inside]] = values[inside]
+    return spread

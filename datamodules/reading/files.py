@@ -148,15 +148,19 @@ def parquet_frame(raw: bytes, name: str) -> pd.DataFrame:
         raise InputError(f"{name}: the Parquet file is damaged; export it again.") from None
 
 
-Source: TypeAlias = str | Path | pd.DataFrame | pd.Series
+Source: TypeAlias = str | Path | pd.DataFrame | pd.Series | Table
 
 
 def name_of(source: Source) -> str:
+    if isinstance(source, Table):
+        return source.name
     return Path(source).name if isinstance(source, str | Path) else "the frame"
 
 
 def tables_of(source: Source, options: FileOptions, expected: Sequence[str]) -> dict[str, Table]:
     """Return the source's tables by series name; a lone table has the name ""."""
+    if isinstance(source, Table):
+        return {"": source}
     if isinstance(source, pd.DataFrame | pd.Series):
         return {"": table_of_frame(source)}
     if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # a lazy Polars frame

@@ -162,6 +162,14 @@ class Clock:
         grid[places] = times
         return grid, places
 
+    def numbers(self, times: np.ndarray) -> np.ndarray:
+        """Count the steps from 1970 to these times, so that all series agree on the count."""
+        if self.open_slots or self.month_days:
+            return self._slot_number(times)
+        if self.day_of_month:
+            return month_of(times) // (self.step // MONTH)
+        return times // self.step
+
     def describe(self) -> str:
         if not self.dated:
             return "numbered steps"

@@ -1,14 +1,13 @@
-"""From a history, the rules that tell a closure from zeros that come by chance."""
-
-from collections.abc import Sequence
+"""From the histories, the rules that tell a closure from zeros that come by chance."""
 
 import numpy as np
-from scipy.special import bdtrc
 
-from datamodules.numerics.arrays import Array, BoolArray, IntArray, is_among, observed, thinned
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
+from datamodules.numerics.by_series import observed_values
+from datamodules.numerics.stacked import Ragged
 from datamodules.series.clock import DAY, WEEK, Clock
-from datamodules.series.closures import Closures, Gate
-from datamodules.series.series import Series
+from datamodules.series.closures import Closures
+from datamodules.series.gates import Gates
 
 FALSE_CLAIMS = 0.005  # the chance that a history of independent zeros shows a closure
 RARE_DEMAND = 1 / 3  # from this share of zeros on, they are left alone
@@ -19,129 +18,93 @@ ENDED_ROWS = 4  # so many rows if that is more, end a series
 NIGHT_SHARE = 0.3  # of zeros in a slot
 MOST_RUNS = 5  # and one for every so many cycles; more are the series' own way
 CYCLES_PER_RUN = 8
-GATE_SHARE = 0.9  # of zeros under a covariate's value
-GATE_CHANCE = 1e-4  # small, since every column is tried
-MOST_SERIES = 200  # whose gates are pooled
 
 
-def zeros_under(gate: Gate, panel: Sequence[Series]) -> IntArray:
-    """Return the counts of (rows under the gate, zeros among them, other rows, their zeros)."""
-    counts = np.zeros(4, int)
-    for series in panel:
-        under = gate.shuts(series.future[: len(series)])
-        known = ~np.isnan(series.y)
-        zero = series.y == 0
-        counts += [np.sum(part & rows) for part in (under, ~under) for rows in (known, zero)]
-    return counts
+class BySlot:
+    """Counts rows by their series and their slot."""
+
+    def __init__(self, y: Ragged[Array], slots: IntArray, count: int) -> None:
+        self.spans = y.spans
+        self.shape = (len(y), count)
+        self.cells = y.spans.owner * count + slots
+        self.zero = y.values == 0
+        self.known = ~np.isnan(y.values)
+
+    def counts(self, marked: BoolArray) -> IntArray:
+        size = self.shape[0] * self.shape[1]
+        return np.bincount(self.cells[marked], minlength=size).reshape(self.shape)
+
+    def of_rows(self, by_slot: BoolArray) -> BoolArray:
+        return by_slot.take(self.cells)
+
+    def often_zero(self) -> BoolArray:
+        zeros = self.counts(self.zero)
+        return (zeros > NIGHT_SHARE * self.counts(self.known)) & (zeros >= FEWEST_CYCLES)
+
+    def zero_throughout(self, first: IntArray | int, stop: IntArray) -> BoolArray:
+        """Mark the slots that these rows have, and have only zeros in."""
+        rows = self.spans.between(first, np.minimum(stop, self.spans.lengths))
+        zeros = self.counts(rows & self.zero)
+        return (zeros >= 2) & (zeros == self.counts(rows & self.known))
 
 
-def gates_of(panel: Sequence[Series]) -> tuple[Gate, ...]:
-    """Return the covariates' values under which these series are zero, and not by chance."""
-    sample = thinned(panel, MOST_SERIES)
-    future = np.concatenate([series.future[: len(series)] for series in sample])
-    y = np.concatenate([series.y for series in sample])
-    if np.count_nonzero(y == 0) < 2 or not future.size:
-        return ()
-    gates = []
-    for ends in (future.min(axis=0), future.max(axis=0)):
-        at_the_end = future == ends
-        zeros_there = at_the_end[y == 0].sum(axis=0)
-        mostly_zero = zeros_there >= np.maximum(
-            2, GATE_SHARE * at_the_end[~np.isnan(y)].sum(axis=0)
-        )
-        for column in np.flatnonzero(mostly_zero).tolist():
-            gate = Gate(column, float(ends[column]))
-            rows, zeros, others, other_zeros = zeros_under(gate, sample)
-            by_chance = bdtrc(zeros - 1, rows, (other_zeros + 1) / (others + 2))
-            if by_chance < GATE_CHANCE and others >= FEWEST_DEMANDS:
-                gates.append(gate)
-    return tuple(gates)
-
-
-def own_gates(series: Series, pooled: tuple[Gate, ...]) -> tuple[Gate, ...]:
-    """Return the series' own gates, and those of the panel that it does not contradict."""
-    borne_out = []
-    for gate in pooled:
-        rows, zeros, others, other_zeros = zeros_under(gate, [series])
-        if zeros >= GATE_SHARE * rows and others > other_zeros:
-            borne_out.append(gate)
-    return tuple(dict.fromkeys([*borne_out, *gates_of([series])]))
-
-
-def nights_of(y: Array, slots: IntArray, clock: Clock) -> tuple[int, ...]:
-    """Return the hours of the week that are often zero, day after day or week after week."""
+def nights_of(y: Ragged[Array], slots: IntArray, count: int, clock: Clock) -> BoolArray:
+    """Mark the hours of the week that are often zero, day after day or week after week."""
     if not clock.has_week_slots or clock.step == DAY or DAY % clock.step:
-        return ()
+        return np.zeros((len(y), count), bool)
     per_day = DAY // clock.step
-
-    def often_zero(count: int) -> BoolArray:
-        zeros = np.bincount(slots % count, y == 0, count)
-        rows = np.bincount(slots % count, ~np.isnan(y), count)
-        return np.resize((zeros > NIGHT_SHARE * rows) & (zeros >= FEWEST_CYCLES), 7 * per_day)
-
-    return tuple(np.flatnonzero(often_zero(per_day) | often_zero(7 * per_day)).tolist())
+    daily = BySlot(y, slots % per_day, per_day).often_zero()
+    return np.tile(daily, 7) | BySlot(y, slots, count).often_zero()
 
 
-def zero_throughout(y: Array, slots: IntArray, count: int) -> BoolArray:
-    """Mark the slots that these rows have, and have only zeros in."""
-    zeros = np.bincount(slots, y == 0, count)
-    return (zeros >= 2) & (zeros == np.bincount(slots, ~np.isnan(y), count))
-
-
-def zero_runs(y: Array) -> IntArray:
-    is_zero = np.concatenate([[False], observed(y) == 0, [False]])
-    edges = np.flatnonzero(is_zero[1:] != is_zero[:-1])
-    return edges[1::2] - edges[::2]
-
-
-def chance_of_a_zero(y: Array) -> float | None:
-    """Return how often a zero follows a demand, which no long run changes; None if that is rare."""
-    runs = zero_runs(y)
-    demands = np.count_nonzero(y > 0)
-    other_zeros = runs.sum() - runs.max(initial=0)
-    if demands < FEWEST_DEMANDS or other_zeros >= RARE_DEMAND * (demands + other_zeros):
-        return None
-    return (len(runs) + 0.5) / (demands + 1)
+def zero_runs(y: Ragged[Array]) -> Ragged[IntArray]:
+    """Return the lengths of each series' runs of zeros. Missing values end none."""
+    y = observed_values(y)
+    is_zero = y.values == 0
+    begins = is_zero & (y.spans.lagged(y.values, 1) != 0)
+    return Ragged(y.spans.counts(begins), np.bincount(begins.cumsum()[is_zero] - 1))
 
 
 def first_closures(
-    y: Array, time: IntArray, gates: tuple[Gate, ...], clock: Clock, period: int
+    y: Ragged[Array], time: IntArray, gates: Ragged[Gates], clock: Clock, period: int
 ) -> Closures:
     """Return rules that have seen no row yet. `y` is NaN where a zero is explained already."""
-    demands = np.flatnonzero(y > 0)
-    if not len(demands) or np.nanmin(y) < 0:
-        return Closures(gates)
-    y = y[: demands[-1] + 1]
     cycle = clock.cycle(period)
-    slots = clock.slots(time[: len(y)], period)
-    span = FEWEST_CYCLES * cycle.rows
-    nights = nights_of(y, slots, clock)
-    shut_at_first = zero_throughout(y[:span], slots[:span], cycle.slots)
-    shut_at_last = zero_throughout(y[-span:], slots[-span:], cycle.slots)
-    by_day = ~is_among(slots, np.array(nights, int))
-    usually_open = ~(shut_at_first | shut_at_last)[slots] & by_day
-    chance = chance_of_a_zero(y[usually_open])
-    if chance is None or np.mean(y[by_day] == 0) > 1 - RARE_DEMAND:
-        return Closures(gates)
+    signed = y.spans.any(y.values < 0)
+    rows = np.where(signed, 0, y.spans.last_marked(y.values > 0) + 1)  # up to the last demand
+    slots = clock.slots(y.with_values(time).between(0, rows).values, period)
+    y = y.between(0, rows)
+    by_slot = BySlot(y, slots, cycle.slots)
+    nights = nights_of(y, slots, cycle.slots, clock)
+    span = np.minimum(FEWEST_CYCLES * cycle.rows, rows)
+    shut_at_times = by_slot.zero_throughout(0, span) | by_slot.zero_throughout(rows - span, rows)
+    by_day = ~by_slot.of_rows(nights)
+    usually_open = y.where(by_day & ~by_slot.of_rows(shut_at_times))
 
-    def improbable_run(trials: int) -> int:
-        return int(np.ceil(np.log(FALSE_CLAIMS / trials) / np.log(chance)))
+    runs = zero_runs(usually_open)
+    demands = usually_open.spans.counts(usually_open.values > 0)
+    other_zeros = runs.spans.sums(runs.values) - runs.spans.reduced(np.maximum, runs.values, 0)
+    steady = (demands >= FEWEST_DEMANDS) & (other_zeros < RARE_DEMAND * (demands + other_zeros))
+    zero_share = y.spans.counts(by_day & by_slot.zero) / np.maximum(y.spans.counts(by_day), 1)
+    # How often a zero follows a demand, which no long run changes.
+    chance = np.where(steady, (runs.lengths + 0.5) / (demands + 1), FALSE_CLAIMS)
+    improbable = np.ceil(np.log(FALSE_CLAIMS / np.maximum(rows, 1)) / np.log(chance)).astype(int)
+    shortest_run = np.maximum(2, improbable)
+    episodes = runs.spans.counts(runs.values >= runs.spans.each(shortest_run))
+    few_episodes = episodes <= np.maximum(MOST_RUNS, rows / max(cycle.rows, 1) / CYCLES_PER_RUN)
+    watched = steady & few_episodes & (zero_share <= 1 - RARE_DEMAND)
 
-    shortest_run = max(2, improbable_run(len(y)))
-    episodes = np.count_nonzero(zero_runs(y[usually_open]) >= shortest_run)
-    if episodes > max(MOST_RUNS, len(y) / max(cycle.rows, 1) / CYCLES_PER_RUN):
-        return Closures(gates)
-    shut_after = max(FEWEST_CYCLES, improbable_run(len(y)))
+    shut_after = np.maximum(FEWEST_CYCLES, improbable)
     rows_in_a_week = len(clock.open_slots) or (WEEK // clock.step if clock.dated else period)
-    always_shut = zero_throughout(
-        y[: shut_after * cycle.rows], slots[: shut_after * cycle.rows], cycle.slots
-    )
+    weeks = ENDED_WEEKS * (rows_in_a_week - nights.sum(axis=1))
+    always_shut = by_slot.zero_throughout(0, shut_after * cycle.rows) & watched[:, None]
     return Closures(
-        gates=gates,
-        shortest_run=shortest_run,
+        shortest_run=shortest_run * watched,
         shut_after=shut_after,
-        ended_after=max(ENDED_ROWS, ENDED_WEEKS * (rows_in_a_week - len(nights)), 2 * shortest_run),
-        cycle=cycle.rows,
+        ended_after=np.maximum(np.maximum(ENDED_ROWS, weeks), 2 * shortest_run),
         nights=nights,
-        streaks=tuple((shut_after * always_shut).tolist()),
+        streaks=(shut_after[:, None] * always_shut).astype(np.int32),
+        run=np.zeros(len(y), int),
+        run_slots=np.zeros(nights.shape, np.int32),
+        gates=gates,
     )

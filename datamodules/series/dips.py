@@ -10,15 +10,18 @@ import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from datamodules.numerics.arrays import (
+    NORMAL_MAD,
     Array,
-    interpolated,
+    BoolArray,
+    interpolated_rows,
     median,
     median_of,
-    observed,
-    repeated_to,
     robust_deviation,
 )
+from datamodules.series.rows import Rows
+from datamodules.series.series import Series
 
+LEAD = 2  # shortest dips, whose rows show the level before a dip and after it
 DEPTH = 0.3  # the least fall, and the least mean depth
 SUDDEN = 5  # deviations of the usual fall over as many rows
 WANDERS = 4  # the depth against how far the level usually wanders in that time
@@ -35,43 +38,75 @@ class Dip(NamedTuple):
 
 
 def without_season(logs: Array, period: int) -> Array:
+    """`logs` is (series, rows), as in the functions up to `dips_of`."""
     if period == 1:
         return logs
+    series, rows = logs.shape
     swings = logs - uniform_filter1d(logs, period, mode="nearest")
-    padded = np.append(swings, np.full(-len(logs) % period, np.nan)).reshape(-1, period)
-    return logs - repeated_to(median_of(padded), len(logs))
+    padded = np.c_[swings, np.full((series, -rows % period), np.nan)].reshape(series, -1, period)
+    return logs - median_of(padded.swapaxes(0, 1))[:, np.arange(rows) % period]
+
+
+def may_dip(y: Array) -> BoolArray:
+    """Mark the series that have logarithms worth looking at."""
+    counts = np.count_nonzero(~np.isnan(y), axis=1)
+    few_zeros = np.count_nonzero(y == 0, axis=1) / np.maximum(counts, 1) <= MOST_ZEROS
+    return (counts > 0) & few_zeros & ~(y < 0).any(axis=1)
+
+
+def sudden_falls(logs: Array, shortest: int) -> BoolArray:
+    """Mark the rows at which a deep and unusual fall begins."""
+    lead = LEAD * shortest
+    before = uniform_filter1d(logs, lead, origin=-(lead // 2))  # the mean from each row on
+    ahead = uniform_filter1d(logs, shortest, origin=-(shortest // 2), mode="nearest")
+    falls = before[:, :-lead] - ahead[:, lead:]
+    deviations = NORMAL_MAD * median_of(np.abs(falls.T - median_of(falls.T)))
+    sudden = np.zeros(logs.shape, bool)
+    sudden[:, lead:] = falls > np.maximum(DEPTH, SUDDEN * deviations)[:, None]
+    return sudden & np.diff(sudden, prepend=False)
 
 
 def dips_of(
-    y: Array, covariates: Array, shortest: int, season: int, returns: Sequence[int]
+    panel: Rows, shortest: int, seasons: Sequence[int], returns: Sequence[int]
+) -> dict[int, list[Dip]]:
+    """Return the dips by the number of their series.
+
+    `shortest` is a dip's least length, and `returns` the periods at which one may come round.
+    """
+    found = {}
+    for series, rows in panel.spans.alike():
+        length = rows.shape[1]
+        suited = may_dip(panel.y[rows])
+        if length < (3 * LEAD + 1) * shortest or not suited.any():
+            continue
+        y = panel.y[rows[suited]]
+        logs = np.log(np.maximum(interpolated_rows(y), FLOOR * median_of(y.T)[:, None]))
+        deep_enough = np.ptp(logs, axis=1) >= DEPTH
+        logs = without_season(logs, max((p for p in seasons if 3 * p <= length), default=1))
+        falls = sudden_falls(logs, shortest)
+        for place in np.flatnonzero(deep_enough & falls.any(axis=1)):
+            number = int(series[suited][place])
+            starts = np.flatnonzero(falls[place]).tolist()
+            found[number] = dips_from(starts, logs[place], panel[number], shortest, returns)
+    return found
+
+
+def dips_from(
+    starts: list[int], logs: Array, series: Series, shortest: int, returns: Sequence[int]
 ) -> list[Dip]:
-    """`shortest` is a dip's least length, and `returns` the periods at which one may come round."""
-    lead = 2 * shortest  # rows that show the level before a dip, and after it
-    values = observed(y)
-    usual = median(values)
-    if len(y) < 3 * lead + shortest or values.min() < 0 or np.mean(values == 0) > MOST_ZEROS:
-        return []
-    logs = np.log(np.maximum(interpolated(y), FLOOR * usual))
-    if np.ptp(logs) < DEPTH:
-        return []
-    logs = without_season(logs, season if len(y) >= 3 * season else 1)
-    before = uniform_filter1d(logs, lead, origin=-(lead // 2))  # the mean from each row on
-    ahead = uniform_filter1d(logs, shortest, origin=-(shortest // 2), mode="nearest")
-    falls = before[:-lead] - ahead[lead:]  # at each row from `lead` on
-    sudden = falls > max(DEPTH, SUDDEN * robust_deviation(falls))
     dips: list[Dip] = []
-    for row in (lead + np.flatnonzero(np.diff(sudden, prepend=False) & sudden)).tolist():
+    for row in starts:
         if dips and row < dips[-1].stop:
             continue
         dip = dip_from(row, logs, shortest)
-        if dip and not comes_round(dip, logs, returns) and not explained(dip, covariates):
+        if dip and not comes_round(dip, logs, returns) and not explained(dip, series.covariates()):
             dips.append(dip)
     return dips
 
 
 def dip_from(row: int, logs: Array, shortest: int) -> Dip | None:
     """Return the dip that begins within `shortest` rows of this one, if there is one."""
-    lead = 2 * shortest
+    lead = LEAD * shortest
     level = median(logs[row - lead : row])
     smooth = median_filter(logs, shortest, mode="nearest")
     inside = row + shortest

@@ -1,6 +1,6 @@
 """What is worth telling the user about one moment of a series."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 
@@ -16,3 +16,14 @@ class Event(NamedTuple):
 
 def in_order(events: Iterable[Event]) -> tuple[Event, ...]:
     return tuple(sorted(set(events), key=lambda event: (event.time, event.kind)))
+
+
+Events = Mapping[str, tuple[Event, ...]]  # by id, for the series that have any
+
+
+def merged_events(*found: Events) -> Events:
+    merged: dict[str, tuple[Event, ...]] = {}
+    for events in found:
+        for name, own in events.items():
+            merged[name] = merged.get(name, ()) + own
+    return merged

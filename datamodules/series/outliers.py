@@ -3,7 +3,7 @@
 Distances are measured from the range of the value's neighbours, in widths of that range.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ JUMP = 4  # usual moves; a smaller step is never looked at
 SHIFTED = 1.5  # a distance from which a new level is possible
 WILD = 3  # and a wild value, if it also differs by half of the level
 ABSURD = 10  # and a wild value, whatever the level
+RARE_SHARE = 0.25  # of zeros among the neighbours, beyond which demand counts as rare
+DWARFS = 2 * ABSURD  # times the largest earlier lump of it
 FEWEST_DEMANDS = 4  # before a lump of rare demand can be called too large
 NO_COVARIATE_EXPLAINS = 30  # times the level
 
@@ -50,7 +52,6 @@ class OutlierFilter:
     seen: Array  # the latest values on the model's scale, wild ones included
     wild: BoolArray
     covariates: Array  # the latest rows
-    last: float = np.nan  # the latest value as given
     scale: Scale = UNSCALED
     former: Scale = UNSCALED  # before the last shift
 
@@ -70,6 +71,15 @@ class Suspect:
         return (values - self.middle) / (self.value - self.middle)
 
 
+def range_width(low: Array, high: Array, usual_move: Array | float) -> Array:
+    width = np.maximum(np.maximum(high - low, usual_move), 0.01 * np.abs((low + high) / 2))
+    return np.where(width > 0, width, np.inf)
+
+
+def lost_a_digit(value: Array | float, low: Array, high: Array) -> BoolArray:
+    return (high > 0) & (high < 5 * low) & (value < low / 8)
+
+
 class Scan:
     """One pass over new rows. They stand after the remembered ones, and `at` counts both."""
 
@@ -85,29 +95,15 @@ class Scan:
         self.seen = np.r_[rules.seen, rules.scale.as_seen(series.y)]
         self.wild = np.r_[rules.wild, np.zeros(len(series), bool)]
         self.covariates = np.r_[rules.covariates, series.covariates()]
-        self.offsets = np.full((len(series) + 1, 1), rules.scale.offset)
-        self.factors = np.full((len(series) + 1, 1), rules.scale.factor)
+        self.offsets = np.full(len(series) + 1, rules.scale.offset)
+        self.factors = np.full(len(series) + 1, rules.scale.factor)
         self.verdicts: dict[int, str] = {}
-
-    def kept_rows(self) -> Array:
-        return np.where(self.wild, np.nan, self.seen)[self.remembered :]
 
     def events(self) -> tuple[Event, ...]:
         times = self.series.time
         return tuple(
             Event(int(times[max(at - self.remembered, 0)]), kind)
             for at, kind in self.verdicts.items()
-        )
-
-    def filter_after(self, last: float) -> OutlierFilter:
-        return replace(
-            self.rules,
-            seen=self.seen[-self.remembered :].copy(),
-            wild=self.wild[-self.remembered :].copy(),
-            covariates=self.covariates[-self.context :].copy(),
-            last=last,
-            scale=self.scale,
-            former=self.former,
         )
 
     def tame_values(self, start: int, stop: int) -> Array:
@@ -121,7 +117,7 @@ class Scan:
         neighbours = np.r_[earlier, later] if at_start else earlier
         if len(neighbours) < FEWEST_NEIGHBOURS or self.wild[at]:
             return
-        if np.count_nonzero(neighbours == 0) > len(neighbours) / 4:
+        if np.count_nonzero(neighbours == 0) > RARE_SHARE * len(neighbours):
             self.judge_rare_demand(at, later)
             return
         suspect = self.measured(self.seen[at], neighbours)
@@ -138,12 +134,11 @@ class Scan:
         low = neighbours.min()
         high = neighbours.max()
         middle = (low + high) / 2
-        usual_move = self.rules.jump / JUMP / self.scale.factor
-        width = max(high - low, usual_move, 0.01 * abs(middle)) or np.inf
+        width = float(range_width(low, high, self.rules.jump / JUMP / self.scale.factor))
         distance = max(value - high, low - value) / width
         wild = distance > WILD and abs(value - middle) > abs(middle) / 2
-        lost_digit = 0 < high < 5 * low and value < low / 8
-        return Suspect(value, middle, width, distance, distance > ABSURD or wild or lost_digit)
+        far = distance > ABSURD or wild or bool(lost_a_digit(value, low, high))
+        return Suspect(value, middle, width, distance, far)
 
     def judge_rare_demand(self, at: int, later: Array) -> None:
         """Rare demand comes in lumps, so only one that dwarfs all others is wild."""
@@ -151,7 +146,7 @@ class Scan:
         demand = np.abs(self.tame_values(at - self.remembered, at))
         if np.count_nonzero(demand) < FEWEST_DEMANDS or (later > value / 4).any():
             return
-        if abs(value) > 2 * ABSURD * demand.max():
+        if abs(value) > DWARFS * demand.max():
             self.set_aside(at)
 
     def judge_with_hindsight(self, at: int, suspect: Suspect, later: Array, at_start: bool) -> None:

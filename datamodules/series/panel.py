@@ -1,19 +1,25 @@
 """From a long frame to clean series, split by time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from datamodules import limits
 from datamodules.errors import InputError, log, some
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
+from datamodules.numerics.stacked import Ragged
 from datamodules.options import DataOptions
 from datamodules.reading.layout import Layout, covariate_key
 from datamodules.reading.order import in_time_order, same_as_next
 from datamodules.series.clock import Clock
+from datamodules.series.edges import Edges
 from datamodules.series.frequency import check_gaps, infer_clock
-from datamodules.series.schema import Edge, Schema, fit_schema, split_of
+from datamodules.series.placing import placed
+from datamodules.series.rows import Rows
+from datamodules.series.schema import Schema, fit_schema, splits_of
 from datamodules.series.seasons import find_seasons, natural_periods
 from datamodules.series.series import Series
 from datamodules.series.split import Split
@@ -26,9 +32,9 @@ CONSTANT_ROWS = 8  # this many equal values in every series suggest the wrong co
 class Panel:
     name: str
     schema: Schema
-    series: tuple[Series, ...]  # those that a model can learn from
-    set_aside: tuple[Series, ...]  # constant, or of one or two values
-    edges: dict[str, Edge]
+    series: Rows  # those that a model can learn from
+    set_aside: Rows  # constant, or of one or two values
+    edges: Edges  # of both, in the table's order
     seasons: tuple[int, ...]
 
     @property
@@ -37,28 +43,28 @@ class Panel:
         clock = self.schema.clock
         return min(self.seasons or natural_periods(clock) * bool(clock.day_of_month), default=1)
 
-    @property
-    def every_series(self) -> tuple[Series, ...]:
-        return self.series + self.set_aside
+    @cached_property
+    def every_series(self) -> Rows:
+        return self.series.beside(self.set_aside)
 
     @property
     def horizon(self) -> int:
         return self.schema.horizon
 
     def with_series(self, series: Iterable[Series]) -> "Panel":
-        return replace(self, series=tuple(series))
+        return replace(self, series=Rows.of(series))
 
     def before_test(self, split: Split) -> "Panel":
-        series = tuple(map(split.before_test, self.series))
-        return replace(self, series=series, set_aside=tuple(map(split.before_test, self.set_aside)))
+        series = split.part_before_test(self.series)
+        return replace(self, series=series, set_aside=split.part_before_test(self.set_aside))
 
     def describe(self) -> str:
         layout, clock, every = self.schema.layout, self.schema.clock, self.every_series
-        first, last = min(s.time[0] for s in every), max(s.time[len(s) - 1] for s in every)
-        missing = sum(int(np.isnan(s.y).sum()) for s in every)
+        first, last = every.time[every.steps.starts].min(), self.edges.last.time.max()
+        missing = int(np.isnan(every.y).sum())
         facts = [
             f"{len(every):,} series of {some(layout.target, 3)}",
-            f"{sum(map(len, every)):,} rows" + f" ({missing:,} missing)" * bool(missing),
+            f"{len(every.y):,} rows" + f" ({missing:,} missing)" * bool(missing),
             f"{clock.describe()} from {clock.label(first)} to {clock.label(last)}",
         ]
         roles = {
@@ -72,12 +78,9 @@ class Panel:
 
     def frame(self) -> pd.DataFrame:
         """Return the series as `unique_id, ds, y`."""
-        decode = self.schema.clock.decode
-        parts = [
-            pd.DataFrame({"unique_id": s.id, "ds": decode(s.time[: len(s)]), "y": s.y})
-            for s in self.every_series
-        ]
-        return pd.concat(parts, ignore_index=True)
+        every = self.every_series
+        times = self.schema.clock.decode(every.on_rows(every.time))
+        return pd.DataFrame({"unique_id": every.spans.each(every.ids), "ds": times, "y": every.y})
 
 
 @dataclass(frozen=True)
@@ -135,37 +138,35 @@ class Loaded:
 def panel_of(data: Loaded, options: DataOptions, tested: bool = True) -> tuple[Panel, Split]:
     """Return the series and their split. If they are to be `tested`, test rows decide nothing."""
     schema = fit_schema(data.frame, data.layout, data.clock, options, tested)
-    usable: list[Series] = []
-    set_aside: list[Series] = []
-    edges = {}
-    validation_starts = {}
-    test_starts = {}
-    previous = None
-    for name, rows in schema.rows_by_series(data.frame):
-        series, edges[name] = schema.series(name, rows)
-        if previous is not None and np.array_equal(previous.time, series.time):
-            series = replace(series, time=previous.time, calendar=previous.calendar)  # saves memory
-        previous = series
-        validation_starts[name], test_starts[name] = split_of(len(series), options, tested)
-        if options.outliers == "auto" and (launch := launch_row(series.y[: test_starts[name]])):
-            series = series.rows(launch, len(series))
-            test_starts[name] -= launch
-            validation_starts[name] = options.validation_start(test_starts[name])
-        (usable if can_teach(series.y[: test_starts[name]]) else set_aside).append(series)
+    delivery = schema.encode(data.frame)
+    on_clock = placed(schema, delivery.ids, delivery.rows)
+    rows = on_clock.rows
+    validation_starts, test_starts = splits_of(rows.lengths, options, tested)
+    if options.outliers == "auto":
+        launches = launch_rows(rows.values.between(0, test_starts))
+        rows = rows.between(launches, rows.lengths)
+        test_starts = test_starts - launches
+        for number in np.flatnonzero(launches):
+            validation_starts[number] = options.validation_start(int(test_starts[number]))
+    known = rows.values.between(0, test_starts)
+    teaches = can_teach(known)
+    usable = rows.take(np.flatnonzero(teaches))
+    set_aside = rows.take(np.flatnonzero(~teaches))
     if not usable:
         check_not_constant(set_aside, data.name)
-    seasons = seasons_of([s.y[: test_starts[s.id]] for s in usable], data.clock, options)
-    panel = Panel(data.name, schema, tuple(usable), tuple(set_aside), edges, seasons)
-    return panel, Split(validation_starts, test_starts)
+    known = known.among(np.flatnonzero(teaches))
+    seasons = seasons_of(known.spans.split(known.values), data.clock, options)
+    panel = Panel(data.name, schema, usable, set_aside, on_clock.first_edges(), seasons)
+    return panel, Split.at(rows, validation_starts, test_starts)
 
 
-def seasons_of(histories: list[np.ndarray], clock: Clock, options: DataOptions) -> tuple[int, ...]:
+def seasons_of(histories: Sequence[Array], clock: Clock, options: DataOptions) -> tuple[int, ...]:
     if options.season == "auto":
         return find_seasons(histories, clock)
     return (int(options.season),) if int(options.season) > 1 else ()
 
 
-def check_not_constant(series: list[Series], name: str) -> None:
+def check_not_constant(series: Rows, name: str) -> None:
     if all(len(s) >= CONSTANT_ROWS and np.nanmin(s.y) == np.nanmax(s.y) for s in series):
         raise InputError(
             f'{name}: "{series[0].id}" is constant ({series[0].y[0]:g}), so there is nothing to '
@@ -185,13 +186,18 @@ def without_leading_gaps(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     return frame[started].reset_index(drop=True)
 
 
-def can_teach(y: np.ndarray) -> bool:
-    values = y[~np.isnan(y)]
-    return len(values) >= FEWEST_ROWS and bool(np.ptp(values))
+def can_teach(y: Ragged[Array]) -> BoolArray:
+    varies = y.spans.maxima(y.values) > y.spans.minima(y.values)
+    return varies & (y.spans.counts(~np.isnan(y.values)) >= FEWEST_ROWS)
 
 
-def launch_row(y: np.ndarray) -> int:
+def launch_rows(y: Ragged[Array]) -> IntArray:
     """Return the row after the leading zeros, if the later share of zeros makes them unlikely."""
-    first = int((np.abs(y) > 0).argmax())
-    share = (np.count_nonzero(y[first:] == 0) + 1) / (len(y) - first + 2)
-    return first if first > 2 and len(y) - first >= FEWEST_ROWS and share**first < 1e-4 else 0
+    spans = y.spans
+    sold = np.abs(y.values) > 0
+    first = spans.reduced(np.minimum, np.where(sold, spans.place, spans.total), 0)
+    first[first == spans.total] = 0
+    rows_since = y.lengths - first
+    zeros = spans.counts((y.values == 0) & spans.between(first, y.lengths))
+    share = (zeros + 1) / (rows_since + 2)
+    return np.where((first > 2) & (rows_since >= FEWEST_ROWS) & (share**first < 1e-4), first, 0)

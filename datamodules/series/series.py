@@ -4,7 +4,7 @@ Origin j of a series is the moment just before its row j. A forecast from there 
 before j, and is of rows j, j + 1, ... So n rows have n + 1 origins, and the last is the present.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -64,19 +64,6 @@ class Series:
             self.static,
         )
 
-    def with_values(self, y: Array) -> "Series":
-        return Series(
-            self.id,
-            y,
-            self.past,
-            self.time,
-            self.future,
-            self.calendar,
-            self.past_columns,
-            self.future_columns,
-            self.static,
-        )
-
     def targets(self) -> Array:
         """Return (n + 1, horizon): what each origin forecasts, NaN past the end."""
         return windows_of(np.concatenate([self.y, np.full(self.horizon, np.nan)]), self.horizon)
@@ -90,13 +77,6 @@ class Series:
         if not len(self.static):
             return self.future
         return np.hstack([self.future, np.tile(self.static, (len(self.future), 1))])
-
-    def without_holidays(self) -> "Series":
-        if not self.future_columns or self.future_columns[-1].kind != "holiday":
-            return self
-        columns = tuple(column for column in self.future_columns if column.kind != "holiday")
-        # Holidays come after the user's own covariates, so a view will do.
-        return replace(self, future=self.future[:, : len(columns)], future_columns=columns)
 
     def usual_move(self) -> float:
         """Return the root mean square move: the unit in which errors are compared."""

@@ -1,11 +1,13 @@
 """Where the training, validation and test rows of each series begin."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.numerics.arrays import rms_move
+from datamodules.numerics.arrays import Array, IntArray, rms_move
+from datamodules.numerics.by_series import first_nonzero, rms_moves
+from datamodules.series.rows import Rows
 from datamodules.series.series import Series
 
 
@@ -31,9 +33,35 @@ class Split:
     test_start: Mapping[str, int]
 
     @classmethod
-    def all_training(cls, panel: Iterable[Series]) -> "Split":
-        lengths = {series.id: len(series) for series in panel}
-        return cls(lengths, lengths)
+    def all_training(cls, panel: Rows) -> "Split":
+        return cls.at(panel, panel.lengths, panel.lengths)
+
+    @classmethod
+    def at(cls, panel: Rows, validation_starts: IntArray, test_starts: IntArray) -> "Split":
+        return cls(
+            dict(zip(panel.ids, validation_starts.tolist(), strict=True)),
+            dict(zip(panel.ids, test_starts.tolist(), strict=True)),
+        )
+
+    def validation_starts(self, panel: Rows) -> IntArray:
+        return np.array([self.validation_start[name] for name in panel.ids], int)
+
+    def test_starts(self, panel: Rows) -> IntArray:
+        return np.array([self.test_start[name] for name in panel.ids], int)
+
+    def training_part(self, panel: Rows) -> Rows:
+        return panel.between(0, self.validation_starts(panel))
+
+    def part_before_test(self, panel: Rows) -> Rows:
+        return panel.between(0, self.test_starts(panel))
+
+    def usual_moves(self, panel: Rows) -> Array:
+        """As `usual_move`, of every series."""
+        moves = rms_moves(panel.values.between(0, self.validation_starts(panel)))
+        if moves.all():
+            return moves
+        known = np.minimum(self.test_starts(panel), panel.lengths)
+        return first_nonzero(moves, rms_moves(panel.values.between(0, known)), 1.0)
 
     def training_rows(self, series: Series) -> int:
         return self.validation_start[series.id]

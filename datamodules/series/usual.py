@@ -6,7 +6,7 @@ import numpy as np
 
 from datamodules.numerics.arrays import Array, zero_filled
 from datamodules.series.covariates import Encoding
-from datamodules.series.series import Series
+from datamodules.series.rows import Rows
 
 RECENT_ROWS = 100  # whose median is the usual price
 OFTEN = 0.05  # a number that is zero on this share of the rows is off at zero
@@ -22,28 +22,36 @@ def blocks_of(encodings: tuple[Encoding, ...]) -> Iterator[tuple[Encoding, slice
         start = stop
 
 
-def usual_number(encoding: Encoding, rows: Array, y: Array) -> Array:
-    """Zero is off, unless the series is zero with it, as under a flag for being open."""
-    numbers = encoding.number_of(rows[:, 0].astype(float))
+def usual_numbers(encoding: Encoding, rows: Array, y: Array) -> Array:
+    """Zero is off, unless the series is zero with it, as under a flag for being open.
+
+    `rows` is (series, rows, columns) and `y` (series, rows), as in `usual_labels`.
+    """
+    numbers = encoding.number_of(rows[..., 0].astype(float))
     off = np.abs(numbers) < 1e-5 * (encoding.deviation + abs(encoding.mean or 0))
-    if np.count_nonzero(off) / len(off) >= OFTEN and np.count_nonzero(zero_filled(y[off])):
-        return rows[off.argmax()]
-    recent = rows[-RECENT_ROWS:]
-    return recent[recent[:, 0].argsort()[len(recent) // 2]]
+    has_off = (off.mean(axis=1) >= OFTEN) & (off & (y != 0)).any(axis=1)
+    recent = numbers[:, -RECENT_ROWS:]
+    middle = recent.shape[1] // 2
+    median_rows = recent.argpartition(middle, axis=1)[:, middle] - recent.shape[1]
+    return rows[np.arange(len(rows)), np.where(has_off, off.argmax(axis=1), median_rows)]
 
 
-def usual_label(encoding: Encoding, rows: Array, y: Array) -> Array:
-    usual = np.zeros(rows.shape[1], np.float32)
-    if not encoding.blank and len(usual):
-        off = [label in OFF for label in encoding.categories] & (zero_filled(y) @ rows != 0)
-        usual[off.argmax() if off.any() else rows.sum(axis=0).argmax()] = 1
+def usual_labels(encoding: Encoding, rows: Array, y: Array) -> Array:
+    usual = np.zeros((len(rows), rows.shape[2]), np.float32)
+    if not encoding.blank and usual.size:
+        off = [label in OFF for label in encoding.categories] & ((y[:, None] @ rows)[:, 0] != 0)
+        chosen = np.where(off.any(axis=1), off.argmax(axis=1), rows.sum(axis=1).argmax(axis=1))
+        usual[np.arange(len(rows)), chosen] = 1
     return usual
 
 
-def usual_future(series: Series, encodings: tuple[Encoding, ...]) -> Array:
-    """Return one encoded row. It has no holiday."""
-    usual = np.zeros(series.future.shape[1], np.float32)
-    for encoding, columns in blocks_of(encodings):
-        of_its_kind = usual_label if encoding.mean is None else usual_number
-        usual[columns] = of_its_kind(encoding, series.future[: len(series), columns], series.y)
+def usual_futures(panel: Rows, encodings: tuple[Encoding, ...]) -> Array:
+    """Return one encoded row for each series. It has no holiday."""
+    usual = np.zeros((len(panel), panel.future.shape[1]), np.float32)
+    for series, rows in panel.spans.alike() if encodings else ():
+        future = panel.future[rows + panel.horizon * series[:, None]]
+        y = zero_filled(panel.y[rows])
+        for encoding, columns in blocks_of(encodings):
+            of_its_kind = usual_labels if encoding.mean is None else usual_numbers
+            usual[series, columns] = of_its_kind(encoding, future[..., columns], y)
     return usual

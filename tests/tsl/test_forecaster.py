@@ -2,9 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.simulate import QUICK, autoregressive, frame_of
+from tests.simulate import QUICK, autoregressive, frame_of, stored
 from tsl import Forecaster, InputError
-from tsl.runs.codec import encode
 
 
 def test_scores_equal_those_computed_by_hand(shops):
@@ -78,7 +77,7 @@ def test_the_state_does_not_grow_with_the_history():
     frame = frame_of(autoregressive([0.9], 3000))
     model, sizes = Forecaster(**QUICK).fit(frame[:300]), []
     for stop in (1400, 3000):
-        sizes.append(len(encode(model.update(frame[:stop])._fitted.predictor)[1]))
+        sizes.append(len(stored(model.update(frame[:stop]))[1]))
     assert sizes[0] == sizes[1]
 
 

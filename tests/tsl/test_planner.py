@@ -7,10 +7,9 @@ import pytest
 from scipy.special import ndtri
 
 import tsl
-from tests.simulate import QUICK, autoregressive, frame_of
+from tests.simulate import QUICK, autoregressive, frame_of, stored
 from tsl import Forecaster, InputError
 from tsl.catalogue import CATALOGUE
-from tsl.runs.codec import encode
 
 EFFECT = 30
 ROWS = 300
@@ -57,12 +56,12 @@ def test_the_parts_add_up_and_change_nothing(shops, model, weights):
     flags = QUICK | weights | {"horizon": 3, "future": "promo,visits", "holidays": "US"}
     later = shops.ds > "2023-05-27"
     fitted = Forecaster(model, **flags, preset="fast", split="0.8,0.2", jobs=1).fit(shops[~later])
-    before = encode(fitted._fitted.predictor)
+    before = stored(fitted)
     parts = fitted.explain(plan=shops[later])
     names = ["baseline", "promo", "visits", "holidays", "correction"]
     assert list(parts) == ["unique_id", "ds", "forecast", *names]
     np.testing.assert_allclose(parts[names].sum(axis=1), fitted.predict(plan=shops[later]).forecast)
-    assert encode(fitted._fitted.predictor) == before
+    assert stored(fitted) == before
 
 
 def test_ids_come_back_in_their_own_columns(fitted):

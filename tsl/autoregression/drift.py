@@ -51,12 +51,20 @@ class Reference:
         return cls(coefficients, float(noise), float(mean), float(deviation))
 
     def scores(self, regressors: Array, errors: Array) -> Array:
-        """Return (rows, kinds), each of mean 0 and about unit size while nothing changes."""
         shocks = (errors - regressors @ self.coefficients) / self.noise
-        level = shocks.clip(-2, 2)
-        spread = (np.minimum(np.abs(shocks), 2.5) - USUAL_SIZE) / SIZE_DEVIATION
-        previous = ((regressors[:, -1] - self.mean) / self.deviation).clip(-1, 1)
-        return np.column_stack([level, spread, level * previous])
+        return change_scores(shocks, (regressors[:, -1] - self.mean) / self.deviation)
+
+
+def change_scores(shocks: Array, previous_errors: Array) -> Array:
+    """Return (rows, kinds), each of mean 0 and about unit size while nothing changes."""
+    level = shocks.clip(-2, 2)
+    spread = (np.minimum(np.abs(shocks), 2.5) - USUAL_SIZE) / SIZE_DEVIATION
+    return np.column_stack([level, spread, level * previous_errors.clip(-1, 1)])
+
+
+def threshold_for(next_fit: IntArray | int) -> Array | float:
+    """A reference from few errors is rough, so it needs more evidence."""
+    return THRESHOLD * (1 + FIRST_FIT / next_fit)
 
 
 @dataclass(frozen=True)
@@ -103,8 +111,7 @@ class DriftDetector:
         cusums = self.cusums
         if reference:
             sums = cumulative_sums(reference.scores(regressors, errors), cusums)
-            # A reference from few errors is rough, so it needs more evidence.
-            rung = sums.max(axis=(1, 2)) > THRESHOLD * (1 + FIRST_FIT / self.next_fit)
+            rung = sums.max(axis=(1, 2)) > threshold_for(self.next_fit)
             if rung.any():
                 taken = int(rung.argmax()) + 1
                 recent = history[taken : taken + kept].copy()

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from datamodules.numerics.arrays import lag_matrix
+from datamodules.numerics.arrays import Array, IntArray, lag_matrix
 from datamodules.numerics.ridge import ridge
+from datamodules.numerics.stacked import Ragged
 from tsl.settings import HeadOptions
 
 POOLED_ROWS = 200  # each series is solved as if it also had this many rows of the pool
@@ -150,3 +151,18 @@ def choose_order(
     noise = 0.001 + evidence / max(validation.count[:, 0].sum(), 1)
     order = min(p for p in orders if not losses[p] > min(losses.values()) * (1 + noise))
     return order, alphas[order]
+
+
+def corrections(errors: Ragged[Array], alpha: Array, origins: Ragged[IntArray]) -> Array:
+    """As `correction`, at some origins of every series; `alpha` is (series, horizon, order).
+
+    Each series' errors begin with the `order` that came before its first origin.
+    """
+    _, horizon, order = alpha.shape
+    shifts = np.empty((origins.spans.total, horizon))
+    newest = origins.spans.each(errors.spans.starts + order - 1) + origins.values
+    for series, rows in origins.spans.alike():
+        lags = errors.values[newest[rows][..., None] - np.arange(order)]
+        unbroken = np.logical_and.accumulate(~np.isnan(lags), axis=-1)
+        shifts[rows] = np.where(unbroken, lags, 0.0) @ alpha[series].mT
+    return shifts

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from datamodules.numerics.arrays import thinned
-from tsl.autoregression.fit import Sums, choose_order, correction, lagged, solve
+from tsl.autoregression.fit import Sums, choose_order, lagged, solve
 from tsl.autoregression.weighting import Recency, recency_candidates, step_weights
 from tsl.settings import HIGHEST_ORDER, HeadOptions
 
@@ -21,16 +21,6 @@ class ErrorHead:
     order: int
     alpha: dict[str, np.ndarray]  # (horizon, order) for each series
     recency: Recency | None = None  # set when discrepancy weights won on validation
-
-    def correct(self, name: str, points: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Correct forecasts (origins, horizon) from the last origins of these one-step errors."""
-        if name not in self.alpha or not self.order:
-            return points
-        return points + correction(errors, self.alpha[name])[-len(points) :]
-
-    def carried(self, errors: np.ndarray) -> np.ndarray:
-        """Return the one-step errors that the next rows' corrections need."""
-        return np.r_[np.full(self.order, np.nan), errors][len(errors) :].copy()
 
 
 @dataclass(frozen=True)

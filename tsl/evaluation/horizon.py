@@ -1,16 +1,16 @@
 """Scale-free scores over the horizon, beside seasonal Naive's (Hyndman and Koehler 2006)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from datamodules.numerics.arrays import filled_by_season, mean_change
-from datamodules.series.series import Series
-from datamodules.series.split import Split
+from datamodules.numerics.arrays import Array, IntArray, any_in_row, filled_by_season
+from datamodules.numerics.by_series import mean_changes
+from datamodules.series.rows import Origins, Rows
 
+BLOCK = 1_000_000  # forecasts that are scored at once
 NAMES = ("mase", "rmsse", "interval_score", "coverage")
 # Each score's key in metrics.json, and its heading in tables.
 HORIZON_SCORES = {
@@ -29,91 +29,95 @@ class HorizonScores:
     summary: dict[str, Any]
 
 
-def scaled_scores(
-    y: np.ndarray, forecast: np.ndarray, bounds: Any, level: float, scales: Sequence[float]
-) -> list[float]:
-    """`scales` are the history's mean absolute and mean squared seasonal change."""
-    known = ~np.isnan(y)
-    errors, (low, high), y = (y - forecast)[known], (side[known] for side in bounds), y[known]
-    outside = np.maximum(low - y, 0) + np.maximum(y - high, 0)
-    interval = np.mean(high - low + 200 / (100 - level) * outside)
-    return [
-        np.abs(errors).mean() / scales[0],
-        np.sqrt(np.mean(errors**2) / scales[1]),
-        interval / scales[0],
-        np.mean(outside == 0),
-    ]
+class Sums(NamedTuple):
+    """Over the known targets of each origin."""
 
+    errors: Array
+    absolute: Array
+    squares: Array
+    interval: Array
+    inside: Array
 
-def seasonal_naive(series: Series, start: int, lag: int) -> np.ndarray:
-    """Return (origins, horizon): the value a season back, from the origin `start` on."""
-    steps = np.arange(series.horizon)
-    rows = np.arange(start, len(series))[:, None] - lag + steps % lag
-    return filled_by_season(series.y, lag)[rows]
-
-
-class Pooled:
-    """Sums over series, for the model and then for seasonal Naive."""
-
-    def __init__(self, horizon: int) -> None:
-        self.origins = 0  # of the series with the most
-        self.size = 0.0
-        self.errors = np.zeros(2)
-        self.absolute = np.zeros(2)
-        self.scaled = np.zeros((2, horizon))
-        self.counts = np.zeros(horizon)
-
-    def add(self, y: np.ndarray, forecasts: np.ndarray, scale: float) -> None:
+    @classmethod
+    def of(cls, y: Array, point: Array, low: Array, high: Array, level: float) -> "Sums":
         known = ~np.isnan(y)
-        errors = np.where(known, forecasts - y, 0)
-        self.origins = max(self.origins, int(known.any(axis=1).sum()))
-        self.size += np.abs(y[known]).sum()
-        self.errors += errors.sum(axis=(1, 2))
-        self.absolute += np.abs(errors).sum(axis=(1, 2))
-        self.scaled += np.abs(errors).sum(axis=1) / scale
-        self.counts += known.sum(axis=0)
+        outside = np.maximum(low - y, 0) + np.maximum(y - high, 0)
+        interval = high - low + 200 / (100 - level) * outside
+        errors = point - y
+        parts = (errors, np.abs(errors), errors**2, interval, outside == 0)
+        return cls(*(np.sum(part, axis=1, where=known, dtype=float) for part in parts))
 
-    def shares(self, which: int) -> dict[str, float | None]:
-        if not self.size:
-            return {"wape": None, "bias": None}
-        return {"wape": self.absolute[which] / self.size, "bias": self.errors[which] / self.size}
 
-    def mase_by_step(self) -> dict[str, list[float]]:
-        scored = self.counts > 0
-        ours, rivals = (self.scaled[:, scored] / self.counts[scored]).tolist()
-        return {
-            "step": (np.flatnonzero(scored) + 1).tolist(),
-            "test": ours,
-            "seasonal_naive": rivals,
-        }
+class SeasonalNaive:
+    """The value a season back, with its usual normal intervals."""
+
+    def __init__(self, panel: Rows, start: IntArray, period: int, level: float) -> None:
+        self.panel = panel
+        self.lags = np.where(start > period, period, 1)
+        history = panel.values.between(0, start)
+        self.absolute_scale = mean_changes(history, self.lags)
+        self.squared_scale = mean_changes(history, self.lags, power=2)
+        self.normal_score = ndtri(0.5 + level / 200)
+        filled = panel.values.with_values(panel.y.copy())
+        for number in np.flatnonzero(panel.spans.any(np.isnan(panel.y)) & (start < panel.lengths)):
+            filled.at(number)[:] = filled_by_season(filled.at(number), int(self.lags[number]))
+        self.filled = filled.values
+
+    def forecasts(self, series: IntArray, origins: IntArray) -> Array:
+        """Return (3, origins, horizon): the points and both bounds."""
+        lags = self.lags[series, None]
+        seasons, steps = np.divmod(np.arange(self.panel.horizon), lags)
+        point = self.filled[(self.panel.spans.starts[series] + origins)[:, None] - lags + steps]
+        width = self.normal_score * np.sqrt(self.squared_scale[series, None] * (seasons + 1))
+        return np.array([point, point - width, point + width])
 
 
 def against_seasonal_naive(
-    panel: Sequence[Series],
-    split: Split,
-    forecasts: Sequence[tuple[np.ndarray, np.ndarray]],
-    period: int,
-    levels: Sequence[float],
+    panel: Rows, start: IntArray, origins: Origins, forecasts: Array, period: int, level: float
 ) -> HorizonScores:
-    """Average each score over the series. Seasonal Naive has its usual normal intervals."""
-    level = 90 if 90 in levels else levels[0]
-    table = np.full((len(panel), 2, len(NAMES)), np.nan)
-    pooled = Pooled(panel[0].horizon)
-    for row, series, (points, bounds) in zip(table, panel, forecasts, strict=True):
-        start = split.test_start[series.id]
-        lag = period if start > period else 1
-        y = np.where(np.isnan(points[:-1]), np.nan, series.targets()[start:-1])
-        scales = [mean_change(series.y[:start], lag, power) for power in (1, 2)]
-        if not np.isnan(y).all() and scales[1] > 0:
-            naive = seasonal_naive(series, start, lag)
-            seasons_ahead = np.arange(series.horizon) // lag + 1
-            width = ndtri(0.5 + level / 200) * np.sqrt(scales[1] * seasons_ahead)
-            row[0] = scaled_scores(y, points[:-1], bounds[..., levels.index(level)], level, scales)
-            row[1] = scaled_scores(y, naive, (naive - width, naive + width), level, scales)
-            pooled.add(y, np.array([points[:-1], naive]), scales[0])
-    scored = table[~np.isnan(table[:, 0, 0])]
-    means = scored.mean(axis=0).tolist() if len(scored) else [[None] * len(NAMES)] * 2
-    ours, rivals = (dict(zip(NAMES, means[k], strict=True)) | pooled.shares(k) for k in (0, 1))
-    about = {"steps": panel[0].horizon, "season": period, "level": level, "series": len(scored)}
-    scores = {"test": ours, "seasonal_naive": rivals, "by_step": pooled.mase_by_step()}
-    return HorizonScores(table[..., 0], about | scores | {"origins": pooled.origins})
+    """Average each score over the series. `forecasts` has the points, then both bounds."""
+    naive = SeasonalNaive(panel, start, period, level)
+    series = origins.spans.owner
+    y = panel.targets(origins)
+    y[np.isnan(forecasts[0]) | (naive.squared_scale[series, None] == 0)] = np.nan
+    known = ~np.isnan(y)
+    by_origin = np.empty((len(y), 2, len(Sums._fields)))
+    by_step = np.zeros((2, panel.horizon))
+    for block in np.array_split(np.arange(len(y)), 1 + y.size // BLOCK):
+        both = forecasts[:, block], naive.forecasts(series[block], origins.values[block])
+        for which, (point, low, high) in enumerate(both):
+            by_origin[block, which] = np.transpose(Sums.of(y[block], point, low, high, level))
+            scaled = np.abs(y[block] - point) / naive.absolute_scale[series[block], None]
+            by_step[which] += np.nansum(scaled, axis=0)
+
+    counts = origins.spans.counts(known.sum(axis=1))
+    sums = Sums(*origins.spans.sums(by_origin).T)  # each is (2, series)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mase = sums.absolute / counts / naive.absolute_scale
+        rmsse = np.sqrt(sums.squares / counts / naive.squared_scale)
+        interval = sums.interval / counts / naive.absolute_scale
+        table = np.array([mase, rmsse, interval, sums.inside / counts])[..., counts > 0]
+    size = float(np.nansum(np.abs(y)))
+    ours, rivals = (summary_of(table[:, k], sums, k, size) for k in (0, 1))
+    about = {"steps": panel.horizon, "season": period, "level": level, "series": table.shape[-1]}
+    scores = {
+        "test": ours,
+        "seasonal_naive": rivals,
+        "by_step": by_steps(by_step, known.sum(axis=0)),
+    }
+    most_origins = int(origins.spans.counts(any_in_row(known)).max())
+    return HorizonScores(mase.T, about | scores | {"origins": most_origins})
+
+
+def summary_of(table: Array, sums: Sums, which: int, size: float) -> dict[str, float | None]:
+    means = table.mean(axis=1).tolist() if table.size else [None] * len(NAMES)
+    wape, bias = (
+        part[which].sum() / size if size else None for part in (sums.absolute, sums.errors)
+    )
+    return dict(zip(NAMES, means, strict=True)) | {"wape": wape, "bias": bias}
+
+
+def by_steps(scaled: Array, counts: IntArray) -> dict[str, list[float]]:
+    scored = counts > 0
+    ours, rivals = (scaled[:, scored] / counts[scored]).tolist()
+    return {"step": (np.flatnonzero(scored) + 1).tolist(), "test": ours, "seasonal_naive": rivals}

@@ -76,6 +76,8 @@ def total_sums(outcomes: Iterable[Outcome], which: str) -> np.ndarray:
     """Return the `ScoreSums`, as a vector, of the errors `before`, `after` or `naive_errors`."""
     total = np.zeros(len(fields(ScoreSums)))
     for outcome in outcomes:
+        if outcome.start == len(outcome.y):  # nothing was held out
+            continue
         total += list(vars(ScoreSums.of(getattr(outcome, which), outcome.naive_errors)).values())
     return total
 

@@ -5,19 +5,21 @@ Origin j of a series is the moment just before its row j, so n rows have n + 1 o
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from math import gcd, inf
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar, cast
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from datamodules.numerics.arrays import Array, IntArray
+from datamodules.numerics.stacked import Stacked, Subset
 from datamodules.series.panel import Panel
-from datamodules.series.series import Series
+from datamodules.series.rows import Origins, Rows
 from datamodules.series.split import Split
 from tsl.autoregression.head import ErrorHead
+from tsl.uncertainty.forecast import Forecast
 
 if TYPE_CHECKING:
     from tsl.training.network import Backbone
@@ -26,85 +28,40 @@ EXAMINED_SERIES = 800  # that members are weighed on; more add little, since the
 
 
 @dataclass(frozen=True)
-class Forecast:
-    origins: IntArray  # (origins,), rising
-    point: Array  # (origins, horizon)
-    quantiles: Array | None = None  # (origins, horizon, PROBABILITIES)
-
-    @classmethod
-    def picked(cls, origins: IntArray, every_point: Array) -> "Forecast":
-        """Return the forecast at these origins, from a model that has worked out all of them."""
-        if len(origins) == len(every_point):
-            return cls(origins, every_point)
-        return cls(origins, every_point[origins])
-
-    def plus(self, shift: Array) -> "Forecast":
-        quantiles = None if self.quantiles is None else self.quantiles + shift[..., None]
-        return Forecast(self.origins, self.point + shift, quantiles)
-
-    def times(self, factor: Array) -> "Forecast":
-        quantiles = None if self.quantiles is None else self.quantiles * factor[..., None]
-        return Forecast(self.origins, self.point * factor, quantiles)
-
-
-@dataclass(frozen=True)
 class Request:
-    """The origins that are wanted of each series, by id. One that is not named gets all."""
-
-    origins: Mapping[str, IntArray] = field(default_factory=dict)
+    origins: Origins
     final: bool = False  # the user's own forecast, which no costly member may sit out
 
-    @classmethod
-    def starting_at(
-        cls, panel: Sequence[Series], first: Mapping[str, int], stride: int = 1
-    ) -> "Request":
-        """With a `stride`, only origins that have a row to be scored on are wanted."""
-        present = 1 if stride == 1 else 0
-        return cls({s.id: np.arange(first[s.id], len(s) + present, stride) for s in panel})
-
-    @classmethod
-    def latest(cls, panel: Sequence[Series], rows: int) -> "Request":
-        """Ask for the present, and for the origins of so many rows before it."""
-        return cls.starting_at(panel, {series.id: max(0, len(series) - rows) for series in panel})
-
-    @classmethod
-    def nothing(cls, panel: Sequence[Series]) -> "Request":
-        """Ask only for the states after the rows."""
-        return cls({series.id: np.empty(0, int) for series in panel})
-
-    def origins_of(self, series: Series) -> IntArray:
-        if series.id in self.origins:
-            return self.origins[series.id]
-        return np.arange(len(series) + 1)
+    def among(self, series: IntArray) -> "Request":
+        return replace(self, origins=self.origins.among(series))
 
 
-class ModelState:
-    """All that a model carries from one row of a series to the next. Its size does not grow."""
-
-
-State = TypeVar("State", bound=ModelState)
-
-
-class Output(NamedTuple, Generic[State]):
+class Output(NamedTuple):
     forecast: Forecast
-    state: State  # after the rows
+    state: Stacked  # after the rows
 
 
-class Model(ABC, Generic[State]):
-    """A fitted model: a causal filter, and a frozen dataclass that can be stored."""
+class Model(ABC):
+    """A fitted model: a causal filter, and a frozen dataclass that can be stored.
+
+    Its state has all that is a series' own, parameters included, and its size does not grow. So one
+    model serves any number of series, wherever their states are kept.
+    """
 
     @abstractmethod
-    def run(
-        self, panel: Sequence[Series], states: Sequence[State | None], request: Request
-    ) -> list[Output[State]]:
-        """Take each series' rows on from its state, or from its start if that is None."""
+    def start(self, panel: Rows) -> Stacked:
+        """Return the state before the first row, of series that the model was fitted on."""
+
+    @abstractmethod
+    def run(self, panel: Rows, state: Stacked, request: Request) -> Output:
+        """Take each series' rows on from its state."""
 
     @abstractmethod
     def describe(self) -> str: ...
 
-    def with_series(self, panel: Sequence[Series]) -> Self | None:
-        """Return the model ready for series that it has never seen, or None if it cannot be."""
-        return None
+    def admit(self, panel: Rows) -> Subset:
+        """As `start`, of series that it has never seen, for those that it can serve."""
+        return Subset.of_none(len(panel))
 
     def trained_head(self) -> ErrorHead | None:
         """Return the error head that was trained together with the model, if one was."""
@@ -118,31 +75,12 @@ class Model(ABC, Generic[State]):
         """Return the model with the user's own module, which a stored run cannot hold."""
         return self
 
-    def among_others(self) -> "Model[ModelState]":
-        """Let unlike models stand side by side. Each only ever gets its own state back."""
-        return cast(Model[ModelState], self)
-
-
-class OneByOne(Model[State]):
-    """A model that gains nothing from taking several series at once."""
-
-    @abstractmethod
-    def run_one(self, series: Series, state: State | None, origins: IntArray) -> Output[State]: ...
-
-    def run(
-        self, panel: Sequence[Series], states: Sequence[State | None], request: Request
-    ) -> list[Output[State]]:
-        return [
-            self.run_one(series, state, request.origins_of(series))
-            for series, state in zip(panel, states, strict=True)
-        ]
-
 
 @dataclass(frozen=True)
 class TestRows:
     """Series as a model knew them, with the rows that it was tested on held out."""
 
-    panel: Sequence[Series]
+    panel: Rows
     split: Split
 
 
@@ -165,14 +103,14 @@ class FitContext:
         return FitContext(jobs=self.jobs)
 
 
-class Estimator(ABC, Generic[State]):
+class Estimator(ABC):
     """Holds a model's settings. The panels that it is given have no test rows."""
 
     @abstractmethod
-    def fit(self, panel: Panel, split: Split, context: FitContext) -> Model[State]:
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> Model:
         """Learn from the training rows. The rest may choose between alternatives."""
 
-    def refit(self, model: Model[State], panel: Panel, context: FitContext) -> Model[State]:
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> Model:
         """Learn from all rows. An estimator that made choices in `fit` keeps those of `model`."""
         return self.fit(panel, Split.all_training(panel.series), context)
 
@@ -180,37 +118,48 @@ class Estimator(ABC, Generic[State]):
         """Return how many origins a costly model can be scored at, over all series."""
         return None
 
-    def among_others(self) -> "Estimator[ModelState]":
-        return cast(Estimator[ModelState], self)
+
+def stride_for(panel: Rows, split: Split, most: int | None, seasons: Sequence[int]) -> int:
+    """Return the rows between held-out origins, so that they are few enough."""
+    origins = int((panel.lengths - split.validation_starts(panel)).sum())
+    return through_all_seasons(1 if most is None else max(1, -(-origins // most)), seasons)
 
 
-def stride_for(
-    panel: Sequence[Series], split: Split, most: int | None, seasons: Sequence[int]
-) -> int:
-    """Return the rows between held-out origins, so that they are few enough and see all seasons."""
-    origins = sum(len(series) - split.training_rows(series) for series in panel)
-    stride = 1 if most is None else max(1, -(-origins // most))
+def through_all_seasons(stride: int, seasons: Sequence[int]) -> int:
+    """Return the next stride whose origins fall on every part of each season.
+
+    >>> through_all_seasons(14, [7])
+    15
+    """
     while any(gcd(stride, period) > 1 for period in seasons):
         stride += 1
     return stride
 
 
-def run_from_start(
-    model: Model[State], panel: Sequence[Series], request: Request
-) -> list[Output[State]]:
+def run_from_start(model: Model, panel: Rows, origins: Origins) -> Output:
     """Run whole series. Nothing precedes the first row, so origin 0 has no forecast."""
-    outputs = model.run(panel, [None] * len(panel), request)
-    for index, (forecast, state) in enumerate(outputs):  # in place, to save memory
-        point = np.array(forecast.point, float)
-        point[forecast.origins == 0] = np.nan
-        outputs[index] = Output(replace(forecast, point=point), state)
-    return outputs
+    forecast, state = model.run(panel, model.start(panel), Request(origins))
+    forecast.point[origins.values == 0] = np.nan
+    return Output(forecast, state)
 
 
-def held_out_errors(model: Model[State], panel: Sequence[Series], split: Split) -> list[Array]:
-    """Return each series' errors (origins, horizon), from the origins of its held-out rows."""
-    outputs = run_from_start(model, panel, Request.starting_at(panel, split.validation_start))
-    return [
-        (series.targets()[forecast.origins] - forecast.point)[:-1]
-        for series, (forecast, _) in zip(panel, outputs, strict=True)
-    ]
+def run_on_subset(
+    model: Model, panel: Rows, before: Subset, request: Request
+) -> tuple[Forecast, Subset]:
+    """Run the model on the series that have a state of it. The others' forecasts are NaN."""
+    origins = request.origins
+    if before.state is None:
+        return Forecast(origins, np.full((origins.spans.total, panel.horizon), np.nan)), before
+    series = before.index
+    forecast, state = model.run(panel.take(series), before.state, request.among(series))
+    served = origins.spans.each(before.present)
+
+    def among_all(values: Array) -> Array:
+        if served.all():
+            return values
+        spread = np.full((len(served), *values.shape[1:]), np.nan)
+        spread[served] = values
+        return spread
+
+    offsets = None if forecast.offsets is None else among_all(forecast.offsets)
+    return Forecast(origins, among_all(forecast.point), offsets), Subset(before.present, state)

@@ -10,19 +10,13 @@ from datamodules.batches.normalisation import seasonal_unit
 from datamodules.numerics.arrays import Array, IntArray, best_lag, filled_by_season, windows_of
 from datamodules.numerics.ridge import ridge_path
 from datamodules.series.panel import Panel
+from datamodules.series.rows import Rows
 from datamodules.series.seasons import window_length
 from datamodules.series.series import Series
 from datamodules.series.split import Split
 from tsl.models.effects import BesideEffects
-from tsl.models.interface import (
-    Estimator,
-    FitContext,
-    Forecast,
-    Model,
-    ModelState,
-    OneByOne,
-    Output,
-)
+from tsl.models.interface import Estimator, FitContext, Model
+from tsl.models.one_by_one import Filtered, ModelState, OneByOne, OwnParameters
 from tsl.settings import Settings
 
 PENALTIES = 10.0 ** np.arange(-4, 1.1, 0.5)  # per row, against the inputs' mean square
@@ -72,7 +66,7 @@ class Examples(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Linear(OneByOne[LinearState]):
+class Linear(OneByOne[LinearState], OwnParameters[Scale]):
     length: int
     period: int
     penalty: float
@@ -97,16 +91,21 @@ class Linear(OneByOne[LinearState]):
 
     def run_one(
         self, series: Series, state: LinearState | None, origins: IntArray
-    ) -> Output[LinearState]:
+    ) -> Filtered[LinearState]:
         points = []
         for block in np.array_split(origins, 1 + len(origins) // FORECAST_BLOCK):
             table, mean, after = self.inputs(series, state, block)
             points.append(mean + self.scales[series.id].unit * (table @ self.weights))
-        return Output(Forecast(origins, np.concatenate(points)), after)
+        return Filtered(np.concatenate(points), after)
 
-    def with_series(self, panel: Sequence[Series]) -> "Linear":
-        added = scales_of(panel, Split.all_training(panel), self.period)
-        return replace(self, scales=self.scales | added)
+    def own(self, name: str) -> Scale:
+        return self.scales[name]
+
+    def with_own(self, by_id: dict[str, Scale]) -> "Linear":
+        return replace(self, scales=by_id)
+
+    def own_of_new(self, panel: Rows) -> dict[str, Scale]:
+        return scales_of(panel, Split.all_training(panel), self.period)
 
     def describe(self) -> str:
         return f"a linear map of the last {self.length} values"
@@ -168,7 +167,7 @@ def solutions(model: Linear, panel: Sequence[Series], split: Split, penalties: A
     return ridge_path(gram, cross.T[..., None], penalties * size)[..., 0].mT
 
 
-class LinearEstimator(Estimator[LinearState]):
+class LinearEstimator(Estimator):
     def fit(self, panel: Panel, split: Split, context: FitContext) -> Linear:
         rows = max(map(split.training_rows, panel.series))
         length = window_length(panel.horizon, panel.seasons or (panel.period,), rows // 2)
@@ -181,13 +180,13 @@ class LinearEstimator(Estimator[LinearState]):
         best = int(losses.argmin())
         return replace(model, penalty=float(PENALTIES[best]), weights=tried[best])
 
-    def refit(self, model: Model[LinearState], panel: Panel, context: FitContext) -> Linear:
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> Linear:
         assert isinstance(model, Linear)
-        rescaled = model.with_series(panel.series)
+        rescaled = model.with_own(model.own_of_new(panel.series))
         split = Split.all_training(panel.series)
         (weights,) = solutions(rescaled, panel.series, split, np.array([model.penalty]))
         return replace(rescaled, weights=weights)
 
 
-def estimator(settings: Settings) -> Estimator[LinearState]:
+def estimator(settings: Settings) -> Estimator:
     return BesideEffects(LinearEstimator())

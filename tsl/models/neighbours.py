@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from datamodules.errors import InputError
+from datamodules.numerics.arrays import Objects
+from datamodules.numerics.stacked import Stacked, objects
+from datamodules.series.edges import Observations
 from datamodules.series.panel import Panel
-from datamodules.series.schema import Observations
+from datamodules.series.rows import Rows
 from datamodules.series.series import Column, Series
 from datamodules.series.split import Split, Units
-from tsl.models.interface import Estimator, FitContext, Model, ModelState, Output, Request
+from tsl.models.interface import Estimator, FitContext, Model, Output, Request
 
 MOST_NEIGHBOURS = 7
 MOST_CANDIDATES = 200
@@ -89,44 +92,43 @@ def most_alike(series: Series, pool: Sequence[Series]) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True)
-class NeighbourState(ModelState):
-    inner: ModelState
-    carried: tuple[Observations, ...]
+class NeighbourState(Stacked):
+    inner: Stacked
+    carried: Objects  # as in `Widened`, or None before the first row
 
 
 @dataclass(frozen=True)
-class WithNeighbours(Model[NeighbourState]):
-    model: Model[ModelState]
+class WithNeighbours(Model):
+    model: Model
     neighbourhood: Neighbourhood
 
-    def run(
-        self, panel: Sequence[Series], states: Sequence[NeighbourState | None], request: Request
-    ) -> list[Output[NeighbourState]]:
-        widened = self.neighbourhood.widened(panel, [s.carried if s else None for s in states])
-        inner_states = [state.inner if state else None for state in states]
-        outputs = self.model.run([series for series, _ in widened], inner_states, request)
-        return [
-            Output(forecast, NeighbourState(state, carried))
-            for (forecast, state), (_, carried) in zip(outputs, widened, strict=True)
-        ]
+    def start(self, panel: Rows) -> NeighbourState:
+        return NeighbourState(self.model.start(panel), np.full(len(panel), None, object))
+
+    def run(self, panel: Rows, state: Stacked, request: Request) -> Output:
+        assert isinstance(state, NeighbourState)
+        widened = self.neighbourhood.widened(panel, state.carried.tolist())
+        wide = Rows.of(part.series for part in widened)
+        forecast, inner = self.model.run(wide, state.inner, request)
+        return Output(forecast, NeighbourState(inner, objects(part.carried for part in widened)))
 
     def describe(self) -> str:
         return f"{self.model.describe()}, across series"
 
 
 @dataclass(frozen=True)
-class Multivariate(Estimator[ModelState]):
+class Multivariate(Estimator):
     """Fits a model that needs several variables: the covariates, or else other series."""
 
     name: str
-    inner: Estimator[ModelState]
+    inner: Estimator
     uses_future: bool = False
 
     def has_variables(self, panel: Panel) -> bool:
         example = panel.series[0]
         return bool(example.past_columns or (self.uses_future and example.future_columns))
 
-    def fit(self, panel: Panel, split: Split, context: FitContext) -> Model[ModelState]:
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> Model:
         if self.has_variables(panel):
             return self.inner.fit(panel, split, context)
         if len(panel.series) == 1:
@@ -136,13 +138,11 @@ class Multivariate(Estimator[ModelState]):
             )
         neighbourhood = Neighbourhood.of(panel.series, split)
         model = self.inner.fit(neighbourhood.from_start(panel), split, context)
-        return WithNeighbours(model, neighbourhood).among_others()
+        return WithNeighbours(model, neighbourhood)
 
-    def refit(
-        self, model: Model[ModelState], panel: Panel, context: FitContext
-    ) -> Model[ModelState]:
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> Model:
         if not isinstance(model, WithNeighbours):
             return self.inner.refit(model, panel, context)
         # The model's inputs must stay the same series.
         inner = self.inner.refit(model.model, model.neighbourhood.from_start(panel), context)
-        return replace(model, model=inner).among_others()
+        return replace(model, model=inner)

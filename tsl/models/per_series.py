@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Generic, NamedTuple, cast
@@ -11,37 +11,27 @@ import numpy as np
 
 from datamodules.errors import InputError, log, some
 from datamodules.numerics.arrays import Array, IntArray, windows_of
+from datamodules.numerics.stacked import Ragged, Subset
 from datamodules.series.panel import Panel, can_teach
+from datamodules.series.rows import Rows
 from datamodules.series.series import Series
 from datamodules.series.split import Split
 from tsl.catalogue import CATALOGUE
 from tsl.compute.parallel import each
-from tsl.models.interface import (
-    Estimator,
-    FitContext,
-    Forecast,
-    Model,
-    ModelState,
-    OneByOne,
-    Output,
-    State,
-)
+from tsl.models.interface import Estimator, FitContext, Model
+from tsl.models.one_by_one import Filtered, ModelState, OneByOne, OwnParameters, State
 from tsl.models.recent import RecentRows, after_recent
 
 SETTLED_ROWS = 100  # a longer series keeps its form in a refit; a shorter may support a better one
 DESCRIBED = 3  # forms that a summary names
 
 
-class Filtered(NamedTuple, Generic[State]):
-    points: Array  # (n + 1, horizon): from every origin
-    state: State
-
-
 class SeriesModel(ABC, Generic[State]):
     """A cheap model of one series. `PerSeries` makes a `Model` of such."""
 
     @abstractmethod
-    def filter(self, series: Series, state: State | None) -> Filtered[State]: ...
+    def filter(self, series: Series, state: State | None) -> Filtered[State]:
+        """Return the forecasts from every origin."""
 
     @abstractmethod
     def describe(self) -> str: ...
@@ -81,27 +71,39 @@ def is_naive(model: SeriesModel[ModelState]) -> bool:
 
 
 @dataclass(frozen=True)
-class PerSeries(OneByOne[ModelState]):
+class PerSeries(OneByOne[ModelState], OwnParameters[SeriesModel[ModelState]]):
     models: dict[str, SeriesModel[ModelState]]
 
     def run_one(
         self, series: Series, state: ModelState | None, origins: IntArray
-    ) -> Output[ModelState]:
-        points, after = self.models[series.id].filter(series, state)
-        return Output(Forecast.picked(origins, points), after)
+    ) -> Filtered[ModelState]:
+        every = self.models[series.id].filter(series, state)
+        return Filtered(every.points[origins], every.state)
 
-    def with_series(self, panel: Sequence[Series]) -> "PerSeries":
+    def own(self, name: str) -> SeriesModel[ModelState]:
+        return self.models[name]
+
+    def with_own(self, by_id: dict[str, SeriesModel[ModelState]]) -> "PerSeries":
+        return PerSeries(by_id)
+
+    def own_of_new(self, panel: Rows) -> dict[str, SeriesModel[ModelState]]:
         """Give each new series the form of an old one, with its own parameters."""
         example = next((model for model in self.models.values() if not is_naive(model)), NAIVE)
-        added = {series.id: attempt(example.refit, series).model for series in panel}
-        return PerSeries(self.models | added)
+        return {series.id: attempt(example.refit, series).model for series in panel}
+
+    def admit(self, panel: Rows) -> Subset:
+        return super().admit(panel) if self.models else Subset.of_none(len(panel))
 
     def describe(self) -> str:
-        counts = Counter(model.describe() for model in self.models.values())
-        if len(counts) == 1:
-            return next(iter(counts))
-        forms = [f"{form} ({count} series)" for form, count in counts.most_common(DESCRIBED)]
-        return "; ".join([*forms, "…"] if len(counts) > DESCRIBED else forms)
+        return summary_of(Counter(model.describe() for model in self.models.values()))
+
+
+def summary_of(counts: Counter[str]) -> str:
+    """Name the commonest forms, from their counts."""
+    if len(counts) == 1:
+        return next(iter(counts))
+    forms = [f"{form} ({count} series)" for form, count in counts.most_common(DESCRIBED)]
+    return "; ".join([*forms, "…"] if len(counts) > DESCRIBED else forms)
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ class Attempt:
 
 
 def attempt(estimate: Callable[[Series], SeriesModel[State]], series: Series) -> Attempt:
-    if not can_teach(series.y):
+    if not can_teach(Ragged.of([series.y])).all():
         return Attempt(NAIVE)
     try:
         return Attempt(estimate(series).among_others())
@@ -125,7 +127,7 @@ class Task(NamedTuple):
 
 
 @dataclass(frozen=True)
-class EachSeries(Estimator[ModelState], Generic[State]):
+class EachSeries(Estimator, Generic[State]):
     """Fits every series. One that the model refuses gets the naive forecast, unless all do."""
 
     name: str  # in the catalogue
@@ -135,7 +137,7 @@ class EachSeries(Estimator[ModelState], Generic[State]):
         tasks = [Task(split.training(series), None) for series in panel.series]
         return self.fit_all(tasks, panel, context)
 
-    def refit(self, model: Model[ModelState], panel: Panel, context: FitContext) -> PerSeries:
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> PerSeries:
         assert isinstance(model, PerSeries)
         tasks = [Task(series, model.models.get(series.id)) for series in panel.series]
         return self.fit_all(tasks, panel, context)

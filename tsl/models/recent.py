@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from datamodules.numerics.arrays import Array, filled_forward
-from tsl.models.interface import ModelState
+from tsl.models.one_by_one import ModelState
 
 
 @dataclass(frozen=True)

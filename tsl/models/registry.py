@@ -8,7 +8,7 @@ from datamodules.errors import log
 from datamodules.series.panel import Panel
 from datamodules.series.split import Split
 from tsl.catalogue import CATALOGUE, SEQUENCE_NETWORK, WINDOW_NETWORK, Capabilities
-from tsl.models.interface import Estimator, ModelState
+from tsl.models.interface import Estimator
 from tsl.settings import Settings
 
 if TYPE_CHECKING:
@@ -18,12 +18,11 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Chosen:
     name: str
-    estimator: Estimator[ModelState]
+    estimator: Estimator
     supports: Capabilities
 
 
-def estimator_for(settings: Settings, **arguments: object) -> Estimator[ModelState]:
-    """From here on a state is just a `ModelState`: it only ever goes back to its own model."""
+def estimator_for(settings: Settings, **arguments: object) -> Estimator:
     module, function = CATALOGUE[settings.model].estimator.split(":")
     return getattr(import_module(module), function)(settings, **arguments)
 
@@ -32,7 +31,7 @@ def shortfall(model: str, panel: Panel, split: Split) -> str | None:
     """Return what the model needs and does not have, or None if it can be fitted."""
     supports = CATALOGUE[model].supports
     horizon = panel.horizon
-    rows = [split.training_rows(series) for series in panel.series]
+    rows = split.validation_starts(panel.series).tolist()
     needed = supports.least_rows + 2 * horizon if supports.pooled else supports.least_rows
     available = sum(rows) if supports.pooled else max(rows)
     if available < needed:

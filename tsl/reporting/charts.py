@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.series.clock import Clock
-from datamodules.series.schema import Observations
+from datamodules.series.edges import Observations
 from tsl.evaluation.outcome import Outcome, mean_square
 
 MOST_ROWS = 20_000  # of one series

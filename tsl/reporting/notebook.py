@@ -12,8 +12,7 @@ from datamodules.series.clock import Clock
 from datamodules.series.events import Event
 from tsl.evaluation import plots
 from tsl.evaluation.outcome import Outcome
-from tsl.pipeline.predictor import Predictor
-from tsl.reporting.charts import MOST_ROWS, with_updates
+from tsl.reporting.charts import MOST_ROWS
 from tsl.reporting.results import Results
 
 BLUE, ORANGE, INK, RED = "31,111,178", "217,115,13", "34,39,46", "198,40,40"
@@ -88,14 +87,13 @@ def figure_of(outcomes: Sequence[Outcome], clock: Clock, forecast: pd.DataFrame)
     )
 
 
-def overview(results: Results, predictor: Predictor, forecast: pd.DataFrame) -> str:
-    """Return the summary and the first series' chart, as some kilobytes of HTML."""
-    outcome = with_updates(results.outcomes, predictor.since_fit)[0]
+def overview(results: Results, outcome: Outcome, clock: Clock, forecast: pd.DataFrame) -> str:
+    """Return the summary and one series' chart, as some kilobytes of HTML."""
     assert outcome.time is not None
     ahead = forecast[forecast.unique_id.astype(str) == outcome.id]
     shown = max(plots.SHOWN_ROWS, 4 * len(ahead))
     figure, (axis,) = plots.canvas(height=2.6, width=8)
-    times = predictor.schema.clock.decode(outcome.time[-shown:])
+    times = clock.decode(outcome.time[-shown:])
     axis.plot(times, outcome.y[-shown:], color=plots.INK, linewidth=0.8)
     axis.plot(ahead.ds, ahead.forecast, ".-", color=plots.ORANGE, markersize=3)
     low, high = ahead.iloc[:, 3:5].to_numpy(float).T

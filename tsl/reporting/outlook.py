@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from datamodules.notes import collected_notes
@@ -10,12 +11,13 @@ from datamodules.numerics.arrays import at_most
 from datamodules.reading.cells import folded
 from datamodules.reading.roles import AMOUNTS
 from tsl.evaluation.findings import number
-from tsl.pipeline.arrivals import History
-from tsl.pipeline.explaining import effects, explanation
-from tsl.pipeline.plans import Future
-from tsl.pipeline.predictor import Predictor
-from tsl.pipeline.totals import parts_of, totals_frame
+from tsl.pipeline.serving.explaining import effects, explanation
+from tsl.pipeline.serving.plans import Future, next_steps
+from tsl.pipeline.serving.predictor import Predictor
+from tsl.pipeline.serving.state import PanelState
+from tsl.pipeline.serving.totals import Part, parts_of, totals_frame
 from tsl.reporting.charts import axis_of
+from tsl.reporting.results import Results
 
 MOST_SERIES = 300  # that are totalled and explained; every save would pay for more
 EFFECT_SERIES = 50
@@ -33,26 +35,31 @@ class Outlook:
     lack: str = ""  # why there is no forecast
 
     @classmethod
-    def of(cls, predictor: Predictor, history: History, costly: bool, sample: bool) -> "Outlook":
-        """A `costly` model is not asked again for each covariate, and a `sample` has no totals."""
-        ready = predictor.ready()
-        lack = predictor.covariate_message() if len(ready) < len(predictor.edges) else ""
+    def of(
+        cls, predictor: Predictor, state: PanelState, results: Results, costly: bool
+    ) -> "Outlook":
+        """A `costly` model is not asked again for each covariate, and a sample has no totals."""
+        ready = np.flatnonzero(state.ends(predictor.schema.horizon).ready)
         with collected_notes(silent=True):  # the forecast itself has given them
-            moves = None if costly else effect_rows(predictor)
-            if sample or not 0 < len(ready) <= MOST_SERIES:
-                return cls(effects=moves, lack=lack)
-            futures = predictor.next_steps()
-            totals = total_rows(predictor, futures, history) if is_an_amount(predictor) else None
-            parts = None if costly else summed_parts(predictor, futures)
-        headline = headline_of(predictor, futures, totals)
-        return cls(headline, totals if len(ready) > 1 else None, parts, moves, lack)
+            moves = None if costly else effect_rows(predictor, state)
+            if "all_chunks" in results.metrics or not 0 < len(ready) <= MOST_SERIES:
+                return cls(effects=moves)
+            future = next_steps(predictor.schema, state.among(ready))
+            totals = None
+            if is_an_amount(predictor, state):
+                totals = total_rows(
+                    predictor, parts_of(predictor, future, results.histories, len(state))
+                )
+            parts = None if costly else summed_parts(predictor, future)
+        headline = headline_of(predictor, future, totals)
+        return cls(headline, totals if len(ready) > 1 else None, parts, moves)
 
 
-def is_an_amount(predictor: Predictor) -> bool:
+def is_an_amount(predictor: Predictor, state: PanelState) -> bool:
     """Sales add up; temperatures and prices do not."""
     target, *others = predictor.schema.layout.target
-    extents = [state.extent for state in predictor.states.values()]
-    counted = all(extent.whole and extent.low >= 0 for extent in extents)
+    extents = state.stages.cleaning.extents
+    counted = bool((extents.whole & (extents.low >= 0)).all())
     return not others and (counted or bool(AMOUNTS & set(folded(target).split())))
 
 
@@ -60,15 +67,15 @@ def figure_columns(level: float) -> list[str]:
     return ["forecast", f"lo-{level:g}", f"hi-{level:g}"]
 
 
-def headline_of(predictor: Predictor, futures: list[Future], totals: Rows | None) -> str:
+def headline_of(predictor: Predictor, future: Future, totals: Rows | None) -> str:
     level = predictor.pipeline.calibration.levels[0]
-    last = predictor.schema.clock.label(max(future.times[-1] for future in futures))
+    last = predictor.schema.clock.label(future.times.max())
     if totals:
         _, value, low, high = totals[1]
-        among = f", over {len(futures):,} series," if len(futures) > 1 else ""
+        among = f", over {len(future.rows):,} series," if len(future.rows) > 1 else ""
         what = f"The total up to {last}{among}"
-    elif len(futures) == 1:
-        forecast = predictor.forecast(futures, [level], ())
+    elif len(future.rows) == 1:
+        forecast = predictor.forecast(future, [level], ())
         value, low, high = map(number, forecast[figure_columns(level)].iloc[-1])
         what = f"The value at {last}"
     else:
@@ -76,14 +83,13 @@ def headline_of(predictor: Predictor, futures: list[Future], totals: Rows | None
     return f"{what} is forecast at {value} ({level:g}% interval: {low} to {high})."
 
 
-def total_rows(predictor: Predictor, futures: list[Future], history: History) -> Rows:
+def total_rows(predictor: Predictor, parts: list[Part]) -> Rows:
     level = predictor.pipeline.calibration.levels[0]
     attributes = predictor.schema.layout.attributes
     few = [
         name for name, labels in attributes.items() if 1 < len(set(labels.values())) <= MOST_GROUPS
     ]
     rows = [["over the horizon", *figure_columns(level)]]
-    parts = parts_of(predictor, futures, history)
     for by in ("all", *few[:2]):
         totals = totals_frame(predictor, parts, by, "horizon", [level], ())
         for name, *figures in totals[["unique_id", *figure_columns(level)]].itertuples(index=False):
@@ -91,10 +97,10 @@ def total_rows(predictor: Predictor, futures: list[Future], history: History) ->
     return rows
 
 
-def summed_parts(predictor: Predictor, futures: list[Future]) -> dict[str, Any] | None:
+def summed_parts(predictor: Predictor, future: Future) -> dict[str, Any] | None:
     if not predictor.schema.future_columns:
         return None
-    frame = explanation(predictor, futures)
+    frame = explanation(predictor, future)
     sums: pd.DataFrame = frame.loc[:, "baseline":"correction"].groupby(frame.ds).sum()
     clock = predictor.schema.clock
     times = axis_of(clock, clock.encode(sums.index.to_series()))
@@ -102,9 +108,9 @@ def summed_parts(predictor: Predictor, futures: list[Future]) -> dict[str, Any] 
     return {"times": times.tolist(), "parts": parts}
 
 
-def effect_rows(predictor: Predictor) -> Rows | None:
+def effect_rows(predictor: Predictor, state: PanelState) -> Rows | None:
     if not predictor.schema.future:
         return None
-    found = effects(predictor, at_most(list(predictor.edges), EFFECT_SERIES))
+    found = effects(predictor, state.among(np.array(at_most(range(len(state)), EFFECT_SERIES))))
     rows = [[f"{effect.covariate} {effect.change}", f"{effect.share:+.1%}"] for effect in found]
     return [["if, throughout the horizon", "the forecast changes by"], *rows] if rows else None

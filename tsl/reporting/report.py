@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib.resources import files
 from typing import Any
@@ -11,14 +11,15 @@ import pandas as pd
 from jinja2 import Environment
 
 from datamodules.series.clock import Clock
-from datamodules.series.schema import Observations
+from datamodules.series.edges import Observations
 from tsl.autoregression.drift import KINDS
 from tsl.evaluation import plots
 from tsl.evaluation.diagnostics import FIGURES
 from tsl.evaluation.findings import number, typical
 from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome
-from tsl.pipeline.predictor import NO_FORECAST, Predictor
+from tsl.pipeline.serving.predictor import NO_FORECAST, Predictor
+from tsl.pipeline.serving.state import PanelState
 from tsl.reporting.charts import gains, series_data, with_updates
 from tsl.reporting.outlook import Outlook
 from tsl.reporting.results import Results
@@ -46,9 +47,16 @@ class Section:
 
     @classmethod
     def of_run(
-        cls, results: Results, forecast: pd.DataFrame, predictor: Predictor, costly: bool
+        cls,
+        results: Results,
+        forecast: pd.DataFrame,
+        predictor: Predictor,
+        sample: PanelState,
+        lack: str,
+        costly: bool,
     ) -> "Section":
-        outlook = Outlook.of(predictor, results.history, costly, "all_chunks" in results.metrics)
+        """The `sample` is the state of the series that the results are of."""
+        outlook = replace(Outlook.of(predictor, sample, results, costly), lack=lack)
         by_step = results.metrics.get("horizon", {}).get("by_step")
         return cls(
             name="",
@@ -58,7 +66,7 @@ class Section:
             theory=results.metrics["theory"],
             predictions=results.predictions,
             forecast=forecast,
-            since_fit=predictor.since_fit,
+            since_fit=sample.edges.updates(),
             outlook=outlook,
             by_step=by_step if by_step and len(by_step["step"]) > 1 else None,
             findings=results.findings,

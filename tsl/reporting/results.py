@@ -5,9 +5,11 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from datamodules.series.schema import Observations
+from datamodules.numerics.stacked import Ragged, objects
+from datamodules.series.edges import Histories, Observations
 from tsl.evaluation.events import alarms_of
 from tsl.evaluation.findings import (
     change,
@@ -23,8 +25,8 @@ from tsl.evaluation.horizon import HORIZON_SCORES
 from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome
 from tsl.format import FORMAT_VERSION
-from tsl.pipeline.backtest import Backtest
-from tsl.pipeline.predictor import Predictor
+from tsl.pipeline.fitting.backtest import Backtest
+from tsl.pipeline.serving.predictor import Predictor
 
 
 @dataclass(frozen=True)
@@ -34,14 +36,15 @@ class Results:
     outcomes: Sequence[Outcome]
 
     @cached_property
-    def by_id(self) -> dict[str, Outcome]:
-        return {outcome.id: outcome for outcome in self.outcomes}
+    def histories(self) -> Histories:
+        rows = {o.id: Observations(o.time, o.y) for o in self.outcomes if o.time is not None}
+        return (
+            Histories(objects(rows), Ragged.of(list(rows.values()))) if rows else Histories.none()
+        )
 
-    def history(self, name: str) -> Observations | None:
-        outcome = self.by_id.get(name)
-        if outcome is None or outcome.time is None:
-            return None
-        return Observations(outcome.time, outcome.y)
+    @property
+    def fitted_rows(self) -> int:
+        return sum(int(np.count_nonzero(~np.isnan(outcome.y))) for outcome in self.outcomes)
 
     @property
     def tables(self) -> list[list[list[str]]]:
@@ -118,7 +121,7 @@ def results_of(
     metrics = {
         "format_version": FORMAT_VERSION,
         "order": len(outcomes[0].alpha),
-        "head": "online" if pipeline.online else "fixed",
+        "head": pipeline.head.name,
         "horizon": tested.horizon.summary,
         "test": asdict(score(outcomes, "after")),
         "naive": asdict(score(outcomes, "naive_errors")),

@@ -1,7 +1,7 @@
 """Records and arrays as JSON and one block of bytes, so that loading runs no stored code.
 
-In the JSON, an object has one key, which says what it is: "array", "frame", "dict" or a record's
-tag. A list is a tuple.
+In the JSON, an object has one key, which says what it is: "array", "objects", "frame", "dict" or a
+record's tag. A list is a tuple.
 """
 
 import json
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from datamodules.numerics.array_table import ArrayTable
+from datamodules.numerics.stacked import objects
 from tsl.runs.vocabulary import class_of, tag_of
 
 ALIGNMENT = 8  # bytes
@@ -46,10 +47,12 @@ def encode(root: Any) -> tuple[str, bytearray]:
     def tree(value: Any) -> Any:
         if type(value) in PLAIN:
             return value
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            return {"objects": [tree(item) for item in value]}
         if isinstance(value, np.ndarray):
             block.extend(bytes(-len(block) % ALIGNMENT))
             place = [value.dtype.str, value.shape, len(block)]
-            block.extend(value.tobytes())
+            block.extend(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
             return {"array": place}
         if is_dataclass(value) or (isinstance(value, tuple) and hasattr(value, "_fields")):
             kind: type = type(value)
@@ -82,6 +85,8 @@ def decode(text: str, block: np.ndarray, make: Maker = build) -> Any:
         if tag == "array":
             dtype, shape, start = content
             return np.frombuffer(block, dtype, prod(shape), start).reshape(shape)
+        if tag == "objects":
+            return objects(map(value, content))
         parts = {key: value(item) for key, item in content.items()}
         if tag == "frame":
             return ArrayTable(**parts)
@@ -98,4 +103,6 @@ def remade(node: Any, make: Maker) -> Any:
         return {key: remade(item, make) for key, item in node.items()}
     if isinstance(node, tuple):
         return tuple(remade(item, make) for item in node)
+    if isinstance(node, np.ndarray) and node.dtype == object:
+        return objects(remade(item, make) for item in node)
     return node

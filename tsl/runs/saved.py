@@ -1,27 +1,20 @@
 """Write a fitted forecaster as a run folder, and read one back."""
 
 import json
-import re
 import shutil
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from datamodules.errors import InputError
-from datamodules.reading.files import Source
-from datamodules.series.clock import Clock
-from datamodules.series.schema import Schema
 from datamodules.writing import write_csv, write_json, write_text
 from tsl.catalogue import CATALOGUE
-from tsl.pipeline.predictor import Predictor
-from tsl.pipeline.questions import Answer, Question, answered, one_frame, plan_to_fill_in
-from tsl.reporting.results import Results
 from tsl.runs.archive import Revision, read_archive, write_archive
-from tsl.runs.config import config_of, write_config
+from tsl.runs.backtests import KeptResults, results_from
+from tsl.runs.config import write_config
 from tsl.runs.folder import (
     CORRECTOR,
     FORECASTER,
@@ -33,96 +26,26 @@ from tsl.runs.folder import (
     remove,
     write_derived,
 )
-from tsl.runs.shards import Shards
-from tsl.settings import Settings, check_quantiles
+from tsl.runs.run import Run
+from tsl.runs.shards import Shard
+from tsl.settings import Settings
 
-TIMES = ("ds", "cutoff")
-
-
-@dataclass(frozen=True)
-class Run:
-    source: str | None
-    settings: Settings
-    predictor: Predictor
-    results: Results
-    shards: Shards = Shards()
-
-    @property
-    def config(self) -> dict[str, Any]:
-        return config_of(self.source, self.settings)
-
-    @property
-    def predictions(self) -> pd.DataFrame:
-        return self.predictor.schema.layout.with_id_columns(self.results.predictions)
-
-    def plan_path(self, folder: Path) -> Path | None:
-        """Return the template's place, if a plan is lacking. Each origin has a file of its own."""
-        predictor = self.predictor
-        if len(predictor.ready()) == len(predictor.edges):
-            return None
-        latest = max(edge.last.time[0] for edge in predictor.edges.values())
-        label = re.sub(r"\W+", "-", predictor.schema.clock.label(latest))
-        return folder / f"plan-after-{label}.csv"
-
-    def asked(self, question: Question[Answer], plan: Source | None) -> list[Answer]:
-        """Return each chunk's answer about the plan, or about the next steps."""
-        rows = None if plan is None else self.predictor.read(plan, self.settings, plan=True)
-        work = partial(answered, question)
-        answers = self.shards.mapped(work, self.predictor, rows, self.settings.jobs)
-        given = [answer for answer in answers if answer is not None]
-        if not given:
-            raise InputError(self.predictor.covariate_message())
-        return given
-
-    def forecast(
-        self, plan: Source | None, levels: Sequence[float], probabilities: Sequence[float]
-    ) -> pd.DataFrame:
-        question = partial(Predictor.forecast, levels=levels, probabilities=probabilities)
-        return one_frame(self.asked(question, plan))
-
-    def forecast_if_any(self) -> pd.DataFrame:
-        """Return the forecast, or just its columns while future covariates are lacking."""
-        if self.predictor.ready():
-            return self.forecast(
-                None, self.settings.levels, check_quantiles(self.settings.quantiles)
-            )
-        return self.predictions.iloc[:0].drop(columns=["cutoff", "y", "backbone"])
-
-    def blank_plan(self) -> pd.DataFrame:
-        return one_frame(
-            self.shards.mapped(plan_to_fill_in, self.predictor, None, self.settings.jobs)
-        )
-
-    def updated(self, source: Source) -> "Run":
-        update = self.predictor.read(source, self.settings)
-        parts = self.shards.dealt(update)
-        predictor = self.predictor
-        if None in parts:
-            predictor = predictor.taken(parts[None], self.results.history)
-        others = {number: rows for number, rows in parts.items() if number is not None}
-        if not others:
-            return replace(self, predictor=predictor)
-        layout = predictor.schema.layout.with_attributes(update.attributes)
-        predictor = replace(predictor, schema=replace(predictor.schema, layout=layout))
-        return replace(
-            self, predictor=predictor, shards=self.shards.updated(others, self.settings.jobs)
-        )
+SHARD_FILES = Path("checkpoints", "shards")  # where format 3 kept all shards but the first
 
 
 def store_run(run: Run, folder: Path, loaded: Revision | None = None) -> Revision | None:
     """Replace the folder's archive. From here on, the folder opens as this run."""
     content = {
         "config": json.dumps(run.config),
+        "metrics": json.dumps(run.backtest.metrics),
         "predictor": run.predictor,
-        "metrics": json.dumps(run.results.metrics),
-        "outcomes": run.results.outcomes,
-        "predictions": packed(run.results.predictions, run.predictor.schema.clock),
+        "shards": [shard.packed() for shard in run.shards],
+        "backtest": run.backtest.packed,
     }
-    if run.shards.paths:
-        run.shards.copy_into(folder)
-        content["shards"] = run.shards.listing()
     revision = write_archive(content, folder / FORECASTER, loaded)
-    run.shards.remove_others_from(folder)
+    remove(folder, [SHARD_FILES / "*.ckpt"])
+    with suppress(OSError):
+        (folder / SHARD_FILES).rmdir()
     return revision
 
 
@@ -132,7 +55,7 @@ def holds_same_fit(folder: Path, run: Run) -> bool:
         return False
     try:
         return json.loads((folder / "metrics.json").read_text("utf-8")) == json.loads(
-            json.dumps(run.results.metrics)
+            json.dumps(run.backtest.metrics)
         )
     except (OSError, ValueError):
         return True  # a kill came before the metrics, and nothing says otherwise
@@ -164,31 +87,14 @@ def write_files(run: Run, folder: Path, trained_now: bool) -> None:
 
         model = run.predictor.pipeline.model
         costly = CATALOGUE[run.settings.model].supports.pretrained or bool(model.pretrained_share())
-        section = Section.of_run(results, forecast, run.predictor, costly)
+        sample = run.shards[0].state()
+        section = Section.of_run(results, forecast, run.predictor, sample, run.lack, costly)
         if trained_now or not files_in(folder, ["events.out.tfevents.*"]):
             write_closing_events(folder, run.config, results, section.pictures)
         report = run_report(section, results.metrics, run.predictor.schema.clock)
         writers["report.html"] = partial(write_text, report)
     writers["metrics.json"] = partial(write_json, results.metrics)
     write_derived(folder, writers, f"run tsl forecast {folder} --save {folder}")
-
-
-def packed(predictions: pd.DataFrame, clock: Clock) -> dict[str, Any]:
-    codes, ids = pd.factorize(predictions.unique_id)
-    columns = {
-        name: clock.encode(column) if name in TIMES else column.to_numpy()
-        for name, column in predictions.drop(columns="unique_id").items()
-    }
-    return {"ids": list(ids), "codes": codes, "columns": columns}
-
-
-def unpacked(table: dict[str, Any], schema: Schema) -> pd.DataFrame:
-    columns = {
-        name: schema.clock.decode(values) if name in TIMES else values
-        for name, values in table["columns"].items()
-    }
-    ids = schema.layout.labels(table["ids"])[table["codes"]]
-    return pd.DataFrame({"unique_id": ids, **columns})
 
 
 def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
@@ -198,7 +104,7 @@ def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
         if (folder / "config.yaml").exists():
             way_out = "finish it with tsl train --resume"
         raise InputError(f"{folder}: holds no finished run; {way_out}.")
-    parts, checksums = read_archive(path)
+    parts, checksums = read_with_shard_files(path)
     config = json.loads(parts["config"])
     source = config.pop("data")
     Settings.check_names(config)
@@ -206,9 +112,25 @@ def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
     if backbone is not None:
         model = predictor.pipeline.model.with_backbone(backbone)
         predictor = replace(predictor, pipeline=replace(predictor.pipeline, model=model))
-    predictions = unpacked(parts["predictions"], predictor.schema)
-    results = Results(json.loads(parts["metrics"]), predictions, parts["outcomes"])
-    run = Run(
-        source, Settings(**config), predictor, results, Shards.stored(parts.get("shards"), folder)
-    )
+    shards = parts["shards"]
+    if len(shards) == 1:
+        shards = (Shard(shards[0].ends, shards[0].state()),)
+    metrics = json.loads(parts["metrics"])
+    results = parts.get("backtest") or results_from(parts, metrics, predictor.schema)
+    backtest = KeptResults(metrics, predictor.schema, results)
+    run = Run(source, Settings(**config), predictor, shards, backtest)
     return run, Revision((folder / FORECASTER).resolve(), checksums)
+
+
+def read_with_shard_files(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
+    parts, checksums = read_archive(path)
+    shards = list(parts["shards"])
+    for name in parts.get("shard_files", ()):
+        try:
+            (shard,) = read_archive(path.parents[1] / SHARD_FILES / Path(name).name)[0]["shards"]
+        except InputError:
+            if read_archive(path)[1] == checksums:
+                raise
+            return read_with_shard_files(path)  # a save has replaced the run in the meantime
+        shards = [shard.packed() for shard in (*shards, shard)]
+    return parts | {"shards": tuple(shards)}, checksums

@@ -1,16 +1,17 @@
 """Calibrate the intervals on held-out errors, pooled over series."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from datamodules.numerics.arrays import Array, IntArray, at_most, observed
-from datamodules.series.series import Series
-from tsl.uncertainty.conformal import COVERAGES, Calibration, ConformalState
-from tsl.uncertainty.quantiles import PROBABILITIES, Offsets
+from datamodules.numerics.arrays import Array, at_most, observed
+from datamodules.numerics.spans import Spans
+from tsl.uncertainty.adapting import ConformalState
+from tsl.uncertainty.conformal import COVERAGES, Calibration
+from tsl.uncertainty.forecast import HeldOut
+from tsl.uncertainty.quantiles import PROBABILITIES
 from tsl.uncertainty.scores import reaches, score_quantiles
 from tsl.uncertainty.spread import Spread, SpreadCourse
 from tsl.uncertainty.stretch import MOST_ERRORS, TRAINED, Cases, Prior, fit_stretch
@@ -29,119 +30,79 @@ SMALLEST_TAIL = 5e-4
 OVERREACH = 30  # how fast an interval widens once more than full coverage is asked of it
 
 
-@dataclass(frozen=True)
-class HeldOut:
-    """Forecasts from the last origins of a series, by a model that had not learnt those rows."""
-
-    series: Series
-    points: Array  # (origins, horizon); NaN at an origin that a costly model skipped
-    offsets: Offsets | None = None
-
-    @property
-    def start(self) -> int:
-        return len(self.series) + 1 - len(self.points)
-
-    @property
-    def y(self) -> Array:
-        return self.series.y[self.start :]
-
-    def errors(self) -> Array:
-        """Return (origins - 1, horizon): the last origin has no row to be scored on."""
-        return (self.series.targets()[self.start :] - self.points)[:-1]
-
-    def first_spread(self, period: int, skill: float) -> Spread:
-        return Spread.start(self.series.y[: self.start], period, skill, self.series.horizon)
-
-
-@dataclass(frozen=True)
-class Scored:
-    """Those held-out origins of a series that have an error, which under a stride are few."""
-
-    held: HeldOut
-    course: SpreadCourse
-    origins: IntArray
-    errors: Array  # (origins, horizon)
-
-    @classmethod
-    def of(cls, held: HeldOut, course: SpreadCourse) -> "Scored":
-        errors = held.errors()
-        origins = np.flatnonzero(~np.isnan(errors).all(axis=1))
-        return cls(held, course, origins, errors[origins])
-
-    def spreads(self, power: float) -> Array:
-        return self.course.spreads(self.held.points, self.origins, power)
-
-
 def calibrate(
-    panel: Sequence[HeldOut],
-    period: int,
-    levels: tuple[float, ...],
-    horizon: int,
-    prior: Prior = TRAINED,
-) -> tuple[Calibration, list[ConformalState]]:
-    """Return the calibration, and each series' state after its rows."""
-    sample = at_most(panel, MOST_SERIES)
+    held: HeldOut, period: int, levels: tuple[float, ...], prior: Prior = TRAINED
+) -> tuple[Calibration, ConformalState]:
+    """Return the calibration, and the series' state after their rows."""
+    panel = held.panel
+    sampled = np.array(at_most(range(len(panel)), MOST_SERIES), int)
+    sample = held.take(sampled)
     skill = skill_of(sample, period)
-    courses = [held.first_spread(period, skill).course(held.points, held.y) for held in panel]
-    scored = list(map(Scored.of, sample, at_most(courses, MOST_SERIES)))
-    errors = stacked([series.errors for series in scored], horizon)
-    spreads = {
-        power: stacked([series.spreads(power) for series in scored], horizon) for power in POWERS
-    }
-    origins = sum(len(held.y) for held in sample)
-    # Following the size at all has a small price.
-    power = min(
-        POWERS, key=lambda power: deviance(errors, spreads[power]) + power / max(origins, 1)
+    spread = Spread.start(panel.values.between(0, held.start), period, skill, panel.horizon)
+    later = held.alone()
+    course = spread.course(later.panel, later.forecast)
+    rows = held.forecast.origins.spans.rows_of(sampled)
+    of_sample = SpreadCourse(
+        sample.forecast, course.scales[rows], course.sizes[rows], course.after.take(sampled)
     )
-    growth = float(np.mean([series.course.after.growth for series in scored] or [0]))
-    scores = errors / spreads[power]
-    calibration = Calibration(levels, score_table(scores, growth), power, skill, steady=True)
-    if any(held.offsets for held in sample):
-        independent = np.count_nonzero(~np.isnan(scores)) / horizon**1.5  # as in `score_table`
-        cases = cases_of(scored, calibration)
-        calibration = replace(calibration, stretch=fit_stretch(cases, horizon, independent, prior))
-    return calibration, [ConformalState.start(course.after, horizon, levels) for course in courses]
+    calibration = calibration_of(sample, of_sample, levels, skill)
+    if sample.forecast.offsets is not None:
+        # As in `score_table`.
+        independent = np.count_nonzero(~np.isnan(sample.errors)) / panel.horizon**1.5
+        cases = cases_of(sample, of_sample.spreads(calibration.power), calibration)
+        stretch = fit_stretch(cases, panel.horizon, independent, prior)
+        calibration = replace(calibration, stretch=stretch)
+    return calibration, ConformalState.start(course.after, calibration)
 
 
-def cases_of(sample: Sequence[Scored], calibration: Calibration) -> Cases:
+def calibration_of(
+    sample: HeldOut, course: SpreadCourse, levels: tuple[float, ...], skill: float
+) -> Calibration:
+    errors = sample.errors[sample.scored]
+    origins = int((sample.panel.lengths - sample.start).sum())
+
+    def cost(power: float) -> float:
+        """Following the size at all has a small price."""
+        return deviance(errors, course.spreads(power)[sample.scored]) + power / max(origins, 1)
+
+    power = min(POWERS, key=cost)
+    growth = float(course.after.growth.mean()) if sample.panel else 0.0
+    scores = errors / course.spreads(power)[sample.scored]
+    return Calibration(levels, score_table(scores, growth), power, skill)
+
+
+def cases_of(sample: HeldOut, spreads: Array, calibration: Calibration) -> Cases:
     """Return some of the errors that have quantiles, in units of each series' spread."""
+    offsets = sample.forecast.offsets
+    assert offsets is not None
     sides = np.sign(PROBABILITIES - 0.5)
     below, above = calibration.scores_at((100 * np.abs(2 * PROBABILITIES - 1)).tolist())
     running = sides * np.where(sides < 0, below, above)
     random = np.random.default_rng(0)
-    parts = []
-    for series in sample:
-        held = series.held
-        if held.offsets is None:
-            continue
-        offsets = held.offsets.within(len(held.points))
-        places = offsets.places_among(len(held.points))
-        errors = (held.series.targets()[held.start :] - held.points)[places]
-        known = np.argwhere(np.isfinite(errors + offsets.values.sum(axis=-1)))
-        rows, steps = random.permutation(known)[: 1 + MOST_ERRORS // len(sample)].T
-        spreads = series.course.spreads(held.points, places, calibration.power)
-        unit = observed(spreads[:, 0]).mean() if len(rows) else 1.0
-        offered = spreads[rows, steps, None] * running[steps]
-        parts.append(
-            (errors[rows, steps] / unit, steps, offsets.values[rows, steps] / unit, offered / unit)
-        )
-    return Cases(*map(np.concatenate, zip(*parts, strict=True)))
+    spans = sample.forecast.origins.spans
+    origins, steps = np.nonzero(np.isfinite(sample.errors + offsets.sum(axis=-1)))
+    known = Spans(np.bincount(spans.owner[origins], minlength=len(spans)))
+    share = 1 + MOST_ERRORS // len(spans)
+    by_series = known.split(np.arange(known.total))
+    drawn = np.concatenate([random.permutation(cases)[:share] for cases in by_series])
+    origins, steps = origins[drawn], steps[drawn]
+    units = spans.means(spreads[:, 0])[spans.owner[origins], None]
+    return Cases(
+        errors=sample.errors[origins, steps] / units[:, 0],
+        steps=steps,
+        own=offsets[origins, steps] / units,
+        running=spreads[origins, steps, None] * running[steps] / units,
+    )
 
 
-def stacked(parts: list[Array], horizon: int) -> Array:
-    return np.concatenate([np.empty((0, horizon)), *parts])
-
-
-def skill_of(sample: Sequence[HeldOut], period: int) -> float:
+def skill_of(sample: HeldOut, period: int) -> float:
     """Return the usual one-step error against the naive forecast's."""
-    ratios = []
-    for held in sample:
-        errors = observed(held.y - held.points[:-1, 0])
-        if len(errors):
-            ratios.append(np.abs(errors).mean() / held.first_spread(period, 1.0).scale)
-    rows = sum(np.count_nonzero(~np.isnan(held.points[:-1, 0])) for held in sample)
+    panel = sample.panel
+    naive = Spread.start(panel.values.between(0, sample.start), period, 1.0, 1).scale
+    ratios = observed(sample.forecast.origins.spans.means(np.abs(sample.errors[:, 0])) / naive)
+    rows = np.count_nonzero(~np.isnan(sample.forecast.one_step(panel)))
     prior = 1 / (1 + rows)  # a little weight on no skill keeps a few lucky errors in check
-    return float((rows * np.median(ratios or [1]) + prior) / (rows + prior))
+    return float((rows * np.median(ratios if len(ratios) else 1) + prior) / (rows + prior))
 
 
 def deviance(errors: Array, spreads: Array) -> float:

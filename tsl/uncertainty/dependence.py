@@ -4,13 +4,16 @@ Paths are drawn from a Gaussian copula. Its correlation between step i of series
 series b is that of the steps times that of the series.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, at_most, observed, windows_of
-from tsl.uncertainty.calibration import MOST_SERIES, HeldOut
+from datamodules.numerics.arrays import Array, IntArray, Objects, at_most
+from datamodules.numerics.by_series import Ranked, first_nonzero
+from datamodules.numerics.spans import Spans
+from datamodules.numerics.stacked import Ragged, Stacked
+from tsl.uncertainty.calibration import MOST_SERIES
+from tsl.uncertainty.forecast import HeldOut
 
 MOST_ORIGINS = 1_000  # of a series
 MOST_TIMES = 200  # at which series are compared
@@ -38,39 +41,44 @@ class Dependence:
         return cls(square_root(chain(np.full(horizon - 1, PRIOR_CORRELATION))), {}, np.zeros(1), {})
 
     @classmethod
-    def of(cls, panel: Sequence[HeldOut], horizon: int) -> "Dependence":
-        scores = [Scores.of(held) for held in panel]
-        scored = [part for part in scores if len(part.values)]
-        if not scored:
-            return cls.assumed(horizon)
-        names = [part.id for part in scored]
-        loadings = factor_loadings(by_time(scored)).astype(np.float32)
-        usual = np.r_[loadings[:, 0].mean(), np.zeros(loadings.shape[1] - 1)]
-        correlation = step_correlation([part.values for part in at_most(scored, MOST_SERIES)])
+    def of(cls, held: HeldOut) -> "Dependence":
+        scores = Scores.of(held)
+        if not len(scores):
+            return cls.assumed(held.panel.horizon)
+        sample = scores.take(np.array(at_most(range(len(scores)), MOST_SERIES)))
+        times = np.unique(sample.times.values)[-MOST_TIMES:]
+        loadings = factor_loadings(by_time(scores, times)).astype(np.float32)
         return cls(
-            steps=square_root(correlation),
-            loadings=dict(zip(names, loadings, strict=True)),
-            usual_loadings=usual,
-            lifts=dict(zip(names, lifts_of(scored), strict=True)),
+            steps=square_root(step_correlation(sample.errors.values)),
+            loadings=dict(zip(scores.ids, loadings, strict=True)),
+            usual_loadings=np.r_[loadings[:, 0].mean(), np.zeros(loadings.shape[1] - 1)],
+            lifts=dict(zip(scores.ids, lifts_of(scores), strict=True)),
         )
 
 
 @dataclass(frozen=True)
-class Scores:
-    """A series' held-out errors in its root mean square error, and the times that they are of."""
+class Scores(Stacked):
+    """Held-out errors in their series' root mean square error, and the times that they are of."""
 
-    id: str
-    values: Array  # (origins, horizon)
-    times: Array
+    ids: Objects
+    errors: Ragged[Array]  # (origins, horizon)
+    times: Ragged[IntArray]
+    distinct_times: IntArray  # of each series
 
     @classmethod
     def of(cls, held: HeldOut) -> "Scores":
-        errors = held.errors()
-        origins = np.flatnonzero(~np.isnan(errors).all(axis=1))[-MOST_ORIGINS:]
-        errors = errors[origins].astype(np.float32)
-        times = windows_of(held.series.time, held.series.horizon)[held.start + origins]
-        size = np.sqrt(np.mean(observed(errors) ** 2)) if len(origins) else 0.0
-        return cls(held.series.id, errors / size if size else errors[:0], times)
+        """Series that have no error, or none but zero, are left out."""
+        origins = held.forecast.origins
+        errors = origins.with_values(held.errors).where(held.scored).last(MOST_ORIGINS)
+        origins = origins.where(held.scored).last(MOST_ORIGINS)
+        horizon = held.panel.horizon
+        sizes = np.sqrt(Spans(errors.lengths * horizon).means(errors.values.ravel() ** 2, 0.0))
+        scores = errors.values / errors.spans.each(first_nonzero(sizes, 1.0))[:, None]
+        times = origins.with_values(held.panel.ahead(held.panel.time, origins))
+        new_times = np.fmin(origins.values - origins.spans.lagged(origins.values, 1), horizon)
+        distinct = origins.spans.sums(new_times).astype(int)
+        every = cls(held.panel.ids, errors.with_values(scores.astype(np.float32)), times, distinct)
+        return every.among(np.flatnonzero(sizes))
 
 
 def chain(neighbours: Array) -> Array:
@@ -85,9 +93,9 @@ def chain(neighbours: Array) -> Array:
     return correlation + np.triu(correlation, 1).T
 
 
-def step_correlation(scores: Sequence[Array]) -> Array:
+def step_correlation(scores: Array) -> Array:
     """Return the errors' own correlation, shrunk towards a chain where forecasts are few."""
-    values = np.concatenate(scores).clip(-CLIP, CLIP).astype(float)
+    values = scores.clip(-CLIP, CLIP).astype(float)
     known = (~np.isnan(values)).astype(float)
     values = np.nan_to_num(values)
     pairs = known.T @ known
@@ -109,20 +117,19 @@ def square_root(correlation: Array) -> Array:
     return (root / np.linalg.norm(root, axis=1, keepdims=True)).astype(np.float32)
 
 
-def by_time(panel: Sequence[Scores]) -> Array:
+def by_time(scores: Scores, times: IntArray) -> Array:
     """Return (series, times): each time's mean score, in a unit that gives a series variance 1."""
-    sampled = np.concatenate([np.unique(part.times) for part in at_most(panel, MOST_SERIES)])
-    times = np.unique(sampled)[-MOST_TIMES:]
-    table = np.full((len(panel), len(times)), np.nan, np.float32)
-    for row, part in zip(table, panel, strict=True):
-        places = np.searchsorted(times, part.times).clip(max=len(times) - 1)
-        known = (times[places] == part.times) & ~np.isnan(part.values)
-        counts = np.bincount(places[known], minlength=len(times))
-        sums = np.bincount(places[known], part.values[known].clip(-CLIP, CLIP), len(times))
-        means = sums[counts > 0] / counts[counts > 0]
-        if means.any():
-            row[counts > 0] = means / np.sqrt(np.mean(means**2))
-    return table
+    values = scores.errors.values
+    places = np.searchsorted(times, scores.times.values).clip(max=len(times) - 1)
+    known = (times[places] == scores.times.values) & ~np.isnan(values)
+    cells = (scores.errors.spans.owner[:, None] * len(times) + places)[known]
+    size = len(scores) * len(times)
+    counts = np.bincount(cells, minlength=size).reshape(len(scores), -1)
+    sums = np.bincount(cells, values[known].clip(-CLIP, CLIP), size).reshape(counts.shape)
+    means = sums / np.maximum(counts, 1)
+    squares = (means**2).sum(axis=1) / np.maximum(np.count_nonzero(counts, axis=1), 1)
+    units = np.sqrt(np.where(squares > 0, squares, np.nan))
+    return np.where(counts > 0, means / units[:, None], np.nan).astype(np.float32)
 
 
 def factor_loadings(table: Array) -> Array:
@@ -150,12 +157,14 @@ def factor_loadings(table: Array) -> Array:
     return loadings / np.sqrt(np.maximum(total / MOST_SHARED, 1))
 
 
-def lifts_of(panel: Sequence[Scores]) -> list[float]:
+def lifts_of(scores: Scores) -> list[float]:
     """A median falls short of the mean by the errors' mean, as far as their skew bears that out."""
-    errors = [observed(part.values) / np.abs(observed(part.values)).mean() for part in panel]
-    means = np.array([values.mean() for values in errors])
-    skews = means - [np.median(values) for values in errors]
-    counts = np.array([len(np.unique(part.times)) for part in panel])
+    values = scores.errors.values
+    errors: Ragged[Array] = Ragged(scores.errors.lengths * values.shape[1], values.ravel())
+    sizes = errors.spans.means(np.abs(errors.values))
+    means = errors.spans.means(errors.values) / sizes
+    skews = means - Ranked(errors).medians() / sizes
+    counts = scores.distinct_times
 
     def shrunk(values: Array) -> Array:
         pooled = np.average(values, weights=counts)

@@ -1,42 +1,26 @@
 """What a forecast may not pass: the floor and ceiling, and anything wildly unlike its history."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from datamodules.errors import InputError
-from datamodules.numerics.arrays import Array, BoolArray, IntArray, filled_forward
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
+from datamodules.numerics.by_series import last_values
+from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.clock import Clock
-from datamodules.series.series import Series
+from datamodules.series.rows import Rows
 
 RANGES = 10  # beyond its history, and further if the horizon is long for that history
 LARGEST_COUNT = 100  # above this, rounding a bound says nothing more
 
-
-@dataclass(frozen=True)
-class Extent:
-    """What a series has been so far, in its own units."""
-
-    low: float = np.inf
-    high: float = -np.inf
-    last: float = np.nan
-    rows: int = 0
-    whole: bool = True
-
-    def along(self, y: Array) -> "Extents":
-        is_whole = ~(y % 1 > 0)
-        return Extents(
-            low=np.fmin.accumulate(np.concatenate([[self.low], y])),
-            high=np.fmax.accumulate(np.concatenate([[self.high], y])),
-            last=filled_forward(np.concatenate([[self.last], y]), np.nan),
-            rows=self.rows + np.arange(len(y) + 1),
-            whole=np.logical_and.accumulate(np.concatenate([[self.whole], is_whole])),
-        )
+Marks = TypeVar("Marks", Array, BoolArray)
 
 
 @dataclass(frozen=True)
-class Extents:
-    """A series' extent at each origin of its new rows."""
+class Extents(Stacked):
+    """What a series has been so far, in its own units: for each series, or at each origin."""
 
     low: Array
     high: Array
@@ -44,16 +28,24 @@ class Extents:
     rows: IntArray
     whole: BoolArray
 
-    def at(self, origins: IntArray) -> "Extents":
-        return Extents(*(values[origins] for values in vars(self).values()))
+    @classmethod
+    def start(cls, series: int) -> "Extents":
+        low, high, last = np.repeat([[np.inf], [-np.inf], [np.nan]], series, axis=1)
+        return cls(low, high, last, np.zeros(series, int), np.ones(series, bool))
 
-    def latest(self) -> Extent:
-        return Extent(
-            float(self.low[-1]),
-            float(self.high[-1]),
-            float(self.last[-1]),
-            int(self.rows[-1]),
-            bool(self.whole[-1]),
+    def along(self, y: Ragged[Array]) -> "Extents":
+        """Return the extent at every origin of these rows."""
+        origins = y.spans.widened(1)
+
+        def so_far(how: np.ufunc, before: Marks, values: Marks) -> Marks:
+            return origins.accumulated(how, y.spans.after(before[:, None], values))
+
+        return Extents(
+            low=so_far(np.fmin, self.low, y.values),
+            high=so_far(np.fmax, self.high, y.values),
+            last=last_values(y, self.last),
+            rows=origins.each(self.rows) + origins.place,
+            whole=so_far(np.logical_and, self.whole, ~(y.values > np.floor(y.values))),
         )
 
     def unsafe(self, points: Array) -> BoolArray:
@@ -76,19 +68,21 @@ class Limits:
     floor: float | str = "none"
     ceiling: float | str = "none"
 
-    def check(self, series: Series, clock: Clock) -> None:
+    def check(self, panel: Rows, clock: Clock) -> None:
         def refuse(beyond: BoolArray, bound: str) -> None:
             if beyond.any():
                 row = int(beyond.argmax())
+                name = panel.ids[panel.spans.owner[row]]
+                when = clock.label(panel.on_rows(panel.time)[row])
                 raise InputError(
-                    f'"{series.id}" is {series.y[row]:g} at {clock.label(series.time[row])}, '
-                    f"{bound}; correct the value or move the bound."
+                    f'"{name}" is {panel.y[row]:g} at {when}, {bound}; correct the value or move '
+                    "the bound."
                 )
 
         if not isinstance(self.floor, str):
-            refuse(series.y < self.floor, f"below --floor {self.floor:g}")
+            refuse(panel.y < self.floor, f"below --floor {self.floor:g}")
         if not isinstance(self.ceiling, str):
-            refuse(series.y > self.ceiling, f"above --ceiling {self.ceiling:g}")
+            refuse(panel.y > self.ceiling, f"above --ceiling {self.ceiling:g}")
 
     def clipped(self, values: Array, lowest: Array) -> Array:
         """`lowest` is the series' lowest value so far, in a shape that fits the values."""
@@ -109,6 +103,7 @@ class Limits:
             bounds = np.where(counts[:, None, None], rounded, bounds)
         return self.clipped(bounds, extents.low[:, None, None])
 
-    def quantiles(self, values: Array, extent: Extents) -> Array:
-        """Return the quantiles (horizon, probabilities) from one origin, within the limits."""
-        return self.clipped(np.rint(values) if extent.counts().all() else values, extent.low)
+    def quantiles(self, values: Array, extents: Extents) -> Array:
+        """Return the quantiles (origins, horizon, probabilities) within the limits."""
+        rounded = np.where(extents.counts()[:, None, None], np.rint(values), values)
+        return self.clipped(rounded, extents.low[:, None, None])

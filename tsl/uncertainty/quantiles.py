@@ -1,11 +1,9 @@
 """The quantiles that a model gives, and any other quantile from those."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import ndtri
 
-from datamodules.numerics.arrays import Array, IntArray
+from datamodules.numerics.arrays import Array
 
 PROBABILITIES = np.array([0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975])
 MEDIAN = 5  # its place
@@ -60,36 +58,3 @@ def stretched_loss(
     errors = misses - factor * reaches
     lean = (errors @ (probabilities - 0.5)).sum()
     return float(lean + 0.5 * np.abs(errors, out=errors).sum()) / errors.size
-
-
-@dataclass(frozen=True)
-class Offsets:
-    """A model's quantiles less its point forecast, at some origins of a series.
-
-    They move with the point, so a head that corrects the point moves the whole distribution.
-    """
-
-    back: IntArray  # each origin, counted back from the present, which is 0
-    values: Array  # (origins, horizon, probabilities)
-
-    def places_among(self, origins: int) -> IntArray:
-        """Return where these origins stand among the last so many."""
-        return origins - 1 - self.back
-
-    def within(self, origins: int) -> "Offsets":
-        return Offsets(self.back[self.back < origins], self.values[self.back < origins])
-
-    @property
-    def origins(self) -> IntArray:
-        """Return them as indices from the end."""
-        return -1 - self.back
-
-    def times(self, factors: Array) -> "Offsets":
-        """`factors` is (origins, 1 or horizon)."""
-        return Offsets(self.back, (self.values * factors[..., None]).astype(np.float32))
-
-    def then(self, later: "Offsets", rows: int) -> "Offsets":
-        """Add the offsets over so many further rows, whose first origin was the present."""
-        earlier = self.back > 0
-        back = np.r_[self.back[earlier] + rows, later.back]
-        return Offsets(back, np.concatenate([self.values[earlier], later.values]))

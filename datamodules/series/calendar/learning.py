@@ -94,7 +94,7 @@ def own_shape(series: Series, sharp: Sharp, places: dict[bytes, IntArray]) -> Sh
             plain = shape.at(places[key]).taken_out(days.values)
             shape += yearly_swing(days.days, plain, days.signed)
     if rows_drift(series, clock):
-        effect = shape.at(places_of(series.time, clock, with_week=False))
+        effect = shape.at(places_of(series.time[: len(series)], clock, with_week=False))
         shape += week_profile(series, effect.taken_out(series.y), clock)
     return shape
 

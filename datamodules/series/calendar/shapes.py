@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from datamodules.numerics.arrays import Array, BoolArray, IntArray, windows_of
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.series.calendar.places import DAY_OF_MONTH, WEEK_SLOTS, places_of
 from datamodules.series.clock import Clock
+from datamodules.series.rows import Rows
 
 CLOSED = 0.1  # under so small a factor, a row says nothing of the level
 KINDS = ("days of the year", "days of the month", "the week by local time")
@@ -15,28 +18,20 @@ KINDS = ("days of the year", "days of the month", "the week by local time")
 
 @dataclass(frozen=True)
 class CalendarEffect:
-    """On n rows and the horizon after them."""
+    """On some steps."""
 
-    factor: Array  # (n + horizon,)
+    factor: Array
     offset: Array
-    horizon: int
 
     @property
     def closed(self) -> BoolArray:
         return self.factor < CLOSED
 
+    def at(self, steps: BoolArray | slice) -> "CalendarEffect":
+        return CalendarEffect(self.factor[steps], self.offset[steps])
+
     def taken_out(self, y: Array) -> Array:
-        rows = len(y)
-        return np.where(self.closed[:rows], np.nan, (y - self.offset[:rows]) / self.factor[:rows])
-
-    @property
-    def factors(self) -> Array:
-        """Return (n + 1, horizon), as `offsets` does: on the forecasts from each origin."""
-        return windows_of(self.factor, self.horizon)
-
-    @property
-    def offsets(self) -> Array:
-        return windows_of(self.offset, self.horizon)
+        return np.where(self.closed, np.nan, (y - self.offset) / self.factor)
 
 
 @dataclass(frozen=True)
@@ -62,22 +57,18 @@ class Shape:
             table_sum([self.offsets, other.offsets]),
         )
 
-    @property
-    def has_week(self) -> bool:
-        return max(len(self.log_factors), len(self.offsets)) > WEEK_SLOTS
-
     def kinds(self) -> list[str]:
         table = table_sum([np.abs(self.log_factors), np.abs(self.offsets)])
         parts = zip(KINDS, np.split(table, [DAY_OF_MONTH, WEEK_SLOTS]), strict=True)
         return [kind for kind, effects in parts if effects.any()]
 
-    def at(self, places: IntArray, horizon: int = 1) -> CalendarEffect:
+    def at(self, places: IntArray) -> CalendarEffect:
         def summed(table: Array) -> Array:
             if not len(table):
                 return np.zeros(len(places))
             return np.append(table, 0.0)[np.minimum(places, len(table))].sum(axis=1, dtype=float)
 
-        return CalendarEffect(np.exp(summed(self.log_factors)), summed(self.offsets), horizon)
+        return CalendarEffect(np.exp(summed(self.log_factors)), summed(self.offsets))
 
 
 def table_sum(tables: Sequence[Array]) -> Array:
@@ -92,22 +83,43 @@ class CalendarShapes:
     clock: Clock
     by_series: dict[str, Shape]
     pooled: Shape  # for a series that comes later
-    # Most series of a panel have the same times.
-    latest: dict[tuple[bytes, bool], IntArray] = field(
-        default_factory=dict, metadata={"stored": False}
-    )
 
-    def effect(self, name: str, times: IntArray, horizon: int) -> CalendarEffect | None:
-        shape = self.by_series.get(name, self.pooled)
-        if not shape:
+    @cached_property
+    def shapes(self) -> list[Shape]:
+        """No shape, the pooled one, and those that series have of their own."""
+        return [Shape(), self.pooled, *filter(None, self.by_series.values())]
+
+    @cached_property
+    def numbers(self) -> dict[str, int]:
+        """Each fitted series' place among the `shapes`."""
+        own = [name for name, shape in self.by_series.items() if shape]
+        return dict.fromkeys(self.by_series, 0) | {name: 2 + k for k, name in enumerate(own)}
+
+    @cached_property
+    def tables(self) -> Array:
+        """(2, shapes, places + 1): the log factors and the offsets, with 0 in the last place."""
+        width = max(max(len(shape.log_factors), len(shape.offsets)) for shape in self.shapes)
+        tables = np.zeros((2, len(self.shapes), width + 1), np.float32)
+        for number, shape in enumerate(self.shapes):
+            tables[0, number, : len(shape.log_factors)] = shape.log_factors
+            tables[1, number, : len(shape.offsets)] = shape.offsets
+        return tables
+
+    def effect(self, panel: Rows) -> CalendarEffect | None:
+        """Return the effect on every step, or None if these series have no shape."""
+        numbers = np.array([self.numbers.get(name, 1) for name in panel.ids], int)
+        if not any(self.shapes[number] for number in np.unique(numbers).tolist()):
             return None
-        key = times.tobytes(), shape.has_week
-        places = self.latest.get(key)
-        if places is None:
-            places = places_of(times, self.clock, shape.has_week)
-            self.latest.clear()
-            self.latest[key] = places
-        return shape.at(places, horizon)
+        time_rows, times = pd.factorize(panel.time)
+        # Series share most of their times, and in a large panel their shape too.
+        rows, pairs = pd.factorize(panel.steps.each(numbers) * len(times) + time_rows)
+        shapes, time_rows = np.divmod(pairs, len(times))
+        log_factors, offsets = self.tables
+        width = log_factors.shape[1]
+        places = places_of(times, self.clock, with_week=width > WEEK_SLOTS + 1)
+        cells = shapes[:, None] * width + np.minimum(places, width - 1)[time_rows]
+        factor = np.exp(log_factors.take(cells).sum(axis=1, dtype=float))
+        return CalendarEffect(factor[rows], offsets.take(cells).sum(axis=1, dtype=float)[rows])
 
     def describe(self) -> str:
         shapes = self.by_series.values() or [self.pooled]

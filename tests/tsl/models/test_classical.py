@@ -64,7 +64,7 @@ def test_holt_winters_equals_statsmodels(kind):
         SEASONAL, trend="add", damped_trend=True, seasonal=kind, seasonal_periods=12, **start
     )
     expected = expected.fit(0.4, 0.1, 0.2, 0.95, optimized=False)
-    points, _ = model.filter(series_of(SEASONAL), None)
+    points = model.filter(series_of(SEASONAL), None).points
     np.testing.assert_allclose(points[:-1, 0], expected.fittedvalues)
     np.testing.assert_allclose(points[-1], expected.forecast(5))
 
@@ -144,7 +144,7 @@ def test_shanghai(data_folder):
 def test_green_weights_equal_statsmodels_filter(ar, ma):
     y = autoregressive([0.6], 120)
     model = trend_arma.TrendArma(np.zeros(1), np.array(ar), np.array(ma), None, 0, "bic")
-    points, _ = model.filter(series_of(y), None)
+    points = model.filter(series_of(y), None).points
     for rows in (100, 101, 120):
         expected = (
             ARIMA(y[:rows], order=(len(ar), 0, len(ma)), trend="n")

@@ -8,12 +8,15 @@ import pytest
 from statsmodels.tsa.exponential_smoothing.ets import ETSModel
 from statsmodels.tsa.forecasting.theta import ThetaModel
 
+from datamodules.numerics.stacked import ById
+from datamodules.series.rows import Rows
 from datamodules.series.series import Series
 from tests.simulate import frame_of, growing_season
 from tsl import Forecaster, catalogue
 from tsl.models.classical.components import Components
-from tsl.models.classical.croston import Croston
-from tsl.models.classical.state_space import Form, Smoothers
+from tsl.models.classical.croston import Demand
+from tsl.models.classical.smoothers import Smoothers, SmootherState
+from tsl.models.classical.state_space import Form
 from tsl.models.ensemble.evidence import Evidence
 from tsl.models.interface import Request
 
@@ -23,9 +26,9 @@ Y = growing_season()
 def test_the_filter_is_statsmodels_ets():
     season = np.array([3.0, -1, 2, -4])
     form = Form(0.4, 0.1, 0.2, 0.9, False, Components(100, 1, season))
-    ((forecast, _),) = Smoothers("ets", 4, {"y": form}).run(
-        [Series.of_values(Y, 3)], [None], Request()
-    )
+    rows = Rows.of([Series.of_values(Y, 3)])
+    model = Smoothers("ets", 4, ById(rows.ids, SmootherState.of([form], 4)))
+    forecast, _ = model.run(rows, model.start(rows), Request(rows.origins_from(0)))
     start = {"initial_level": 100, "initial_trend": 1, "initial_seasonal": season}
     peer = ETSModel(pd.Series(Y), "add", "add", True, "add", 4, "known", **start).smooth(
         [0.4, 0.1, 0.2, 0.9]
@@ -46,10 +49,11 @@ def test_theta_and_ets_agree_with_statsmodels():
         np.testing.assert_allclose(ahead.forecast, expected, rtol=0.02)
 
 
-def test_croston_by_hand():
-    y = Series.of_values([0, 0, 6, 0])
-    assert Croston("SBA", 0.5, 2, 1.0).filter(y, None).points[-1, 0] == 0.75 * 4 / 2
-    assert Croston("TSB", 0.5, 2, 1.0).filter(y, None).points[-1, 0] == 4 * 0.3125
+@pytest.mark.parametrize(("tsb", "rate"), [(False, 0.75 * 4 / 2), (True, 4 * 0.3125)])
+def test_croston_by_hand(tsb, rate):
+    state = Demand(*(np.array([value]) for value in (tsb, False, 0.5, 2.0, 1.0, 0)))
+    rates, _ = state.along(Rows.of([Series.of_values([0, 0, 6, 0])]).values)
+    assert rates[-1] == rate
 
 
 def test_seasonal_naive():

@@ -12,12 +12,13 @@ from datamodules.options import DataOptions
 from datamodules.sources import load_panel
 from tests.simulate import autoregressive, frame_of
 from tsl import Forecaster
-from tsl.models.effects import error_lags, well_attested
+from tsl.models.effect_regressions import error_lags
+from tsl.models.effects import well_attested
 from tsl.models.tabular import boosting
-from tsl.models.tabular.design import Design, Scale
+from tsl.models.tabular.design import Design, Scales
 from tsl.models.tabular.features import Features, median_of
 from tsl.models.tabular.forest import Forest
-from tsl.models.tabular.history import continued
+from tsl.models.tabular.history import TabularState
 
 
 def table_at(y, origin, steps):
@@ -25,10 +26,11 @@ def table_at(y, origin, steps):
     panel, split = load_panel(
         frame, DataOptions(horizon=10, future="price", season=7, outliers="keep")
     )
-    (series,) = panel.series
     design = Design.of(panel, split, calendar=True, steadiness=0.5)
-    features = Features(design, {"y": Scale(0, 1, 0)}, [series], [continued(None, series)])
-    return features.table(0 * steps, 0 * steps + origin, steps)
+    state = TabularState.start(Scales(np.zeros(1), np.ones(1), np.zeros(1, int)), design)
+    return Features(design, panel.series, state).table(
+        np.array([0]), np.array([origin]), steps[None]
+    )
 
 
 @given(origin=st.integers(1, 185))

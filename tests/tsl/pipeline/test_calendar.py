@@ -10,7 +10,8 @@ from datamodules.options import DataOptions
 from datamodules.sources import load_panel
 from tests.simulate import frame_of
 from tsl import Forecaster
-from tsl.pipeline.cleaning import Cleaning
+from tsl.pipeline.stages.cleaning import Cleaning
+from tsl.pipeline.stages.flow import Flow
 from tsl.settings import Settings
 
 WEEK = np.array([0.9, 0.85, 0.9, 1.0, 1.2, 1.4, 0.75])
@@ -230,7 +231,7 @@ def test_clean_series_have_no_episodes_and_hardly_a_shape():
     for seed in range(200):
         panel, _ = load_panel(clean_series(seed), DataOptions())
         cleaning = Cleaning.of(panel, Settings())
-        events = cleaning.applied(panel.series[0]).clean.events
+        events = cleaning.start(Flow.of(panel.series))[0].events.get("y", ())
         episodes += any(event.kind in EPISODES for event in events)
         shapes += cleaning.calendar is not None
     assert episodes < 4

@@ -6,7 +6,7 @@ import pytest
 from experiments.benchmarks.load import french_load
 from tests.simulate import autoregressive, frame_of
 from tsl import Corrector, InputError, audit
-from tsl.pipeline import error_trees
+from tsl.pipeline.correcting import error_trees
 
 
 def promoted(length=400, effect=3.0, seed=0, name="a"):

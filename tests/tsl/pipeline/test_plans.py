@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.simulate import frame_of
+from tests.simulate import frame_of, stored
 from tsl import Forecaster, InputError
-from tsl.runs.codec import encode
 
 DAYS = np.arange(330)
 KINDS = np.random.default_rng(0).choice(["plain", "offer", "fair"], len(DAYS))
@@ -22,11 +21,11 @@ def fitted():
 
 @pytest.mark.parametrize("rows", [(300, 307), (302, 305), (305, 312), (320, 323)])
 def test_a_plan_is_forecast_on_its_own_dates_and_changes_nothing(fitted, rows):
-    before, truth = encode(fitted._fitted.predictor), FRAME[slice(*rows)]
+    before, truth = stored(fitted), FRAME[slice(*rows)]
     ahead = fitted.predict(plan=PLAN[slice(*rows)])
     assert list(ahead.ds) == list(truth.ds)
     np.testing.assert_allclose(ahead.forecast, truth.y, atol=3)
-    assert encode(fitted._fitted.predictor) == before
+    assert stored(fitted) == before
 
 
 def test_a_plan_equals_an_update_with_empty_targets(fitted, tmp_path, command):

@@ -1,53 +1,72 @@
 """Each stage alone, against a case that can be worked out by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from datamodules.numerics.stacked import Ragged
+from datamodules.series.rows import Rows
 from datamodules.series.series import Series
-from tests.simulate import autoregressive, frame_of
+from tests.simulate import autoregressive, frame_of, stored
 from tsl import Forecaster
 from tsl.autoregression.head import ErrorHead
 from tsl.models.interface import Request
-from tsl.pipeline.pipeline import Cleaning
-from tsl.pipeline.stages import Guard, fixed_correction
+from tsl.pipeline.stages.backbone import guarded
+from tsl.pipeline.stages.cleaning import Cleaning
+from tsl.pipeline.stages.flow import Flow
+from tsl.pipeline.stages.heads import FixedHead, FixedState
 from tsl.runs.codec import encode
-from tsl.uncertainty.calibration import HeldOut, calibrate
-from tsl.uncertainty.conformal import Issued
-from tsl.uncertainty.limits import Extent, Limits
+from tsl.uncertainty.adapting import adapted
+from tsl.uncertainty.calibration import calibrate
+from tsl.uncertainty.forecast import Forecast, HeldOut
+from tsl.uncertainty.limits import Extents, Limits
+
+
+def rows_of(y, horizon=1):
+    return Rows.of([Series.of_values(y, horizon)])
+
+
+def zeros_from(first, rows):
+    origins = rows.origins_from(first)
+    return Forecast(origins, np.zeros((len(origins.values), rows.horizon)))
 
 
 def test_cleaning_hides_a_typo_from_the_model_and_from_the_extent():
     y = 100 + autoregressive([0.5], 80)
     y[40] *= 100
-    rows = Cleaning(peaks=()).applied(Series.of_values(y))
-    assert np.flatnonzero(np.isnan(rows.series.y)).tolist() == [40]
-    assert rows.clean.events == ((40, "outlier", None),)
-    assert rows.extents.latest().high == np.delete(y, 40).max()
+    flow, state = Cleaning(peaks=()).start(Flow.of(rows_of(y)))
+    assert np.flatnonzero(np.isnan(flow.rows.y)).tolist() == [40]
+    assert flow.events == {"y": ((40, "outlier", None),)}
+    assert state.extents.high == np.delete(y, 40).max()
 
 
 def test_the_guard_replaces_only_the_origins_that_are_unsafe():
-    rows, guard = Cleaning().applied(Series.of_values([1, 2, 3], horizon=2)), Guard()
+    flow, _ = Cleaning().start(Flow.of(rows_of([1, 2, 3], horizon=2)))
     points = np.array([[1, 1], [np.inf, 1], [2, 1e9], [3.5, 4]])
-    assert guard.checked(rows, points, np.arange(4)).tolist() == [[1, 1], [1, 1], [2, 2], [3.5, 4]]
-    assert guard.replaced == {"y"}
+    flow = guarded(replace(flow, forecast=Forecast(flow.rows.origins_from(0), points)))
+    assert flow.forecast.point.tolist() == [[1, 1], [1, 1], [2, 2], [3.5, 4]]
+    assert flow.unsafe == {"y"}
 
 
 def test_the_fixed_head_by_hand():
-    head = ErrorHead(2, {"y": np.array([[0.5, 0.25]])})
-    corrected = fixed_correction(head, Series.of_values([2, 4]), np.zeros((3, 1)), np.array([0, 8]))
-    assert corrected.points[:, 0].tolist() == [4, 1 + 2, 2 + 0.5]
-    assert corrected.errors.tolist() == [2, 4]
+    rows = rows_of([2, 4])
+    state = FixedState(alpha=np.array([[[0.5, 0.25]]]), errors=np.array([[0.0, 8]]))
+    flow = Flow.after_model(rows, zeros_from(0, rows))
+    flow, after = FixedHead(ErrorHead(2, {})).advance(flow, state)
+    assert flow.forecast.point[:, 0].tolist() == [4, 1 + 2, 2 + 0.5]
+    assert after.errors.tolist() == [[2, 4]]
 
 
 @pytest.mark.parametrize("level", [80, 95])
 def test_intervals_reach_the_width_of_normal_errors(level):
     y = np.random.default_rng(0).normal(size=9000)
-    held = HeldOut(Series.of_values(y[:3000]), np.zeros((2901, 1)))
-    calibration, (state,) = calibrate([held], 1, (level,), 1)
-    ((widths, _),) = calibration.follow([Issued(state, np.zeros((6001, 1)), y[3000:])])
-    below, above = widths[..., 0, 0]
+    history, later = rows_of(y[:3000]), rows_of(y[3000:])
+    held = HeldOut(history, zeros_from(100, history), np.array([100]))
+    calibration, state = calibrate(held, 1, (level,))
+    below, above = adapted(calibration, later, zeros_from(0, later), state).widths[:, :-1, 0, 0]
     assert np.mean((-below <= y[3000:]) & (y[3000:] <= above)) == pytest.approx(
         level / 100, abs=0.01
     )
@@ -55,16 +74,16 @@ def test_intervals_reach_the_width_of_normal_errors(level):
 
 
 def test_counts_get_whole_bounds_above_zero():
-    extents = Extent().along(np.array([0.0, 3.0]))
+    extents = Extents.start(1).along(rows_of([0, 3]).values)
     bounds = Limits("auto").bounds(np.full((3, 1), 0.4), np.full((2, 3, 1, 1), 1.3), extents)
     assert bounds[:, -1].ravel().tolist() == [0, 2]
 
 
 def test_predicting_changes_nothing():
     model = Forecaster("ses", horizon=3, head="online").fit(frame_of(autoregressive([0.8], 200)))
-    before = encode(model._fitted.predictor)
+    before = stored(model)
     assert model.predict().equals(model.predict())
-    assert encode(model._fitted.predictor) == before
+    assert stored(model) == before
 
 
 @pytest.fixture(
@@ -78,11 +97,10 @@ def fitted_model(request):
 
 @given(origins=st.sets(st.integers(1, 120)))
 def test_a_model_gives_the_same_forecast_at_an_origin_whichever_are_asked(fitted_model, origins):
-    panel, origins = (
-        [Series.of_values(autoregressive([0.8], 120), 2)],
-        np.array(sorted(origins), int),
-    )
-    ((every, state),) = fitted_model.run(panel, [None], Request())
-    ((some, same_state),) = fitted_model.run(panel, [None], Request({"y": origins}))
+    rows = rows_of(autoregressive([0.8], 120), 2)
+    origins = np.array(sorted(origins), int)
+    start = fitted_model.start(rows)
+    every, state = fitted_model.run(rows, start, Request(rows.origins_from(0)))
+    some, same_state = fitted_model.run(rows, start, Request(Ragged.of([origins])))
     np.testing.assert_allclose(some.point, every.point[origins], atol=1e-5)
     assert encode(state) == encode(same_state)

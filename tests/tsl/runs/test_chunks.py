@@ -73,19 +73,13 @@ def test_files_in_any_order_give_what_the_frame_gives(in_memory, kind, tmp_path,
     assert len(tsl.read(path, future="offer")) == len(HISTORY)
 
 
-def test_an_update_is_saved_in_one_step_and_leaves_no_old_shard(in_memory, tmp_path):
+def test_an_update_is_saved_in_one_step_and_disturbs_no_reader(in_memory, tmp_path):
     in_memory.save(tmp_path)
-    before = set((tmp_path / "checkpoints" / "shards").iterdir())
-    model = Forecaster.load(tmp_path).update(NEXT)
-    stale = Forecaster.load(tmp_path)
-    assert len(stale.predict(plan=NEXT)) == 120  # the folder is as it was
-    model.save(tmp_path, overwrite=True)
-    after = set((tmp_path / "checkpoints" / "shards").iterdir())
-    assert (len(after), before & after) == (2, set())
+    reader = Forecaster.load(tmp_path)
+    Forecaster.load(tmp_path).update(NEXT).save(tmp_path, overwrite=True)
     forecast = Forecaster.load(tmp_path).predict(plan=LATER)
     assert np.abs(forecast.merge(LATER).eval("y - forecast")).mean() < 3
-    with pytest.raises(InputError, match="load the run again"):
-        stale.predict(plan=NEXT)
+    pd.testing.assert_frame_equal(reader.predict(plan=NEXT), in_memory.predict(plan=NEXT))
 
 
 def test_ray_gives_the_same_though_a_worker_is_killed(in_memory, tmp_path, monkeypatch):

@@ -10,7 +10,8 @@ from datamodules.numerics.arrays import Array, windows_of
 from datamodules.series.series import Series
 from datamodules.series.stationarity import reverts_to_mean
 from tsl.models.classical.estimation import FAILURES, latest_values, quietly
-from tsl.models.interface import Estimator, ModelState
+from tsl.models.interface import Estimator
+from tsl.models.one_by_one import ModelState
 from tsl.models.per_series import EachSeries, Filtered, SeriesModel
 from tsl.settings import Settings
 
@@ -142,5 +143,5 @@ def best_arima(series: Series, period: int) -> Arima:
     return min(converged, key=lambda fit: fit.aicc)
 
 
-def estimator(settings: Settings) -> Estimator[ModelState]:
+def estimator(settings: Settings) -> Estimator:
     return EachSeries("arima", best_arima)

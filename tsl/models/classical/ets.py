@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from datamodules.numerics.arrays import Array
+from datamodules.numerics.stacked import Ragged
 from tsl.models.classical.components import Components, Line, adjusted, seasonal_terms
-from tsl.models.classical.state_space import Form, Forms, SmootherEstimator, alike, padded
+from tsl.models.classical.smoothers import SmootherEstimator, SmootherState
+from tsl.models.classical.state_space import Form, Forms, alike, padded
 from tsl.settings import Settings
 
 # The search runs in the unit cube of five coordinates; `forms_at` says what each means.
@@ -150,7 +152,8 @@ def tried_forms(
             yield from zip(group, search(padded(together), starts, kind), strict=True)
 
 
-def estimate(histories: list[Array], period: int) -> list[Form]:
+def estimate(panel: Ragged[Array], period: int) -> SmootherState:
+    histories = panel.spans.split(panel.values)
     naive = (Form(1.0, 0.0, 0.0, 1.0, False, Components(y[0], 0.0, np.zeros(1))) for y in histories)
     best = [Scored(form, np.inf) for form in naive]
     seasons = [(1, False), (period, False), (period, True)] if period > 1 else [(1, False)]
@@ -158,7 +161,7 @@ def estimate(histories: list[Array], period: int) -> list[Form]:
         for index, tried in tried_forms(histories, length, multiplies):
             if tried.aicc < best[index].aicc - 1e-6:
                 best[index] = tried
-    return [form for form, _ in best]
+    return SmootherState.of([form for form, _ in best], period)
 
 
 def estimator(settings: Settings) -> SmootherEstimator:

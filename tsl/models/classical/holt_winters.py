@@ -10,7 +10,7 @@ from datamodules.errors import InputError, log
 from datamodules.series.series import Series
 from tsl.models.classical.components import Components, Course
 from tsl.models.classical.estimation import FAILURES, latest_values, quietly
-from tsl.models.interface import Estimator, ModelState
+from tsl.models.interface import Estimator
 from tsl.models.per_series import EachSeries, Filtered, SeriesModel
 from tsl.settings import Settings
 
@@ -139,5 +139,5 @@ def best_holt_winters(series: Series, period: int, seasonal: str) -> HoltWinters
     return min(converged, key=lambda fit: fit.aicc)
 
 
-def estimator(settings: Settings) -> Estimator[ModelState]:
+def estimator(settings: Settings) -> Estimator:
     return EachSeries("holt-winters", partial(best_holt_winters, seasonal=settings.seasonal))

@@ -9,6 +9,7 @@ import numpy as np
 from datamodules.errors import InputError
 from datamodules.numerics.arrays import Array, IntArray, lag_matrix, thinned
 from datamodules.series.panel import Panel
+from datamodules.series.rows import Rows
 from datamodules.series.series import Series
 from datamodules.series.split import Split, Units
 from datamodules.series.stationarity import mostly_stationary
@@ -19,7 +20,8 @@ from tsl.models.classical.least_squares import (
     least_squares,
     note_collinear,
 )
-from tsl.models.interface import Estimator, FitContext, Forecast, OneByOne, Output
+from tsl.models.interface import Estimator, FitContext
+from tsl.models.one_by_one import Filtered, OneByOne, OwnParameters
 from tsl.models.recent import RecentRows, after_recent
 from tsl.settings import Settings
 
@@ -88,7 +90,13 @@ def with_future(rows: Array, series: Series, targets: IntArray) -> Array:
 
 
 @dataclass(frozen=True)
-class Regression(OneByOne[RecentRows]):
+class OwnFit:
+    units: Units
+    departures: tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class Regression(OneByOne[RecentRows], OwnParameters[OwnFit]):
     """One fit to all series for each group of steps, and each series' own departure from it."""
 
     basis: Basis
@@ -97,7 +105,7 @@ class Regression(OneByOne[RecentRows]):
 
     def run_one(
         self, series: Series, state: RecentRows | None, origins: IntArray
-    ) -> Output[RecentRows]:
+    ) -> Filtered[RecentRows]:
         design = self.basis.design(series, state, origins)
         moves = []
         for group, steps in enumerate(step_groups(series)):
@@ -106,11 +114,18 @@ class Regression(OneByOne[RecentRows]):
                 coefficients = coefficients + self.departures[series.id][group]
             moves.append(with_future(design.rows, series, origins + steps.start) @ coefficients)
         point = design.latest[:, None] + self.basis.units[series.id].move * np.hstack(moves)
-        return Output(Forecast(origins, point), design.state)
+        return Filtered(point, design.state)
 
-    def with_series(self, panel: Sequence[Series]) -> "Regression":
-        units = self.basis.units | {series.id: Units.of(series) for series in panel}
-        return replace(self, basis=replace(self.basis, units=units))
+    def own(self, name: str) -> OwnFit:
+        return OwnFit(self.basis.units[name], self.departures.get(name, ()))
+
+    def with_own(self, by_id: dict[str, OwnFit]) -> "Regression":
+        units = {name: own.units for name, own in by_id.items()}
+        departures = {name: own.departures for name, own in by_id.items() if own.departures}
+        return replace(self, basis=replace(self.basis, units=units), departures=departures)
+
+    def own_of_new(self, panel: Rows) -> dict[str, OwnFit]:
+        return {series.id: OwnFit(Units.of(series), ()) for series in panel}
 
     def describe(self) -> str:
         count = len(self.pooled[0].coefficients)
@@ -172,7 +187,7 @@ def estimate(panel: Sequence[Series], basis: Basis) -> Regression:
 
 
 @dataclass(frozen=True)
-class RegressionEstimator(Estimator[RecentRows]):
+class RegressionEstimator(Estimator):
     lags: int
     basis: str
     degree: int

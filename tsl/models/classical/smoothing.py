@@ -11,7 +11,8 @@ from datamodules.numerics.arrays import Array, filled_forward, observed, running
 from datamodules.series.panel import Panel
 from datamodules.series.series import Series
 from datamodules.series.split import Split
-from tsl.models.interface import Estimator, FitContext, ModelState
+from tsl.models.interface import Estimator, FitContext
+from tsl.models.one_by_one import ModelState
 from tsl.models.per_series import (
     EachSeries,
     Filtered,
@@ -89,23 +90,23 @@ class SeasonalNaive(SeriesModel[RecentRows]):
         return f"the value {self.period} steps back" if self.period > 1 else "the last value"
 
 
-class SeasonalNaiveEstimator(Estimator[ModelState]):
+class SeasonalNaiveEstimator(Estimator):
     def fit(self, panel: Panel, split: Split, context: FitContext) -> PerSeries:
         model = SeasonalNaive(panel.period).among_others()
         return PerSeries({series.id: model for series in panel.series})
 
 
-def naive(settings: Settings) -> Estimator[ModelState]:
+def naive(settings: Settings) -> Estimator:
     return EachSeries("naive", partial(estimate_average, window=1))
 
 
-def seasonal_naive(settings: Settings) -> Estimator[ModelState]:
+def seasonal_naive(settings: Settings) -> Estimator:
     return SeasonalNaiveEstimator()
 
 
-def moving_average(settings: Settings) -> Estimator[ModelState]:
+def moving_average(settings: Settings) -> Estimator:
     return EachSeries("moving-average", partial(estimate_average, window=settings.window))
 
 
-def ses(settings: Settings) -> Estimator[ModelState]:
+def ses(settings: Settings) -> Estimator:
     return EachSeries("ses", estimate_smoothing)

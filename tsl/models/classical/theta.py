@@ -3,15 +3,17 @@
 With the season taken out, it is smoothing with half the trend as drift (Hyndman and Billah 2003).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 
-from datamodules.numerics.arrays import Array
+from datamodules.numerics.arrays import Array, BoolArray, any_in_row
+from datamodules.numerics.stacked import Ragged
 from datamodules.series.seasons import SIGNIFICANCE, p_value
-from tsl.autoregression.whiteness import lag_products
-from tsl.models.classical.components import Components, Line, adjusted, seasonal_terms
-from tsl.models.classical.state_space import Form, Forms, SmootherEstimator, alike, padded
+from tsl.models.classical.components import adjusted, seasonal_terms
+from tsl.models.classical.smoothers import SmootherEstimator, SmootherState
+from tsl.models.classical.state_space import alike, padded
 from tsl.settings import Settings
 
 ALPHAS = np.r_[0.02, 0.05, 0.1:1.01:0.05]
@@ -20,73 +22,82 @@ FEW_SEASONS = 4
 CRITICAL_VALUE = 1.645  # the method's own test of a season, at 90%
 
 
-def has_season(y: Array, period: int) -> bool:
-    """Test the autocorrelation at the period, with Bartlett's variance."""
-    if not 1 < period <= len(y) / 2 or not np.ptp(y):
-        return False
-    for values in (y - y.mean(), np.diff(y) - np.diff(y).mean()):  # a trend can hide it in levels
-        products = lag_products(values, period)
-        acf = products[1:] / products[0]
-        if acf[-1] > CRITICAL_VALUE * np.sqrt((1 + 2 * acf[:-1] @ acf[:-1]) / len(y)):
-            return True
+def autocorrelations(y: Array, lags: int) -> Array:
+    """Return (series, lags) of y (series, rows), from lag 1 on."""
+    size = next_fast_len(y.shape[1] + lags, real=True)
+    spectrum = rfft(y - y.mean(axis=1, keepdims=True), size)
+    products = irfft(spectrum.real**2 + spectrum.imag**2, size)
+    return products[:, 1 : lags + 1] / products[:, :1]
+
+
+def have_season(y: Array, period: int) -> BoolArray:
+    """Test the autocorrelation at the period, with Bartlett's variance; y is (series, rows)."""
+    rows = y.shape[1]
+    seasonal = np.zeros(len(y), bool)
+    if not 1 < period <= rows / 2:
+        return seasonal
+    for values in (y, np.diff(y)):  # a trend can hide it in levels
+        acf = autocorrelations(values, period)
+        variance = (1 + 2 * (acf[:, :-1] ** 2).sum(axis=1)) / rows
+        seasonal |= acf[:, -1] > CRITICAL_VALUE * np.sqrt(variance)
     # A smooth season inflates that variance, and so hides from the test in a short history.
-    return len(y) < FEW_SEASONS * period and p_value(y, period) < SIGNIFICANCE
+    for number in np.flatnonzero(~seasonal) if rows < FEW_SEASONS * period else ():
+        seasonal[number] = p_value(y[number], period) < SIGNIFICANCE
+    return seasonal & (np.ptp(y, axis=1) > 0)
 
 
-@dataclass(frozen=True)
-class Decomposed:
-    adjusted: Array  # the values without their season
-    form: Form  # with no smoothing yet
+def decomposed(y: Ragged[Array], period: int) -> tuple[Ragged[Array], SmootherState]:
+    """Return the values without their season, and forms that have no smoothing yet."""
+    seasonal = np.zeros(len(y), bool)
+    for series, rows in y.spans.alike():
+        seasonal[series] = have_season(y.values[rows], period)
+    multiplies = seasonal & (y.spans.minima(y.values) > 0)
+    season = np.zeros((len(y), period))
+    plain = y.with_values(y.values.copy())
+    for number in np.flatnonzero(seasonal).tolist():
+        values = plain.at(number)
+        season[number] = seasonal_terms(values, period, multiplies[number])
+        values[:] = adjusted(values, season[number], multiplies[number])
+    time = y.spans.place - y.spans.each(y.lengths - 1) / 2
+    slopes = y.spans.sums(time * plain.values) / np.maximum(y.spans.sums(time**2), 1e-300)
+    drift = TREND_SHARE * slopes
+    level = plain.values[y.spans.starts] - drift
+    none = np.zeros(len(y))
+    forms = SmootherState(none, none, none, none + 1, seasonal, multiplies, level, drift, season)
+    return plain, forms
 
 
-def decomposed(y: Array, period: int) -> Decomposed:
-    seasonal = has_season(y, period)
-    multiplies = seasonal and bool(y.min() > 0)
-    season = seasonal_terms(y, period, multiplies) if seasonal else np.zeros(1)
-    plain = adjusted(y, season, multiplies)
-    drift = TREND_SHARE * Line.through(plain).slope
-    start = Components(plain[0] - drift, drift, season)
-    return Decomposed(plain, Form(0.0, 0.0, 0.0, 1.0, multiplies, start))
-
-
-def smoothed_forms(group: list[Decomposed]) -> list[Form]:
-    """Try every alpha, each with its best first level.
+def best_smoothing(y: Array, level: Array, slope: Array) -> tuple[Array, Array]:
+    """Try every alpha on y (rows, series). Return the best, and the best first level under it.
 
     That level is linear in the errors, since its effect on them fades as (1 - alpha)^t.
     """
-    y = padded([series.adjusted for series in group])
-    starts = [series.form.start for series in group]
-    tried = Forms(
-        alpha=ALPHAS[:, None],
-        beta=np.zeros(1),
-        gamma=np.zeros(1),
-        damping=np.ones(1),
-        multiplies=False,
-        level=np.array([start.level for start in starts]),
-        slope=np.array([start.slope for start in starts]),
-        season=np.zeros((1, 1)),
-    )
-    squares, cross, weight = np.zeros((3, len(ALPHAS), len(group)))
-    fading = np.ones((len(ALPHAS), 1))
-    for values, step in zip(y, tried.steps(y), strict=True):
-        squares += step.error**2
-        cross += step.error * fading
-        weight += fading**2 * ~np.isnan(values)
-        fading = fading * (1 - tried.alpha)
-    forms = []
-    for column, best in enumerate((squares - cross**2 / weight).argmin(axis=0)):
-        level = starts[column].level + cross[best, column] / weight[best, column]
-        start = replace(starts[column], level=level)
-        forms.append(replace(group[column].form, alpha=float(ALPHAS[best]), start=start))
-    return forms
+    alphas = ALPHAS[:, None]
+    known = ~np.isnan(y)
+    fading = (1 - alphas) ** np.arange(len(y))
+    without_drift = y - slope * np.arange(1, len(y) + 1)[:, None]
+    levels = np.tile(level, (len(ALPHAS), 1))
+    squares, cross = np.zeros((2, *levels.shape))
+    for row, complete in enumerate((~any_in_row(~known)).tolist()):
+        errors = without_drift[row] - levels
+        if not complete:
+            errors[:, ~known[row]] = 0
+        levels += alphas * errors
+        squares += errors**2
+        cross += errors * fading[:, row, None]
+    weight = fading**2 @ known
+    best = (squares - cross**2 / weight).argmin(axis=0)
+    return ALPHAS[best], level + (cross / weight)[best, np.arange(len(best))]
 
 
-def estimate(histories: list[Array], period: int) -> list[Form]:
-    panel = [decomposed(y, period) for y in histories]
-    forms: dict[int, Form] = {}
-    for group in alike([len(y) for y in histories]):
-        forms.update(zip(group, smoothed_forms([panel[index] for index in group]), strict=True))
-    return [forms[index] for index in range(len(panel))]
+def estimate(panel: Ragged[Array], period: int) -> SmootherState:
+    plain, forms = decomposed(panel, period)
+    histories = plain.spans.split(plain.values)
+    alpha, level = np.empty((2, len(panel)))
+    for group in alike(panel.lengths.tolist()):
+        y = padded([histories[number] for number in group])
+        alpha[group], level[group] = best_smoothing(y, forms.level[group], forms.slope[group])
+    return replace(forms, alpha=alpha, level=level)
 
 
 def estimator(settings: Settings) -> SmootherEstimator:

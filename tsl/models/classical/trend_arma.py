@@ -12,7 +12,8 @@ from datamodules.series.series import Series
 from tsl.autoregression.roots import green_weights
 from tsl.autoregression.whiteness import ljung_box
 from tsl.models.classical.estimation import FAILURES, MOST_ROWS, quietly
-from tsl.models.interface import Estimator, ModelState
+from tsl.models.interface import Estimator
+from tsl.models.one_by_one import ModelState
 from tsl.models.per_series import EachSeries, Filtered, SeriesModel
 from tsl.settings import Settings
 
@@ -187,7 +188,7 @@ def estimate(
     return TrendArma(coefficients, arma.ar, arma.ma, tests, degree, criterion)
 
 
-def estimator(settings: Settings) -> Estimator[ModelState]:
+def estimator(settings: Settings) -> Estimator:
     def estimate_series(series: Series, period: int) -> TrendArma:
         return estimate(series.y, settings.degree, settings.criterion)
 

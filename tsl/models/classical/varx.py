@@ -17,7 +17,7 @@ from tsl.models.classical.lag_tests import (
     granger_lag,
 )
 from tsl.models.classical.least_squares import note_collinear
-from tsl.models.interface import FitContext, Model, ModelState
+from tsl.models.interface import FitContext, Model
 from tsl.models.neighbours import Multivariate
 from tsl.models.per_series import EachSeries, Filtered, SeriesModel
 from tsl.models.recent import RecentRows, after_recent
@@ -140,7 +140,7 @@ def estimate(series: Series, period: int = 1) -> Varx:
 
 
 class VarxEstimator(Multivariate):
-    def fit(self, panel: Panel, split: Split, context: FitContext) -> Model[ModelState]:
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> Model:
         note_collinear(panel, split)
         return super().fit(panel, split, context)
 

@@ -1,6 +1,5 @@
 """The covariance forecaster as a `Model`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,12 +7,13 @@ import numpy as np
 import torch
 
 from datamodules.numerics.arrays import Array, IntArray, windows_of
+from datamodules.series.rows import Rows
 from datamodules.series.series import Series
 from datamodules.series.split import Units
 from tsl.compute.threads import SEEDING
 from tsl.models.covariance.network import CONTEXT, MatrixForecaster, inputs_and_base, unpacked
 from tsl.models.covariance.reconstruction import reconstruct
-from tsl.models.interface import Forecast, OneByOne, Output
+from tsl.models.one_by_one import Filtered, OneByOne, OwnParameters
 from tsl.models.recent import RecentRows, after_recent
 
 MOST_NUMBERS = 20_000_000  # in the training set, and in a block of histories
@@ -24,7 +24,7 @@ def variables_of(series: Series, units: Units) -> Array:
 
 
 @dataclass(frozen=True)
-class Covariance(OneByOne[RecentRows]):
+class Covariance(OneByOne[RecentRows], OwnParameters[Units]):
     windows: tuple[int, ...]
     hidden: int
     bidirectional: bool
@@ -42,16 +42,16 @@ class Covariance(OneByOne[RecentRows]):
 
     def run_one(
         self, series: Series, state: RecentRows | None, origins: IntArray
-    ) -> Output[RecentRows]:
+    ) -> Filtered[RecentRows]:
         units = self.units[series.id]
         reach = max(self.windows) + self.context
         rows = after_recent(state, variables_of(series, units), reach)
         histories = windows_of(rows, reach).swapaxes(1, 2)
         numbers = len(origins) * reach * rows.shape[1] ** 2
         blocks = np.array_split(origins, 1 + numbers // MOST_NUMBERS)
-        points = np.concatenate([self.iterate(histories[at], series.horizon) for at in blocks])
-        forecast = Forecast(origins, units.mean + units.deviation * points)
-        return Output(forecast, RecentRows.last(rows, reach))
+        parts = [self.iterate(histories[at], series.horizon) for at in blocks if len(at)]
+        points = np.concatenate([np.empty((0, series.horizon)), *parts])
+        return Filtered(units.mean + units.deviation * points, RecentRows.last(rows, reach))
 
     @torch.inference_mode()
     def iterate(self, history: Array, horizon: int) -> Array:
@@ -64,8 +64,14 @@ class Covariance(OneByOne[RecentRows]):
             points.append(row[:, 0])
         return np.stack(points, axis=1)
 
-    def with_series(self, panel: Sequence[Series]) -> "Covariance":
-        return replace(self, units=self.units | {series.id: Units.of(series) for series in panel})
+    def own(self, name: str) -> Units:
+        return self.units[name]
+
+    def with_own(self, by_id: dict[str, Units]) -> "Covariance":
+        return replace(self, units=by_id)
+
+    def own_of_new(self, panel: Rows) -> dict[str, Units]:
+        return {series.id: Units.of(series) for series in panel}
 
     def describe(self) -> str:
         network = "BiLSTM" if self.bidirectional else "LSTM"

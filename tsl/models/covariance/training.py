@@ -18,7 +18,7 @@ from tsl.models.covariance.network import CONTEXT, MatrixForecaster, inputs_and_
 from tsl.models.covariance.reconstruction import MOST_WINDOWS
 from tsl.models.interface import Estimator, FitContext, Model
 from tsl.models.neighbours import Multivariate
-from tsl.models.recent import RecentRows, after_recent
+from tsl.models.recent import after_recent
 from tsl.settings import Settings
 from tsl.training.phases import SLOWDOWN, KeepBest
 from tsl.training.trainer import build_trainer, catching_up, quiet_and_seeded, weights_of
@@ -76,7 +76,7 @@ def shuffled(data: TensorDataset) -> DataLoader[tuple[Tensor, ...]]:
 
 
 @dataclass(frozen=True)
-class CovarianceEstimator(Estimator[RecentRows]):
+class CovarianceEstimator(Estimator):
     settings: Settings
 
     def fit(self, panel: Panel, split: Split, context: FitContext) -> Covariance:
@@ -92,7 +92,7 @@ class CovarianceEstimator(Estimator[RecentRows]):
             trainer.fit(network, shuffled(training), at_once)
         return self.model_of(network, windows, panel, split)
 
-    def refit(self, model: Model[RecentRows], panel: Panel, context: FitContext) -> Covariance:
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> Covariance:
         assert isinstance(model, Covariance)
         split = Split.all_training(panel.series)
         training = examples(panel, split, model.windows, training=True)
@@ -139,4 +139,4 @@ class CovarianceEstimator(Estimator[RecentRows]):
 
 
 def estimator(settings: Settings) -> Multivariate:
-    return Multivariate("covariance", CovarianceEstimator(settings.resolved()).among_others())
+    return Multivariate("covariance", CovarianceEstimator(settings.resolved()))

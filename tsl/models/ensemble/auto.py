@@ -12,14 +12,16 @@ from datamodules.errors import InputError
 from datamodules.notes import collected_notes
 from datamodules.numerics.arrays import at_most
 from datamodules.series.panel import Panel
+from datamodules.series.rows import Rows
 from datamodules.series.split import Split
 from tsl.compute.parallel import each
 from tsl.compute.threads import one_thread
-from tsl.models.effects import BesideEffects, Regressions, WithEffects
+from tsl.models.effect_regressions import Regressions
+from tsl.models.effects import BesideEffects, WithEffects
 from tsl.models.ensemble.candidates import Candidate, Size, candidates
 from tsl.models.ensemble.evidence import Evidence, Examination, Scored
-from tsl.models.ensemble.model import PRETRAINED, Ensemble, EnsembleState
-from tsl.models.interface import EXAMINED_SERIES, Estimator, FitContext, Model, ModelState
+from tsl.models.ensemble.model import PRETRAINED, Ensemble
+from tsl.models.interface import EXAMINED_SERIES, Estimator, FitContext, Model
 from tsl.models.pretrained.chronos import Pretrained, pretrained
 from tsl.settings import Settings
 
@@ -44,13 +46,13 @@ Result = TypeVar("Result")
 
 class Member(NamedTuple):
     candidate: Candidate
-    model: Model[ModelState]
+    model: Model
     scored: Scored | None
     on_time: bool = True  # or it kept the parameters that it had
 
 
 def examination_of(panel: Panel, split: Split, preset: str) -> Examination:
-    sample = at_most(panel.series, EXAMINED_SERIES)
+    sample = Rows.of(at_most(panel.series, EXAMINED_SERIES))
     return Examination(sample, split, panel.seasons or (panel.period,), EXAMINED_FORECASTS[preset])
 
 
@@ -69,7 +71,7 @@ class Audition:
     regressions: Regressions | None
     deadline: float
 
-    def estimator_of(self, candidate: Candidate) -> Estimator[ModelState]:
+    def estimator_of(self, candidate: Candidate) -> Estimator:
         estimator = candidate.estimator(self.settings, self.size, self.deadline - time.time())
         if isinstance(estimator, BesideEffects):
             return replace(estimator, shared=self.regressions)
@@ -112,7 +114,7 @@ class Audition:
 
 
 @dataclass(frozen=True)
-class Averaging(Estimator[EnsembleState]):
+class Averaging(Estimator):
     settings: Settings
     partner: Pretrained | None
 
@@ -138,7 +140,7 @@ class Averaging(Estimator[EnsembleState]):
         # The partner is costly, and tells nothing of the others, so it joins as late as it can.
         return ensemble if self.settings.catch_up else self.with_partner(ensemble, panel)
 
-    def refit(self, model: Model[EnsembleState], panel: Panel, context: FitContext) -> Ensemble:
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> Ensemble:
         assert isinstance(model, Ensemble) and model.evidence is not None
         size = Size.of(panel, Split.all_training(panel.series))
         preset = self.settings.preset
@@ -162,7 +164,7 @@ class Averaging(Estimator[EnsembleState]):
     def with_partner(self, ensemble: Ensemble, panel: Panel) -> Ensemble:
         if self.partner is None:
             return ensemble
-        members = ensemble.members | {PRETRAINED: self.partner.member(panel).among_others()}
+        members = ensemble.members | {PRETRAINED: self.partner.member(panel)}
         share = np.full((panel.horizon, 1), PRETRAINED_SHARE)
         weights = np.hstack([(1 - share) * ensemble.weights, share])
         return replace(ensemble, members=members, weights=weights)

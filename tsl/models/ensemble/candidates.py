@@ -13,7 +13,7 @@ from tsl.catalogue import CATALOGUE
 from tsl.compute.ranks import alone
 from tsl.models.effects import BesideEffects
 from tsl.models.ensemble.model import for_member
-from tsl.models.interface import Estimator, ModelState
+from tsl.models.interface import Estimator
 from tsl.models.logarithms import OnLogarithms, all_positive
 from tsl.models.registry import estimator_for, shortfall
 from tsl.settings import Settings
@@ -39,12 +39,12 @@ class Size:
 
     @classmethod
     def of(cls, panel: Panel, split: Split) -> "Size":
-        mostly_zero = [np.mean(series.y == 0) > 0.45 for series in panel.series]
+        mostly_zero = panel.series.spans.means(1.0 * (panel.series.y == 0)) > 0.45
         return cls(
             series=len(panel.series),
-            rows=sum(map(split.training_rows, panel.series)),
+            rows=int(split.validation_starts(panel.series).sum()),
             horizon=panel.horizon,
-            designs=panel.horizon if panel.series[0].future_columns else 1,
+            designs=panel.horizon if panel.series.future_columns else 1,
             rare_demand=bool(np.mean(mostly_zero) > 0.25),
         )
 
@@ -77,9 +77,9 @@ class Candidate:
     def suits(self, panel: Panel, split: Split, size: Size, preset: str) -> bool:
         affordable = self.seconds(size) <= ALLOWANCE[preset] * self.priors[0]
         possible = size.rows >= self.least_rows and not shortfall(self.model, panel, split)
-        return affordable and possible and (not self.logs or all_positive(panel.series))
+        return affordable and possible and (not self.logs or bool(all_positive(panel.series).all()))
 
-    def estimator(self, settings: Settings, size: Size, seconds: float) -> Estimator[ModelState]:
+    def estimator(self, settings: Settings, size: Size, seconds: float) -> Estimator:
         supports = CATALOGUE[self.model].supports
         settings = replace(
             for_member(settings, self.model),

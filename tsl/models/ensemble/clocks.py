@@ -1,6 +1,5 @@
 """Members of a stack that run on a slower clock than the data."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,21 +7,16 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError
-from datamodules.numerics.arrays import Array, IntArray, filled_forward, windows_of
+from datamodules.numerics.arrays import Array, IntArray, Objects, filled_forward, windows_of
+from datamodules.numerics.stacked import Stacked, objects
 from datamodules.series.clock import DAY, UNITS, WEEK
 from datamodules.series.panel import Panel
 from datamodules.series.periods import MONTHS, period_of
+from datamodules.series.rows import Rows
 from datamodules.series.series import Series
 from datamodules.series.split import Split
-from tsl.models.interface import (
-    Estimator,
-    FitContext,
-    Forecast,
-    Model,
-    ModelState,
-    Output,
-    Request,
-)
+from tsl.models.interface import Estimator, FitContext, Model, Output, Request
+from tsl.uncertainty.forecast import Forecast
 
 FEWEST_PERIODS = 8
 SPANS = {"day": DAY, "week": WEEK} | {name: n * UNITS["month"] for name, n in MONTHS.items()}
@@ -75,37 +69,39 @@ def averaged(series: Series, before: OpenPeriod | None, period: str, horizon: in
 
 
 @dataclass(frozen=True)
-class CoarseState(ModelState):
-    inner: ModelState
-    still_open: OpenPeriod
+class CoarseState(Stacked):
+    inner: Stacked
+    still_open: Objects  # an `OpenPeriod`, or None before the first row
 
 
 @dataclass(frozen=True)
-class Coarse(Model[CoarseState]):
+class Coarse(Model):
     """Forecasts each row by its period's mean, as a model of the finished periods expects it."""
 
-    model: Model[ModelState]
+    model: Model
     period: str
     horizon: int  # in periods
 
-    def run(
-        self, panel: Sequence[Series], states: Sequence[CoarseState | None], request: Request
-    ) -> list[Output[CoarseState]]:
+    def start(self, panel: Rows) -> CoarseState:
+        return CoarseState(self.model.start(panel), np.full(len(panel), None, object))
+
+    def run(self, panel: Rows, state: Stacked, request: Request) -> Output:
+        assert isinstance(state, CoarseState)
         parts = [
-            averaged(series, state.still_open if state else None, self.period, self.horizon)
-            for series, state in zip(panel, states, strict=True)
+            averaged(series, before, self.period, self.horizon)
+            for series, before in zip(panel, state.still_open, strict=True)
         ]
-        inner_states = [state.inner if state else None for state in states]
-        inner = self.model.run([part.series for part in parts], inner_states, Request())
-        outputs = []
-        for series, state, part, output in zip(panel, states, parts, inner, strict=True):
-            by_period = np.array(output.forecast.point)
-            if state is None:
+        means = Rows.of(part.series for part in parts)
+        forecast, inner = self.model.run(means, state.inner, Request(means.origins_from(0)))
+        points = []
+        for number, by_period in enumerate(means.origins.split(forecast.point)):
+            series = panel[number]
+            if state.still_open[number] is None:
                 by_period[0] = series.y[0]  # no period is over yet
-            points = self.by_row(series, by_period, first_period=part.series.time[0])
-            forecast = Forecast.picked(request.origins_of(series), points)
-            outputs.append(Output(forecast, CoarseState(output.state, part.still_open)))
-        return outputs
+            by_row = self.by_row(series, by_period, first_period=parts[number].series.time[0])
+            points.append(by_row[request.origins.at(number)])
+        after = CoarseState(inner, objects(part.still_open for part in parts))
+        return Output(Forecast(request.origins, np.concatenate(points)), after)
 
     def by_row(self, series: Series, by_period: Array, first_period: int) -> Array:
         numbers = period_of(series.time, self.period) - first_period
@@ -118,8 +114,8 @@ class Coarse(Model[CoarseState]):
 
 
 @dataclass(frozen=True)
-class OnSlowerClock(Estimator[CoarseState]):
-    inner: Estimator[ModelState]
+class OnSlowerClock(Estimator):
+    inner: Estimator
     period: str
 
     def fit(self, panel: Panel, split: Split, context: FitContext) -> Coarse:
@@ -137,7 +133,7 @@ class OnSlowerClock(Estimator[CoarseState]):
         coarse_split = replace(Split.all_training(coarse.series), validation_start=starts)
         return Coarse(self.inner.fit(coarse, coarse_split, context), self.period, coarse.horizon)
 
-    def refit(self, model: Model[CoarseState], panel: Panel, context: FitContext) -> Coarse:
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> Coarse:
         assert isinstance(model, Coarse)
         return replace(
             model, model=self.inner.refit(model.model, self.coarse_panel(panel), context)
@@ -156,6 +152,7 @@ class OnSlowerClock(Estimator[CoarseState]):
         return replace(
             panel,
             schema=replace(panel.schema, future=(), holidays=None, horizon=horizon),
-            series=tuple(averaged(series, None, period, horizon).series for series in panel.series),
+            series=Rows.of(averaged(s, None, period, horizon).series for s in panel.series),
+            set_aside=panel.set_aside[:0],
             seasons=(12 // MONTHS[period],) if period in ("month", "quarter") else (),
         )

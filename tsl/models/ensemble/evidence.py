@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from datamodules.numerics.arrays import Array, BoolArray, mean_change
-from datamodules.series.series import Series
+from datamodules.numerics.arrays import Array, BoolArray
+from datamodules.numerics.by_series import first_nonzero, mean_changes
+from datamodules.series.rows import Origins, Rows
 from datamodules.series.split import Split
-from tsl.models.interface import Model, ModelState, Request, run_from_start, stride_for
+from tsl.models.interface import Model, run_from_start, stride_for
 from tsl.uncertainty.quantiles import PROBABILITIES, stretched, stretched_loss
 from tsl.uncertainty.stretch import FACTORS, TRAINED
 
@@ -38,40 +39,38 @@ class Scored:
 class Examination:
     """The held-out forecasts that all members are judged on."""
 
-    panel: Sequence[Series]
+    panel: Rows
     split: Split
     seasons: tuple[int, ...]
     most_forecasts: int
 
-    def request(self) -> Request:
-        most = max(1, self.most_forecasts // self.panel[0].horizon)
+    def origins(self) -> Origins:
+        most = max(1, self.most_forecasts // self.panel.horizon)
         stride = stride_for(self.panel, self.split, most, self.seasons)
-        return Request.starting_at(self.panel, self.split.validation_start, stride)
+        return self.panel.origins_from(self.split.validation_starts(self.panel), stride)
 
-    def scored(self, model: Model[ModelState]) -> Scored:
-        errors = []
-        offsets = []
-        outputs = run_from_start(model, self.panel, self.request())
-        for series, (forecast, _) in zip(self.panel, outputs, strict=True):
-            unit = mean_change(series.y, min(self.seasons, default=1)) or self.split.usual_move(
-                series
-            )
-            targets = series.targets()[forecast.origins]
-            observed = ~np.isnan(targets)
-            errors.append((targets - forecast.point)[observed] / unit)
-            if forecast.quantiles is not None:
-                spread = forecast.quantiles[..., SCORED] - forecast.point[..., None]
-                offsets.append(spread[observed] / unit)
-        finite = np.nan_to_num(np.concatenate(errors), nan=LARGEST_ERROR).clip(
-            -LARGEST_ERROR, LARGEST_ERROR
-        )
-        return Scored(finite, np.nan_to_num(np.concatenate(offsets)) if offsets else None)
+    def scored(self, model: Model) -> Scored:
+        panel = self.panel
+        forecast = run_from_start(model, panel, self.origins()).forecast
+        changes = mean_changes(panel.values, min(self.seasons, default=1))
+        units = first_nonzero(changes, self.split.usual_moves(panel))
+        targets = panel.targets(forecast.origins)
+        origins, steps = np.nonzero(~np.isnan(targets))
+        units = units[forecast.series[origins]]
+        errors = (targets - forecast.point)[origins, steps] / units
+        finite = np.nan_to_num(errors, nan=LARGEST_ERROR).clip(-LARGEST_ERROR, LARGEST_ERROR)
+        if forecast.offsets is None:
+            return Scored(finite, None)
+        offsets = forecast.offsets[origins, steps, SCORED] / units[:, None]
+        return Scored(finite, np.nan_to_num(offsets))
 
     def independent_forecasts(self) -> Array:
         """Return about how many each series has."""
-        held_out = (series.targets()[self.split.training_rows(series) :] for series in self.panel)
-        counts = np.array([np.count_nonzero(~np.isnan(targets)) for targets in held_out])
-        return counts / self.panel[0].horizon ** OVERLAP_POWER
+        panel = self.panel
+        held_out = panel.values.between(self.split.validation_starts(panel), panel.lengths)
+        origins_of_row = np.minimum(held_out.spans.place + 1, panel.horizon)
+        counts = held_out.spans.sums(origins_of_row * ~np.isnan(held_out.values))
+        return counts / panel.horizon**OVERLAP_POWER
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """`--model stack`: the members that are named, weighted on rows that they were not trained on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -10,12 +10,12 @@ from datamodules.errors import InputError
 from datamodules.numerics.arrays import Array
 from datamodules.options import listed
 from datamodules.series.panel import Panel
-from datamodules.series.series import Series
+from datamodules.series.rows import Rows
 from datamodules.series.split import Split
 from tsl.models.ensemble.clocks import OnSlowerClock
-from tsl.models.ensemble.model import Ensemble, EnsembleState, for_member
+from tsl.models.ensemble.model import Ensemble, for_member
 from tsl.models.ensemble.weights import combination_weights
-from tsl.models.interface import Estimator, FitContext, Model, ModelState, held_out_errors
+from tsl.models.interface import Estimator, FitContext, Model, run_from_start
 from tsl.models.registry import estimator_for
 from tsl.settings import Settings
 
@@ -28,21 +28,21 @@ def blaming(member: str) -> Iterator[None]:
         raise InputError(f'The member "{member}" of --members: {error}') from None
 
 
-def step_weights(
-    members: dict[str, Model[ModelState]], panel: Sequence[Series], split: Split
-) -> Array:
+def step_weights(members: dict[str, Model], panel: Rows, split: Split) -> Array:
     """Return (horizon, members), from errors pooled over series in units of their usual moves."""
-    by_member = []
-    for member in members.values():
-        errors = zip(panel, held_out_errors(member, panel, split), strict=True)
-        by_member.append(np.concatenate([e / split.usual_move(series) for series, e in errors]))
+    origins = panel.origins_from(split.validation_starts(panel))
+    units = origins.spans.each(split.usual_moves(panel))[:, None]
+    by_member = [
+        run_from_start(member, panel, origins).forecast.errors(panel) / units
+        for member in members.values()
+    ]
     by_step = np.stack(by_member, axis=2).swapaxes(0, 1)
     return np.array([combination_weights(errors) for errors in by_step])
 
 
 @dataclass(frozen=True)
-class Stacking(Estimator[EnsembleState]):
-    members: dict[str, Estimator[ModelState]]
+class Stacking(Estimator):
+    members: dict[str, Estimator]
 
     def fit(self, panel: Panel, split: Split, context: FitContext) -> Ensemble:
         members = {}
@@ -51,7 +51,7 @@ class Stacking(Estimator[EnsembleState]):
                 members[name] = member.fit(panel, split, context.of_member())
         return Ensemble(members, step_weights(members, panel.series, split))
 
-    def refit(self, model: Model[EnsembleState], panel: Panel, context: FitContext) -> Ensemble:
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> Ensemble:
         assert isinstance(model, Ensemble)
         members = {}
         for name, member in self.members.items():
@@ -71,7 +71,7 @@ def estimator(settings: Settings) -> Stacking:
             raise InputError(f"--members cannot hold {model}; name single models.")
         with blaming(name):
             member = estimator_for(for_member(settings, model))
-        members[name] = OnSlowerClock(member, period).among_others() if period else member
+        members[name] = OnSlowerClock(member, period) if period else member
     if len(members) < 2:
         raise InputError("A stack needs two members or more; name them as --members gru,ses.")
     return Stacking(members)

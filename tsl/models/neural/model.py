@@ -12,11 +12,12 @@ from datamodules.batches.normalisation import Normaliser
 from datamodules.batches.segments import Segments, Shape, Track
 from datamodules.errors import InputError
 from datamodules.numerics.arrays import Array, IntArray
-from datamodules.series.series import Series
+from datamodules.series.rows import Rows
 from datamodules.series.split import Split
 from tsl.autoregression.head import ErrorHead
 from tsl.compute.threads import SEEDING, threads_for
-from tsl.models.interface import Forecast, Model, ModelState, Output, Request
+from tsl.models.interface import Request
+from tsl.models.one_by_one import Filtered, ModelState, OwnParameters, SeriesBySeries
 from tsl.training.network import Backbone, Network, Sizes
 
 USERS_MODULE = "own module"
@@ -28,7 +29,7 @@ class NetworkState(ModelState):
 
 
 @dataclass(frozen=True)
-class Neural(Model[NetworkState]):
+class Neural(SeriesBySeries[NetworkState], OwnParameters[Normaliser]):
     """Runs segments on a grid that starts with the series, whatever rows arrive when.
 
     So an update needs one segment of history, and repeats the backtest exactly.
@@ -60,23 +61,23 @@ class Neural(Model[NetworkState]):
             ) from None
         return network.cpu().eval()
 
-    def run(
-        self, panel: Sequence[Series], states: Sequence[NetworkState | None], request: Request
-    ) -> list[Output[NetworkState]]:
+    def run_each(
+        self, panel: Rows, states: Sequence[NetworkState | None], request: Request
+    ) -> list[Filtered[NetworkState]]:
         normalisers = [self.normalisers[series.id] for series in panel]
         tracks = [
             Track.of(series, normaliser, state.track if state else None)
             for series, normaliser, state in zip(panel, normalisers, states, strict=True)
         ]
         segments = Segments(tracks, np.array([norm.step for norm in normalisers]), self.shape)
-        origins = [request.origins_of(series) for series in panel]
+        origins = request.origins.spans.split(request.origins.values)
         # A track begins with the rows that its state remembered.
-        places = [origins[i] + len(tracks[i]) - len(panel[i]) for i in range(len(panel))]
+        places = [origins[i] + len(tracks[i]) - panel.lengths[i] for i in range(len(panel))]
         with threads_for(sum(part.size for part in self.weights.values())):
             points = self.points_at(segments, places)
         return [
-            Output(Forecast(wanted, point), NetworkState(track.tail(self.shape.memory)))
-            for wanted, point, track in zip(origins, points, tracks, strict=True)
+            Filtered(point, NetworkState(track.tail(self.shape.memory)))
+            for point, track in zip(points, tracks, strict=True)
         ]
 
     @torch.inference_mode()
@@ -85,7 +86,10 @@ class Neural(Model[NetworkState]):
         shape = self.shape
         end = segments.first + segments.length + 1
         cuts = segments.holding(places)
-        points = np.full((segments.offset[-1], shape.horizon), np.nan)
+        wanted = np.concatenate([o + at for o, at in zip(segments.offset, places, strict=False)])
+        slot_of = np.full(segments.offset[-1], -1)
+        slot_of[wanted] = np.arange(len(wanted))
+        points = np.full((len(wanted), shape.horizon), np.nan)
         batch_size = max(1, (WINDOWS if shape.window else EVALUATION_STEPS) // shape.segment)
         for start in range(0, len(cuts), batch_size):
             part = cuts[start : start + batch_size]
@@ -95,17 +99,25 @@ class Neural(Model[NetworkState]):
             inside = (position >= segments.first[series]) & (position < end[series])
             moves = self.network(batch)[:, shape.burn_in :].numpy() * segments.units[series, None]
             rows = batch.row[:, shape.burn_in :].numpy()[inside]
-            points[rows] = segments.loc[rows, None] + moves[inside]
-        return [points[offset + at] for offset, at in zip(segments.offset, places, strict=False)]
+            asked = slot_of[rows] >= 0
+            points[slot_of[rows[asked]]] = segments.loc[rows[asked], None] + moves[inside][asked]
+        return np.split(points, np.cumsum([len(at) for at in places])[:-1])
 
-    def with_series(self, panel: Sequence[Series]) -> "Neural":
+    def own(self, name: str) -> Normaliser:
+        return self.normalisers[name]
+
+    def with_own(self, by_id: dict[str, Normaliser]) -> "Neural":
+        served = replace(self, normalisers=by_id)
+        vars(served)["network"] = self.network  # which is costly to build
+        return served
+
+    def own_of_new(self, panel: Rows) -> dict[str, Normaliser]:
         split = Split.all_training(panel)
         window = self.shape.window > 0
-        added = {
+        return {
             series.id: Normaliser.fit(self.transform, series, split, self.shape.period, window)
             for series in panel
         }
-        return replace(self, normalisers=self.normalisers | added)
 
     def trained_head(self) -> ErrorHead | None:
         return self.head

@@ -13,7 +13,7 @@ from datamodules.series.seasons import WINDOW_SPANS
 from datamodules.series.split import Split
 from tsl.models.effects import BesideEffects
 from tsl.models.interface import Estimator, FitContext, Model
-from tsl.models.neural.model import USERS_MODULE, NetworkState, Neural
+from tsl.models.neural.model import USERS_MODULE, Neural
 from tsl.settings import Settings, TrainingOptions
 from tsl.training.module import ErrorCorrected
 from tsl.training.network import Backbone, takes_windows
@@ -29,7 +29,7 @@ CATCH_UP_STEPS = 32  # are enough for a sequence backbone, whose every step scor
 
 
 @dataclass(frozen=True)
-class NetworkEstimator(Estimator[NetworkState]):
+class NetworkEstimator(Estimator):
     backbone: Backbone
     settings: Settings  # with nothing left at `auto` that depends on the backbone
     joint: bool  # the head is trained with it; otherwise that comes from held-out errors
@@ -48,7 +48,7 @@ class NetworkEstimator(Estimator[NetworkState]):
             epochs = self.train(module, context)
         return self.model_of(module, epochs)
 
-    def refit(self, model: Model[NetworkState], panel: Panel, context: FitContext) -> Neural:
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> Neural:
         """Go on from the model's weights, with its choices and a rate that falls to nothing."""
         assert isinstance(model, Neural)
         data = self.data_module(panel, Split.all_training(panel.series))
@@ -134,7 +134,7 @@ def start_from(
 
 def estimator(
     settings: Settings, backbone: Backbone | None = None, spans: float = WINDOW_SPANS
-) -> Estimator[NetworkState]:
+) -> Estimator:
     backbone = settings.model if backbone is None else backbone
     window = takes_windows(backbone)
     settings = settings.resolved(window)

@@ -10,12 +10,15 @@ import numpy as np
 
 from datamodules.errors import log, some
 from datamodules.numerics.arrays import Array, IntArray
+from datamodules.numerics.stacked import Subset
 from datamodules.options import listed
 from datamodules.series.panel import Panel
+from datamodules.series.rows import Rows
 from datamodules.series.series import Column, Series
 from datamodules.series.split import Split
 from tsl.models.effects import BesideEffects
-from tsl.models.interface import Estimator, FitContext, Forecast, Model, Output, Request
+from tsl.models.interface import Estimator, FitContext, Request
+from tsl.models.one_by_one import Filtered, SeriesBySeries
 from tsl.models.pretrained.asking import MOST_REMEMBERED, Asker, Context
 from tsl.models.pretrained.weights import Weights, check_accelerator, located, weights_of
 from tsl.models.recent import RecentRows
@@ -60,7 +63,7 @@ class Question(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chronos(Model[RecentRows]):
+class Chronos(SeriesBySeries[RecentRows]):
     pretrained: str  # a run keeps the name, not the weights
     context: int = CONTEXT
     covariates: bool = False
@@ -80,11 +83,11 @@ class Chronos(Model[RecentRows]):
             )
         return weights
 
-    def run(
-        self, panel: Sequence[Series], states: Sequence[RecentRows | None], request: Request
-    ) -> list[Output[RecentRows]]:
+    def run_each(
+        self, panel: Rows, states: Sequence[RecentRows | None], request: Request
+    ) -> list[Filtered[RecentRows]]:
         tables = [self.rows_of(*pair) for pair in zip(panel, states, strict=True)]
-        origins = [request.origins_of(series) for series in panel]
+        origins = request.origins.spans.split(request.origins.values)
         shape = panel[0].horizon, len(PROBABILITIES)
         quantiles = [np.full((len(wanted), *shape), np.nan) for wanted in origins]
         zeros = [np.zeros((len(wanted), 1)) for wanted in origins]
@@ -98,13 +101,12 @@ class Chronos(Model[RecentRows]):
             for question, context, answer in zip(questions, contexts, answered, strict=True):
                 quantiles[question.series][question.place] = answer
                 zeros[question.series][question.place] = np.mean(context.y[-RECENT_ROWS:] == 0)
-        return [
-            Output(
-                Forecast(wanted, point_of(values, share), values),
-                RecentRows.last(table, self.context),
-            )
-            for wanted, values, share, table in zip(origins, quantiles, zeros, tables, strict=True)
-        ]
+        results = []
+        for values, share, table in zip(quantiles, zeros, tables, strict=True):
+            points = point_of(values, share)
+            remembered = RecentRows.last(table, self.context)
+            results.append(Filtered(points, remembered, values - points[..., None]))
+        return results
 
     def asker(self, horizon: int) -> Asker:
         known = answers()
@@ -123,7 +125,7 @@ class Chronos(Model[RecentRows]):
         """Series are read together only at one time, so that none shows another its future."""
         by_time = defaultdict(list)
         for index, series in enumerate(panel):
-            wanted = request.origins_of(series)
+            wanted = request.origins.at(index)
             for place in self.answered(wanted, len(series), request.final):
                 rows_seen = len(tables[index]) - len(series) + wanted[place]
                 if rows_seen:
@@ -153,8 +155,8 @@ class Chronos(Model[RecentRows]):
             covariates_of(future, series.future_columns, y[:, 0]),
         )
 
-    def with_series(self, panel: Sequence[Series]) -> "Chronos":
-        return self
+    def admit(self, panel: Rows) -> Subset:
+        return Subset.of_all(self.start(panel))
 
     def describe(self) -> str:
         return f"the pretrained {self.pretrained}"
@@ -169,7 +171,7 @@ def tokens(panel: Panel, model: Chronos) -> int:
 
 
 @dataclass(frozen=True)
-class Pretrained(Estimator[RecentRows]):
+class Pretrained(Estimator):
     name: str
     accelerator: str
 
@@ -197,7 +199,7 @@ def pretrained(settings: Settings, name: str) -> Pretrained:
     return Pretrained(name, str(settings.trainer.get("accelerator", "auto")))
 
 
-def estimator(settings: Settings) -> Estimator[RecentRows]:
+def estimator(settings: Settings) -> Estimator:
     chronos = pretrained(settings, str(settings.pretrained))
     if chronos.model().covariates:
         return chronos

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, IntArray, mean_change
+from datamodules.numerics.arrays import Array, IntArray
+from datamodules.numerics.by_series import mean_changes
+from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.clock import DAY, MONTH, WEEK, YEAR, Clock
 from datamodules.series.panel import Panel
-from datamodules.series.series import Column, Series
+from datamodules.series.series import Column
 from datamodules.series.split import Split
 
 LONGEST_REACH = 2_200  # rows: six years of days, or three months of hours
@@ -39,18 +41,18 @@ def numeric(columns: Sequence[Column]) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True)
-class Scale:
-    """What a series is measured in, so that one model serves series of any size."""
+class Scales(Stacked):
+    """What each series is measured in, so that one model serves series of any size."""
 
-    mean: float
-    unit: float  # its mean seasonal change, as in MASE
-    number: int  # its place among the series that were learnt from, or -1
+    mean: Array
+    unit: Array  # its mean seasonal change, as in MASE
+    number: IntArray  # its place among the series that were learnt from, or -1
 
     @classmethod
-    def of(cls, series: Series, period: int, move: float, number: int = -1) -> "Scale":
-        lag = period if len(series) > 1.5 * period else 1
-        unit = max(min(mean_change(series.y, lag), mean_change(series.y, 1) * 4), move / 4)
-        return cls(float(np.nanmean(series.y)), unit, number)
+    def of(cls, y: Ragged[Array], period: int, moves: Array, numbers: IntArray) -> "Scales":
+        lags = np.where(y.lengths > 1.5 * period, period, 1)
+        units = np.maximum(np.minimum(mean_changes(y, lags), mean_changes(y, 1) * 4), moves / 4)
+        return cls(y.spans.means(y.values), units, numbers)
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Design:
     @classmethod
     def of(cls, panel: Panel, split: Split, calendar: bool, steadiness: float) -> "Design":
         clock = panel.schema.clock
-        rows = max(map(split.training_rows, panel.series))
+        rows = int(split.validation_starts(panel.series).max())
         periods = sorted({*cycles_of(clock), *panel.seasons})
         periods = [period for period in periods if 1 < period < min(rows, LONGEST_REACH // 2)]
         short = min(periods, default=1)
@@ -80,7 +82,6 @@ class Design:
         span = rows * clock.step
         cycles = [c for c in (DAY, WEEK, MONTH, YEAR) if 2 * clock.step <= c < span / FEWEST_CYCLES]
         wanted = max(12 * window, SEASONS_BACK * max(periods, default=0) + 2 * window)
-        example = panel.series[0]
         return cls(
             clock=clock,
             horizon=panel.horizon,
@@ -88,8 +89,8 @@ class Design:
             window=window,
             reach=min(wanted, LONGEST_REACH),
             dated_cycles=tuple(cycles) if calendar and clock.dated else (),
-            compared_past=numeric(example.past_columns),
-            compared_future=numeric(example.future_columns),
+            compared_past=numeric(panel.series.past_columns),
+            compared_future=numeric(panel.series.future_columns),
             named_series=len(panel.series) if 1 < len(panel.series) <= MOST_NAMED else 0,
             steadiness=steadiness,
         )

@@ -4,22 +4,25 @@ Values are measured from the recent mean, in units of the recent spread. What is
 A stored model depends on these very columns, so a new one must be switched on by its `Design`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from datamodules.numerics.arrays import Array, IntArray, median_of
-from datamodules.series.series import Series
-from tsl.models.tabular.design import SEASONS_BACK, Design, Scale
+from datamodules.series.rows import Rows
+from tsl.models.tabular.design import SEASONS_BACK, Design
 from tsl.models.tabular.history import History, RunningMean, TabularState
 
 LARGEST = 20.0  # a feature is cut short here
 SHORT_MEAN = 4
 SINGLE_SEASONS = 3  # that are features of their own, beside the means of all
 LONG_PERIOD = 50  # from here on a slot is noisy, and its neighbours tell of it too
+
+Column = TypeVar("Column", Array, IntArray)
 
 
 @dataclass(frozen=True)
@@ -43,59 +46,67 @@ class Table:
 class Features:
     """The rows of a panel, ready to give the table at any origins."""
 
-    def __init__(
-        self,
-        design: Design,
-        scales: Mapping[str, Scale],
-        panel: Sequence[Series],
-        rows: Sequence[TabularState],
-    ) -> None:
+    def __init__(self, design: Design, panel: Rows, state: TabularState) -> None:
         self.design = design
-        self.history = history = History(panel, rows, design.horizon)
-        self.means = np.array([scales[series.id].mean for series in panel])
-        self.units = np.array([scales[series.id].unit for series in panel])
-        self.numbers = np.array([scales[series.id].number for series in panel])
-        self.y = (history.y - history.by_row(self.means)) / history.by_row(self.units)
-        running = partial(RunningMean, starts=history.start)
+        self.panel = panel
+        self.scales = scales = state.scales
+        self.history = history = History(panel, state.rows, design)
+        spans = history.spans
+        self.y = (history.y - spans.each(scales.mean)) / spans.each(scales.unit)
+        running = partial(RunningMean, spans=spans)
         self.values = running(self.y)
         self.moves = running(self.changes(1))
         self.seasonal_moves = running(self.changes(min(design.periods, default=2)))
         self.zeros = running(np.where(np.isnan(history.y), np.nan, history.y == 0))
-        self.past = running(history.past[:, design.compared_past])
-        self.future = running(history.future[:, design.compared_future])
-        time_of_row, times = pd.factorize(history.time)  # series share most of their times
-        self.phases = design.phases(times)[time_of_row]
-        every_row = np.arange(history.size)
+        self.past = running(history.past)
+        self.future = running(history.future)
+        self.time_of_step, times = pd.factorize(panel.time)  # series share most of their times
+        self.phases = design.phases(times)
+        every_row = np.arange(spans.total)
         self.last_observed = np.maximum.accumulate(np.where(np.isnan(self.y), 0, every_row))
 
     def changes(self, lag: int) -> Array:
-        earlier = np.maximum(np.arange(len(self.y)) - lag, self.history.by_row(self.history.start))
-        return np.abs(self.y - self.y[earlier])
+        return np.abs(self.y - self.history.spans.lagged(self.y, lag))
 
     def table(self, series: IntArray, origins: IntArray, steps: IntArray) -> Table:
-        """Origins count from each series' first new row."""
-        view = View(self, series, self.history.first_new[series] + origins, steps)
+        """Return a row for each origin and each of its `steps`, (origins or 1, steps).
+
+        Origins count from each series' first new row. What does not depend on the step is worked
+        out once for each origin.
+        """
+        view = View(self, series[:, None], origins[:, None], steps)
         levels = [*view.recent_levels(), *view.covariate_moves()]
         context = [*view.recent_context(), *view.covariates()]
         for period in self.design.periods:
             levels += view.seasonal_levels(period)
-        units = self.units[series]
+        shape = view.target.shape
+
+        def by_row(values: Column) -> Column:
+            return np.broadcast_to(values, shape).ravel()
+
+        units = self.scales.unit[view.series]
         return Table(
-            levels=columns_of(levels),
-            context=columns_of(context),
-            phases=self.phases[view.target],
-            steps=steps,
-            centre=self.means[series] + units * view.centre,
-            spread=units * view.spread,
-            importance=view.spread,
-            zeros=view.mean(self.zeros, 12 * self.design.window),
-            target=view.relative(self.y[view.target]),
+            levels=columns_of(levels, shape),
+            context=columns_of(context, shape),
+            phases=self.phases.take(self.time_of_step[view.target_step.ravel()], axis=0),
+            steps=by_row(steps),
+            centre=by_row(self.scales.mean[view.series] + units * view.centre),
+            spread=by_row(units * view.spread),
+            importance=by_row(view.spread),
+            zeros=by_row(view.mean(self.zeros, 12 * self.design.window)),
+            target=by_row(view.relative(self.y[view.target])),
         )
 
 
-def columns_of(columns: list[Array]) -> Array:
-    table = np.array(columns, np.float32)
-    return np.clip(table, -LARGEST, LARGEST, out=table).T
+def columns_of(columns: list[Array], shape: tuple[int, ...]) -> Array:
+    table = np.empty((len(columns), *shape), np.float32)
+    for place, column in enumerate(columns):
+        table[place] = column
+    return np.clip(table, -LARGEST, LARGEST, out=table).reshape(len(columns), -1).T
+
+
+def last_axis(values: Array) -> list[Array]:
+    return list(np.moveaxis(values, -1, 0))
 
 
 def mean_of(rows: Array) -> Array:
@@ -106,14 +117,16 @@ def mean_of(rows: Array) -> Array:
 class View:
     """The history as it looked from some origins. It shows no row from an origin on."""
 
-    def __init__(self, rows: Features, series: IntArray, origin: IntArray, steps: IntArray) -> None:
+    def __init__(self, rows: Features, series: IntArray, new: IntArray, steps: IntArray) -> None:
+        """`new` counts the new rows before each origin. It and `series` are (origins, 1)."""
         design = rows.design
         self.rows = rows
         self.design = design
         self.series = series
-        self.origin = origin
+        self.origin = origin = rows.history.first_new[series] + new
         self.steps = steps
         self.target = origin + steps
+        self.target_step = rows.panel.steps.starts[series] + new + steps
         self.nowhere = rows.history.start[series]  # an empty row
         self.earliest = np.maximum(self.nowhere + 1, origin - design.reach)
         # After a gap, "recent" means before it.
@@ -161,7 +174,7 @@ class View:
     def recent_context(self) -> list[Array]:
         rows = self.rows
         window = self.design.window
-        level = rows.means[self.series] / rows.units[self.series] + self.centre
+        level = rows.scales.mean[self.series] / rows.scales.unit[self.series] + self.centre
         columns = [
             np.log1p(self.steps),
             np.log1p(self.origin - self.latest),
@@ -172,8 +185,8 @@ class View:
         ]
         columns += [self.change(rows.moves, span, 1) / self.spread for span in (SHORT_MEAN, window)]
         columns += [self.seasonal_move(span) / self.spread for span in (window, 12 * window)]
-        columns += list(rows.history.static[self.series].T)
-        numbers = rows.numbers[self.series]
+        columns += last_axis(rows.panel.static[self.series])
+        numbers = rows.scales.number[self.series]
         return columns + [1.0 * (numbers == n) for n in range(self.design.named_series)]
 
     def seasonal_levels(self, period: int) -> list[Array]:
@@ -182,7 +195,7 @@ class View:
         values = self.rows.values
         seasons = max(1, min(SEASONS_BACK, self.design.reach // period))
         nearest = -(-(self.target - self.latest + 1) // period)  # the first season that is known
-        back = period * (nearest + np.arange(seasons)[:, None])
+        back = period * (nearest + np.arange(seasons)[:, None, None])
         same_slot = self.value(self.target - back)
         over_level_then = same_slot - self.mean(values, window, self.latest - back)
         last_against_usual = self.value(self.latest - 1) - mean_of(
@@ -208,27 +221,22 @@ class View:
         last = self.at(self.latest - 1)
         moves = []
         if design.compared_past:
-            past = history.past[last[:, None], design.compared_past]
-            moves.append(past - self.mean(rows.past, design.window))
+            moves.append(history.past[last] - self.mean(rows.past, design.window))
         if design.compared_future:
-            future = history.future[self.target[:, None], design.compared_future]
+            future = history.future.take(self.target, axis=0)
             moves.append(future - self.mean(rows.future, design.window))
             earlier = [last]
             for period in design.periods[:2]:
                 seasons = -(-(self.target - self.latest + 1) // period)
                 earlier.append(self.at(self.target - seasons * period))
-            moves += [
-                future - history.future[at[:, None], design.compared_future] for at in earlier
-            ]
-        return [column / self.spread for move in moves for column in move.T]
+            moves += [future - history.future.take(at, axis=0) for at in earlier]
+        return [column / self.spread for move in moves for column in last_axis(move)]
 
     def covariates(self) -> list[Array]:
-        history = self.rows.history
-        compared = self.design.compared_future
+        compared = self.rows.history.future
         before = np.maximum(self.target - 1, self.nowhere)
         after = np.where(self.steps + 1 < self.design.horizon, self.target + 1, self.target)
-        at_target = history.future[self.target]
-        beside = [
-            history.future[at[:, None], compared] - at_target[:, compared] for at in (before, after)
-        ]
-        return [column for block in (at_target, *beside) for column in block.T]
+        at_target = compared.take(self.target, axis=0)
+        beside = [compared.take(at, axis=0) - at_target for at in (before, after)]
+        every = self.rows.panel.future.take(self.target_step, axis=0)
+        return [column for block in (every, *beside) for column in last_axis(block)]

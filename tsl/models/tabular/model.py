@@ -1,8 +1,8 @@
 """A learner on the table, as a `Model` and its `Estimator`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from math import inf
 
@@ -10,15 +10,17 @@ import numpy as np
 
 from datamodules.errors import InputError
 from datamodules.numerics.arrays import Array, IntArray
+from datamodules.numerics.stacked import ById, Stacked, Subset
 from datamodules.series.panel import Panel
-from datamodules.series.series import Series
+from datamodules.series.rows import Rows
 from datamodules.series.split import Split
 from tsl.compute.threads import in_threads
-from tsl.models.interface import Estimator, FitContext, Forecast, Model, Output, Request
+from tsl.models.interface import Estimator, FitContext, Model, Output, Request
 from tsl.models.tabular.baseline import Baseline
-from tsl.models.tabular.design import Design, Scale
+from tsl.models.tabular.design import Design, Scales
 from tsl.models.tabular.features import LARGEST, Features, Table
-from tsl.models.tabular.history import TabularState, continued
+from tsl.models.tabular.history import TabularState
+from tsl.uncertainty.forecast import Forecast
 from tsl.uncertainty.quantiles import PROBABILITIES, point_of
 
 BLOCK = 16_000  # most rows of the table at once, which keeps its columns in the cache
@@ -61,69 +63,46 @@ class Learner(ABC):
 
 
 @dataclass(frozen=True)
-class Tabular(Model[TabularState]):
+class Tabular(Model):
     design: Design
-    scales: dict[str, Scale]
+    scales: ById[Scales]
     baseline: Baseline
     learner: Learner
 
-    def run(
-        self, panel: Sequence[Series], states: Sequence[TabularState | None], request: Request
-    ) -> list[Output[TabularState]]:
-        outputs: list[Output[TabularState]] = []
-        for part in in_parts([len(series) + self.design.reach for series in panel]):
-            compared = self.design.compared_future
-            rows = [continued(states[index], panel[index], compared) for index in part]
-            outputs += self.run_together([panel[index] for index in part], rows, request)
-        return outputs
+    def start(self, panel: Rows) -> TabularState:
+        return TabularState.start(self.scales.of(panel.ids), self.design)
 
-    def run_together(
-        self, panel: Sequence[Series], rows: Sequence[TabularState], request: Request
-    ) -> Iterator[Output[TabularState]]:
-        origins = [request.origins_of(series) for series in panel]
-        counts = [len(wanted) for wanted in origins]
-        series = np.repeat(np.arange(len(panel)), counts)
-        horizon = self.design.horizon
-        quantiles = np.empty((len(series), horizon, len(PROBABILITIES)))
-        rare = np.empty((len(series), horizon))
-        if len(series):
-            features = Features(self.design, self.scales, panel, rows)
-            every_origin = np.concatenate(origins)
+    def admit(self, panel: Rows) -> Subset:
+        period = min(self.design.periods, default=1)
+        scales = Scales.of(panel.values, period, panel.usual_moves(), np.full(len(panel), -1))
+        return Subset.of_all(TabularState.start(scales, self.design))
 
-            def fill(block: IntArray) -> None:
-                quantiles[block], rare[block] = self.quantiles_at(
-                    features, series[block], every_origin[block]
-                )
+    def run(self, panel: Rows, state: Stacked, request: Request) -> Output:
+        assert isinstance(state, TabularState)
+        origins = request.origins
+        point = np.empty((origins.spans.total, panel.horizon))
+        forecast = Forecast(origins, point, np.empty((*point.shape, len(PROBABILITIES))))
+        asked = np.flatnonzero(origins.lengths)
+        for part in in_parts(asked, (panel.lengths + state.rows.lengths)[asked]):
+            features = Features(self.design, panel.take(part), state.among(part))
+            places = origins.spans.rows_of(part)
+            blocks = blocks_of(places[0], places[-1] + 1, max(1, BLOCK // panel.horizon))
+            in_threads(partial(self.fill, forecast, features, part), blocks)
+        return Output(forecast, state.after(panel, self.design))
 
-            in_threads(fill, blocks_of(0, len(series), max(1, BLOCK // horizon)))
-        points = point_of(quantiles, rare)
-        stops = np.cumsum(counts)
-        for wanted, stop, history in zip(origins, stops, rows, strict=True):
-            part = slice(stop - len(wanted), stop)
-            yield Output(Forecast(wanted, points[part], quantiles[part]), self.remembered(history))
-
-    def quantiles_at(
-        self, features: Features, series: IntArray, origins: IntArray
-    ) -> tuple[Array, Array]:
-        """Return (origins, horizon, probabilities), and the recent share of zeros at each."""
-        horizon = self.design.horizon
-        which, steps = np.divmod(np.arange(len(origins) * horizon), horizon)
-        table = features.table(series[which], origins[which], steps)
+    def fill(self, forecast: Forecast, features: Features, part: IntArray, block: IntArray) -> None:
+        """Work out a block of the forecast's origins. `part` has the series of the features."""
+        assert forecast.offsets is not None
+        series = part.searchsorted(forecast.series[block])
+        steps = np.arange(self.design.horizon)[None]
+        table = features.table(series, forecast.origins.values[block], steps)
         line = self.baseline.line(table)
         residuals = self.learner.quantiles(Inputs.of(table, line))
         relative = line[:, None] + self.baseline.error(table)[:, None] * residuals
         quantiles = table.centre[:, None] + table.spread[:, None] * relative
-        return quantiles.reshape(-1, horizon, len(PROBABILITIES)), table.zeros.reshape(-1, horizon)
-
-    def remembered(self, rows: TabularState) -> TabularState:
-        kept = slice(max(0, len(rows.y) - self.design.reach), len(rows.y))
-        future = rows.future[kept][:, self.design.compared_future]
-        return TabularState(rows.y[kept].copy(), rows.past[kept].copy(), future)
-
-    def with_series(self, panel: Sequence[Series]) -> "Tabular":
-        period = min(self.design.periods, default=1)
-        added = {series.id: Scale.of(series, period, series.usual_move()) for series in panel}
-        return replace(self, scales=self.scales | added)
+        point = point_of(quantiles, table.zeros)
+        forecast.point[block] = point.reshape(len(block), -1)
+        forecast.offsets[block] = (quantiles - point[:, None]).reshape(len(block), steps.size, -1)
 
     def describe(self) -> str:
         return self.learner.describe()
@@ -135,10 +114,10 @@ def blocks_of(first: int, stop: int, most: int) -> list[IntArray]:
     return np.array_split(np.arange(first, stop), count) if count else []
 
 
-def in_parts(sizes: Sequence[int]) -> list[IntArray]:
-    """Return runs of series whose rows together are not too many."""
+def in_parts(series: IntArray, sizes: IntArray) -> list[IntArray]:
+    """Return runs of these series whose rows together are not too many."""
     part = np.cumsum(sizes) // MOST_HISTORY
-    return np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(part)) + 1) if len(sizes) else []
+    return np.split(series, np.flatnonzero(np.diff(part)) + 1) if len(series) else []
 
 
 @dataclass(frozen=True)
@@ -151,14 +130,16 @@ class Draw:
     weights: Array
 
     @classmethod
-    def of(cls, panel: Sequence[Series], horizon: int, most: int, seed: int) -> "Draw":
+    def of(cls, panel: Rows, horizon: int, most: int, seed: int) -> "Draw":
         """Draw observed targets, recent ones more often, each with one or several steps."""
         random = np.random.default_rng(seed)
-        targets = [np.flatnonzero(~np.isnan(series.y)) for series in panel]
-        targets = [rows[rows >= min(FEWEST_ROWS, max(1, rows[-1] // 2))] for rows in targets]
-        series = np.repeat(np.arange(len(panel)), [len(rows) for rows in targets])
-        rows = np.concatenate(targets)
-        lengths = np.array([len(part) for part in panel])
+        spans = panel.spans
+        observed = ~np.isnan(panel.y)
+        first = np.clip(spans.last_marked(observed) // 2, 1, FEWEST_ROWS)
+        targets = observed & (spans.place >= spans.each(first))
+        series = spans.owner[targets]
+        rows = spans.place[targets]
+        lengths = panel.lengths
         recency = 0.5 ** ((lengths[series] - rows) / (HALF_LIFE * lengths.max()))
         choices = np.clip(rows - FEWEST_ROWS + 1, 1, horizon)  # steps that can reach each target
         wanted = np.minimum(most * recency / recency.sum(), choices)
@@ -178,7 +159,7 @@ class Draw:
 
 
 @dataclass(frozen=True)
-class TabularEstimator(Estimator[TabularState]):
+class TabularEstimator(Estimator):
     learn: Callable[[Examples], Learner]
     rows: int  # of the table, to learn from
     steadiness: float  # see `Design`
@@ -191,11 +172,9 @@ class TabularEstimator(Estimator[TabularState]):
     def fit(self, panel: Panel, split: Split, context: FitContext) -> Tabular:
         design = Design.of(panel, split, self.calendar, self.steadiness)
         period = min(design.periods, default=1)
-        training = [split.training(series) for series in panel.series]
-        scales = {
-            series.id: Scale.of(rows, period, split.usual_move(series), number)
-            for number, (series, rows) in enumerate(zip(panel.series, training, strict=True))
-        }
+        training = split.training_part(panel.series)
+        moves = split.usual_moves(panel.series)
+        scales = Scales.of(training.values, period, moves, np.arange(len(training)))
         draw = Draw.of(training, design.horizon, self.rows, self.seed)
         if not len(draw.steps):
             raise InputError("The training rows hold no value to learn from; add rows.")
@@ -213,16 +192,14 @@ class TabularEstimator(Estimator[TabularState]):
             draw.copies,
             context.deadline,
         )
-        return Tabular(design, scales, baseline, self.learn(examples))
+        return Tabular(design, ById(training.ids, scales), baseline, self.learn(examples))
 
 
-def table_of(
-    design: Design, scales: dict[str, Scale], panel: Sequence[Series], draw: Draw
-) -> Table:
+def table_of(design: Design, scales: Scales, panel: Rows, draw: Draw) -> Table:
     tables = []
-    for part in in_parts([len(series) for series in panel]):
-        together = [panel[index] for index in part]
-        features = Features(design, scales, together, [continued(None, s) for s in together])
+    for part in in_parts(np.arange(len(panel)), panel.lengths):
+        state = TabularState.start(scales.take(part), design)
+        features = Features(design, panel.take(part), state)
         first, stop = np.searchsorted(draw.series, [part[0], part[-1] + 1])
         of_block = partial(drawn_table, features, draw, part[0])
         tables += in_threads(of_block, blocks_of(first, stop, BLOCK))
@@ -230,4 +207,5 @@ def table_of(
 
 
 def drawn_table(features: Features, draw: Draw, first_series: int, rows: IntArray) -> Table:
-    return features.table(draw.series[rows] - first_series, draw.origins[rows], draw.steps[rows])
+    series = draw.series[rows] - first_series
+    return features.table(series, draw.origins[rows], draw.steps[rows, None])

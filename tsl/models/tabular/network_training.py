@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from tsl.compute.ranks import alone
 from tsl.models.effects import BesideEffects
 from tsl.models.interface import Estimator
-from tsl.models.tabular.history import TabularState
 from tsl.models.tabular.model import Examples, TabularEstimator
 from tsl.models.tabular.network import Layer, QuantileNetwork, encoded
 from tsl.settings import Settings
@@ -104,7 +103,7 @@ def learn(examples: Examples, settings: Settings) -> QuantileNetwork:
     return QuantileNetwork(sometimes_missing, tuple(layers))
 
 
-def estimator(settings: Settings) -> Estimator[TabularState]:
+def estimator(settings: Settings) -> Estimator:
     tabular = TabularEstimator(
         partial(learn, settings=settings), ROWS, STEADINESS, settings.calendar, settings.seed
     )

@@ -12,7 +12,6 @@ from datamodules.numerics.arrays import Array
 from tsl.models.effects import BesideEffects
 from tsl.models.interface import Estimator
 from tsl.models.tabular.boosting import Booster, Boosting
-from tsl.models.tabular.history import TabularState
 from tsl.models.tabular.model import Examples, Inputs, Learner, TabularEstimator
 from tsl.settings import Settings
 from tsl.uncertainty.quantiles import PROBABILITIES
@@ -73,7 +72,7 @@ def learn(examples: Examples, seed: int, effort: float) -> Trees:
     return Trees(median, log_size, shape - np.median(shape), rounds)
 
 
-def estimator(settings: Settings, effort: float = 1.0) -> Estimator[TabularState]:
+def estimator(settings: Settings, effort: float = 1.0) -> Estimator:
     learning = partial(learn, seed=settings.seed, effort=effort)
     tabular = TabularEstimator(
         learning, round(ROWS * effort), STEADINESS, settings.calendar, settings.seed

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from typing import Any
 
 from tsl.format import FORMAT_VERSION
-from tsl.runs.migrations import to_format_2, to_format_3
+from tsl.runs.migrations import to_format_2, to_format_3, to_format_4
 
 STEPS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     2: to_format_2.migrated,
     3: to_format_3.migrated,
+    4: to_format_4.migrated,
 }
 
 

@@ -1,0 +1,109 @@
+"""Values of a future covariate under which a series is zero, as under a flag for being open."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import bdtrc
+
+from datamodules.numerics.arrays import Array, BoolArray, IntArray, thinned
+from datamodules.numerics.stacked import Ragged, Stacked
+from datamodules.series.rows import Rows
+
+GATE_SHARE = 0.9  # of zeros under a covariate's value
+GATE_CHANCE = 1e-4  # small, since every column is tried
+FEWEST_OTHERS = 10  # rows under its other values
+MOST_SERIES = 200  # whose gates are pooled
+
+
+def is_at(covariate: Array, value: Array | float) -> BoolArray:
+    return np.isclose(covariate, value, 1e-5, 1e-6)
+
+
+@dataclass(frozen=True)
+class Gate:
+    """The series is zero wherever this future covariate has this value."""
+
+    column: int
+    value: float
+
+
+@dataclass(frozen=True)
+class Gates(Stacked):
+    column: IntArray
+    value: Array
+
+
+def gated_steps(panel: Rows, gates: Ragged[Gates]) -> BoolArray:
+    shut = np.zeros(len(panel.time), bool)
+    for rank in range(gates.lengths.max(initial=0)):
+        series = np.flatnonzero(gates.lengths > rank)
+        steps = panel.steps.rows_of(series)
+        gate = gates.values.take(gates.spans.starts[panel.steps.owner[steps]] + rank)
+        shut[steps] |= is_at(panel.future[steps, gate.column], gate.value)
+    return shut
+
+
+def under_any(future: Array, gates: tuple[Gate, ...]) -> BoolArray:
+    shut = np.zeros(len(future), bool)
+    for gate in gates:
+        shut |= is_at(future[:, gate.column], gate.value)
+    return shut
+
+
+class Tally(NamedTuple):
+    rows: int  # observed under the gate
+    zeros: int
+    others: int
+    other_zeros: int
+
+    @classmethod
+    def of(cls, gate: Gate, future: Array, y: Array) -> "Tally":
+        under = is_at(future[:, gate.column], gate.value)
+        marks = (~np.isnan(y), y == 0)
+        return cls(*(int(np.sum(part & rows)) for part in (under, ~under) for rows in marks))
+
+
+def gates_in(future: Array, y: Array) -> list[Gate]:
+    """Return the covariates' values under which these rows are zero, and not by chance."""
+    if np.count_nonzero(y == 0) < 2 or not future.size:
+        return []
+    gates = []
+    columns = np.ascontiguousarray(future.T)
+    for ends in (columns.min(axis=1), columns.max(axis=1)):
+        at_the_end = columns == ends[:, None]
+        zeros_there = np.count_nonzero(at_the_end & (y == 0), axis=1)
+        rows_there = np.count_nonzero(at_the_end & ~np.isnan(y), axis=1)
+        mostly_zero = zeros_there >= np.maximum(2, GATE_SHARE * rows_there)
+        for column in np.flatnonzero(mostly_zero).tolist():
+            gate = Gate(column, float(ends[column]))
+            rows, zeros, others, other_zeros = Tally.of(gate, future, y)
+            by_chance = bdtrc(zeros - 1, rows, (other_zeros + 1) / (others + 2))
+            if by_chance < GATE_CHANCE and others >= FEWEST_OTHERS:
+                gates.append(gate)
+    return gates
+
+
+def pooled_gates(panel: Rows) -> tuple[Gate, ...]:
+    sample = Rows.of(thinned(panel, MOST_SERIES))
+    return tuple(gates_in(sample.on_rows(sample.future), sample.y))
+
+
+def own_gates(panel: Rows, pooled: tuple[Gate, ...]) -> Ragged[Gates]:
+    """Return each series' own gates, and those of the panel that it does not contradict."""
+    counts = np.zeros(len(panel), int)
+    found: list[Gate] = []
+    may_have_own = (panel.spans.counts(panel.y == 0) >= 2) & (panel.future.shape[1] > 0)
+    for number in np.flatnonzero(may_have_own | bool(pooled)):
+        series = panel[number]
+        future = series.future[: len(series)]
+        borne_out = [gate for gate in pooled if bears_out(Tally.of(gate, future, series.y))]
+        gates = dict.fromkeys([*borne_out, *gates_in(future, series.y)])
+        counts[number] = len(gates)
+        found += gates
+    columns = np.array([gate.column for gate in found], int)
+    return Ragged(counts, Gates(columns, np.array([gate.value for gate in found], float)))
+
+
+def bears_out(tally: Tally) -> bool:
+    return tally.zeros >= GATE_SHARE * tally.rows and tally.others > tally.other_zeros

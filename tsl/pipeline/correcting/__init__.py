@@ -1,0 +1,1 @@
+"""The online head behind the forecasts of another tool."""

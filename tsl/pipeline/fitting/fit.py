@@ -1,0 +1,207 @@
+"""The one procedure: rows in, pipeline out.
+
+The model is fitted on the training rows. Its errors on the rest choose the head and calibrate the
+intervals. Then it catches up, and learns from those rows too.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array, IntArray
+from datamodules.numerics.stacked import Ragged, Stacked, Subset
+from datamodules.series.events import Events
+from datamodules.series.panel import Panel
+from datamodules.series.rows import Origins
+from datamodules.series.split import Split
+from tsl.models.interface import FitContext, Model, run_from_start, stride_for
+from tsl.models.per_series import PerSeries
+from tsl.models.registry import Chosen
+from tsl.pipeline.fitting.head_choice import Choice, FixedChoice, Record, chosen_head, fixed_head
+from tsl.pipeline.pipeline import Pipeline, PipelineState
+from tsl.pipeline.serving.reconciling import level_shares
+from tsl.pipeline.stages.backbone import BackboneState
+from tsl.pipeline.stages.cleaning import Cleaning, CleaningState
+from tsl.pipeline.stages.flow import Flow
+from tsl.pipeline.stages.heads import FixedHead
+from tsl.pipeline.stages.watching import DriftWatch
+from tsl.settings import Settings
+from tsl.uncertainty.adapting import ConformalState
+from tsl.uncertainty.calibration import calibrate
+from tsl.uncertainty.conformal import Calibration
+from tsl.uncertainty.dependence import Dependence
+from tsl.uncertainty.forecast import Forecast, HeldOut
+from tsl.uncertainty.limits import Limits
+from tsl.uncertainty.stretch import COMBINED, PRETRAINED, TRAINED
+
+WATCHED_ROWS = 2_000  # that the drift detector starts from
+
+
+@dataclass(frozen=True)
+class Validated:
+    """A model, and its forecasts from the last origins of each series, in the series' own units."""
+
+    model: Model
+    forecast: Forecast
+    start: IntArray  # it had not been trained on the rows from here on
+    stride: int = 1  # of its origins
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """What a model's held-out errors decided."""
+
+    model: Model
+    record: Record  # of the model that was validated
+    choice: Choice
+    calibration: Calibration
+    intervals: ConformalState
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Its series are in the order of `Panel.every_series`."""
+
+    pipeline: Pipeline
+    state: PipelineState
+    errors: Ragged[Array]  # one step ahead, on the rows that the fit was given
+    events: Events
+    validated: Validated
+    held_out: HeldOut  # after the head
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One fit of the chosen model to a panel that has no test rows."""
+
+    given: Panel
+    split: Split
+    chosen: Chosen
+    settings: Settings
+    context: FitContext
+    cleaning: Cleaning
+
+    @cached_property
+    def cleaned(self) -> tuple[Flow, CleaningState]:
+        return self.cleaning.start(Flow.of(self.given.series))
+
+    @cached_property
+    def panel(self) -> Panel:
+        """The series as the model sees them."""
+        return self.given.with_series(self.cleaned[0].rows)
+
+    def validated(self) -> Validated:
+        rows = self.panel.series
+        start = self.split.validation_starts(rows)
+        if not rows:
+            return Validated(PerSeries({}), Forecast.nothing(rows), start)
+        model = self.chosen.estimator.fit(self.panel, self.split, self.context)
+        stride = self.stride()
+        honest_in_training = not self.chosen.supports.memorises or model.trained_head()
+        origins = rows.origins_from(0 if honest_in_training and stride == 1 else start, stride)
+        forecast = run_from_start(model, rows, origins).forecast
+        restored = self.cleaned[0].conversion(origins).restored(forecast)
+        return Validated(model, restored, start, stride)
+
+    def stride(self) -> int:
+        """A head that is asked for needs every origin, and so does the papers' protocol."""
+        settings = self.settings
+        head_asked = settings.head != "auto" or settings.order not in ("auto", 0)
+        if head_asked or not (settings.catch_up or self.chosen.supports.pretrained):
+            return 1
+        most = self.chosen.estimator.most_origins(self.panel)
+        return stride_for(self.panel.series, self.split, most, self.panel.seasons)
+
+    def tuned(self, validated: Validated) -> Tuned:
+        rows = self.panel.series
+        supports = self.chosen.supports
+        seen = self.cleaned[0].conversion(validated.forecast.origins).as_seen(validated.forecast)
+        record = Record(rows, seen, validated.start, supports.memorises)
+        choice: Choice = FixedChoice.of(FixedHead.none(), record)
+        if rows and validated.stride == 1:
+            choice = chosen_head(
+                record, self.fixed_head(validated, record), self.panel, self.settings
+            )
+        prior = PRETRAINED if supports.pretrained else COMBINED if supports.combines else TRAINED
+        calibrated = calibrate(choice.corrected, self.panel.period, self.settings.levels, prior)
+        return Tuned(validated.model, record, choice, *calibrated)
+
+    def fixed_head(self, validated: Validated, record: Record) -> FixedHead:
+        if trained := validated.model.trained_head():
+            return FixedHead(trained)
+        return fixed_head(record, self.split.usual_moves(record.rows), self.panel, self.settings)
+
+    def as_validated(self, validated: Validated) -> Fitted:
+        """Return the pipeline around the model as it is."""
+        tuned = self.tuned(validated)
+        return self.assembled(validated, tuned, *self.run_to_the_present(tuned, validated.stride))
+
+    def caught_up(self, validated: Validated) -> Fitted:
+        """Return the pipeline once the model and its head have learnt from all rows."""
+        if not self.panel.series:
+            return self.as_validated(validated)
+        tuned = self.tuned(validated)
+        model = self.chosen.estimator.refit(validated.model, self.panel, self.context)
+        calibration = tuned.calibration.beside(model.pretrained_share())
+        tuned = replace(tuned, model=model, calibration=calibration)
+        final, state = self.run_to_the_present(tuned, validated.stride)
+        choice = tuned.choice.caught_up(tuned.record, final, model.trained_head(), self.settings)
+        return self.assembled(validated, replace(tuned, choice=choice), final, state)
+
+    def run_to_the_present(self, tuned: Tuned, stride: int) -> tuple[Record, Stacked]:
+        rows = self.panel.series
+        origins: Origins = rows.origins_from(0)
+        if tuned.record.memorises or stride > 1:  # only from the rows that the head will read
+            lookback = tuned.choice.lookback
+            origins = rows.latest_origins(lookback) if lookback else rows.no_origins()
+        forecast, state = run_from_start(tuned.model, rows, origins)
+        return replace(tuned.record, forecast=forecast), state
+
+    def assembled(
+        self, validated: Validated, tuned: Tuned, final: Record, model_state: Stacked
+    ) -> Fitted:
+        flow, cleaning = self.cleaned
+        rows = flow.rows
+        head, head_state = tuned.choice.state(final)
+        limits = Limits(self.settings.floor, self.settings.ceiling)
+        pipeline = Pipeline(
+            self.cleaning, tuned.model, head, tuned.calibration, limits, validated.stride
+        )
+        watched_from = np.maximum(validated.start, rows.lengths - WATCHED_ROWS)
+        watched = replace(flow, backbone=tuned.record.forecast.since(watched_from))
+        watched, drift = DriftWatch().advance(*DriftWatch().start(watched))
+        backbone = BackboneState.after(rows, Subset.of_all(model_state))
+        state = PipelineState(cleaning, backbone, head_state, tuned.intervals, drift)
+
+        honest = tuned.record if final.memorises or validated.stride > 1 else final
+        one_step = Forecast(honest.forecast.origins, honest.forecast.point[:, :1])
+        factors = rows.by_row(one_step.origins, flow.conversion(one_step.origins).factor[:, 0])
+        errors = rows.values.with_values((rows.y - one_step.one_step(rows)) * factors)
+        held_out = tuned.choice.corrected
+        return self.with_others(
+            Fitted(pipeline, state, errors, watched.events, validated, held_out)
+        )
+
+    def with_others(self, fitted: Fitted) -> Fitted:
+        """Start the series that no model can learn from, which get the naive forecast."""
+        others = self.given.set_aside
+        if not others:
+            return fitted
+        _, state = fitted.pipeline.start_naive(others)
+        moves = others.values.with_values(others.y - others.spans.lagged(others.y, 1))
+        return replace(
+            fitted,
+            state=PipelineState.concat([fitted.state, state]),
+            errors=Ragged.concat([fitted.errors, moves]),
+        )
+
+    def ready_for_totals(self, fitted: Fitted) -> Fitted:
+        """Add how the errors go together, which a pipeline that only backtests does not need."""
+        validated = fitted.validated
+        forecast = validated.forecast.since(validated.start)
+        own_units = HeldOut(self.given.series, forecast, validated.start)
+        shares = level_shares(own_units, self.given.schema.layout, self.given.period)
+        dependence = Dependence.of(fitted.held_out)
+        pipeline = replace(fitted.pipeline, dependence=dependence, level_shares=shares)
+        return replace(fitted, pipeline=pipeline)

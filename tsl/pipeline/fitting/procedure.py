@@ -1,0 +1,178 @@
+"""Fit twice: on the rows before the test for the scores, and on all rows for the forecast."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from datamodules.errors import log, some
+from datamodules.numerics.arrays import Array, at_most, thinned
+from datamodules.numerics.stacked import places_of
+from datamodules.series.events import Events, in_order, merged_events
+from datamodules.series.panel import Loaded, Panel, panel_of
+from datamodules.series.rows import Rows
+from datamodules.series.split import Split
+from tsl.evaluation.events import note_events
+from tsl.models.interface import EXAMINED_SERIES, FitContext, TestRows
+from tsl.models.registry import Chosen, chosen_model, shortfall
+from tsl.models.unused import note_unused
+from tsl.pipeline.fitting.backtest import Backtest, Tested
+from tsl.pipeline.fitting.fit import Fit, Fitted, Validated
+from tsl.pipeline.fitting.joining import Joining
+from tsl.pipeline.pipeline import Pipeline, PipelineState
+from tsl.pipeline.serving.predictor import Predictor
+from tsl.pipeline.serving.state import PanelState
+from tsl.pipeline.stages.cleaning import Cleaning
+from tsl.pipeline.stages.flow import Flow
+from tsl.settings import Settings
+from tsl.uncertainty.limits import Limits
+
+if TYPE_CHECKING:
+    from tsl.training.network import Backbone
+
+SMALL = 150  # rows in all; so few are cheap to fit afresh, and each one may change the choices
+MANY_SHIFTED = 0.25  # of the series
+RESHAPED = 0.3  # usual moves
+COMPARED_SERIES = 100
+
+
+@dataclass(frozen=True)
+class Trained:
+    backtest: Backtest
+    before_test: Joining  # backtests further series
+    predictor: Predictor
+    state: PanelState
+
+
+@dataclass(frozen=True)
+class Procedure:
+    data: Loaded
+    settings: Settings
+    backbone: "Backbone | None"  # the user's own module
+    context: FitContext
+
+    def run(self, panel: Panel, split: Split) -> Trained:
+        """The panel is that of `data`, and still has its test rows."""
+        settings = self.settings
+        every = panel.every_series
+        Limits(settings.floor, settings.ceiling).check(every, panel.schema.clock)
+        note_unused(settings, panel.schema)
+        known = panel.before_test(split)
+        chosen = chosen_model(settings, self.backbone, known, split)
+        fit = Fit(known, split, chosen, settings, self.context, Cleaning.of(known, settings))
+        starts = split.test_starts(every)
+        is_final = bool((starts == every.lengths).all()) or not settings.catch_up
+        first = self.first_fit(fit, is_final)
+        tested = Tested.of(every, starts, first.pipeline, first.state, first.validated.stride)
+        backtest = Backtest.of(first, tested, panel.schema)
+        note_choices(first, chosen, settings)
+        longest = int(every.lengths.max())
+        no_series = tested.state.take(np.empty(0, int))
+        before_test = Joining(Predictor(panel.schema, first.pipeline, longest), no_series)
+        if is_final:
+            events = merged_events(first.events, tested.events)
+            return Trained(
+                backtest, before_test, *served(panel, first.pipeline, tested.state, events)
+            )
+
+        fit, validated = self.second_fit(panel, split, chosen, first, tested)
+        del first, tested  # to make room
+        second = fit.ready_for_totals(fit.caught_up(validated or fit.validated()))
+        final = served(fit.given, second.pipeline, second.state, second.events)
+        return Trained(backtest, before_test, *final)
+
+    def first_fit(self, fit: Fit, is_final: bool) -> Fitted:
+        """A costly model that only serves the backtest is spared its catching up."""
+        validated = fit.validated()
+        catches_up = self.settings.catch_up and (is_final or validated.stride == 1)
+        fitted = fit.caught_up(validated) if catches_up else fit.as_validated(validated)
+        return fit.ready_for_totals(fitted) if is_final else fitted
+
+    def second_fit(
+        self, panel: Panel, split: Split, chosen: Chosen, first: Fitted, tested: Tested
+    ) -> tuple[Fit, Validated | None]:
+        """Go on from the first fit's model, with the test as more validation, if that will do."""
+        settings = self.settings
+        whole, whole_split = panel_of(self.data, settings, tested=False)
+        context = FitContext(jobs=self.context.jobs, deadline=self.context.deadline)
+        outgrown = chosen.name != settings.model and not shortfall(
+            settings.model, whole, whole_split
+        )
+        cleaning = Cleaning.of(whole, settings)
+        reshaped = calendar_changed(whole, first.pipeline.cleaning, cleaning)
+        if outgrown or reshaped or needs_a_fresh_start(panel, whole, tested.events):
+            chosen = chosen_model(settings, self.backbone, whole, whole_split)
+            return Fit(whole, whole_split, chosen, settings, context, cleaning), None
+        if chosen.supports.combines and panel.series:
+            sample = Rows.of(at_most(panel.series, EXAMINED_SERIES))
+            flow, _ = first.pipeline.cleaning.start(Flow.of(sample))
+            context = replace(context, tested=TestRows(flow.rows, split.validated_on_test()))
+        modelled = np.arange(len(panel.series))
+        starts = tested.start[modelled]
+        later = tested.prediction.backbone.take(modelled).renumbered(starts)
+        forecast = first.validated.forecast.before(starts).then(later)
+        validated = replace(first.validated, model=first.pipeline.model, forecast=forecast)
+        return Fit(whole, whole_split, chosen, settings, context, cleaning), validated
+
+
+def calendar_changed(panel: Panel, before: Cleaning, after: Cleaning) -> bool:
+    """Say whether the later rows have shown shapes that the first model had to learn by itself."""
+    if not panel.series:
+        return False
+    sample = Rows.of(thinned(panel.series, COMPARED_SERIES))
+
+    def seen(cleaning: Cleaning) -> Array:
+        effect = cleaning.effect_on(sample)
+        return effect.at(sample.is_row).taken_out(sample.y) if effect else sample.y
+
+    change = np.nan_to_num(seen(after) - seen(before))
+    changed = np.sqrt(sample.spans.means(change**2)) > RESHAPED * sample.usual_moves()
+    return bool(changed.mean() > MANY_SHIFTED)
+
+
+def needs_a_fresh_start(tested_on: Panel, whole: Panel, events: Events) -> bool:
+    def form(panel: Panel) -> tuple[object, ...]:
+        rows = panel.series
+        return panel.schema.form, panel.seasons, rows.ids.tolist(), rows.lengths.tolist()
+
+    # A shift is sized from two rows in the test, and far better with hindsight.
+    shifted = sum(any(event.kind == "shift" for event in own) for own in events.values())
+    small = len(whole.series.y) < SMALL
+    return form(tested_on) != form(whole) or small or shifted > MANY_SHIFTED * len(whole.edges)
+
+
+def note_choices(fitted: Fitted, chosen: Chosen, settings: Settings) -> None:
+    head = fitted.pipeline.head
+    if settings.weighting != "uniform" and not head.recency:
+        reason = "did no better on validation" if head.lookback else "needs a fixed error head"
+        log.warning(f"The weights are uniform: --weighting discrepancy {reason}.")
+    if (stride := fitted.validated.stride) > 1:
+        log.warning(
+            f"To save time, {chosen.name} is scored at one origin in {stride:,} "
+            "before it catches up, and has no error head; --head online uses every origin."
+        )
+
+
+def served(
+    panel: Panel, pipeline: Pipeline, stages: PipelineState, events: Events
+) -> tuple[Predictor, PanelState]:
+    """Return what goes on from the end of the panel, and tell the user what was found in it."""
+    if panel.set_aside:
+        log.warning(
+            f"{len(panel.set_aside):,} series that are constant or have under three values get "
+            f"the naive forecast: {some(panel.set_aside.ids, 5)}."
+        )
+    if calendar := pipeline.cleaning.calendar:
+        log.warning(
+            f"The forecast follows shapes that come round with the calendar: {calendar.describe()} "
+            "(--calendar false leaves them out)."
+        )
+    note_events({name: in_order(own) for name, own in events.items()}, panel.schema.clock)
+    order = places_of(panel.edges.ids, panel.every_series.ids)
+    history = panel.every_series.take(order)
+    state = PanelState.of(panel.edges, stages.among(order), history, panel.schema)
+    predictor = Predictor(panel.schema, pipeline, int(history.lengths.max()))
+    ends = state.ends(panel.horizon)
+    if not ends.ready.any():
+        log.warning(predictor.covariate_message(ends))
+    return predictor, state

@@ -1,0 +1,1 @@
+"""What a fitted pipeline does: update, predict, explain and total."""

@@ -1,0 +1,142 @@
+"""Parts that add up to a forecast, for any model, by forecasting again with other covariates.
+
+The baseline has every future covariate at its usual value. The covariates are then switched to
+their planned values one by one, in their order and in reverse, and each gets the mean of what it
+changed. That is the Shapley value as long as no three of them interact.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from datamodules.numerics.arrays import Array
+from datamodules.reading.layout import covariate_heading, covariate_key
+from datamodules.series.covariates import Encoding
+from datamodules.series.usual import blocks_of
+from tsl.pipeline.serving.plans import Future, next_steps
+from tsl.pipeline.serving.predictor import Predictor
+from tsl.pipeline.serving.state import PanelState
+
+OWN_COLUMNS = ("unique_id", "ds", "forecast", "baseline", "holidays", "correction")
+MOST_LABELS = 6  # of one covariate, whose effects are shown
+
+
+def with_covariates(future: Future, values: Array) -> Future:
+    """`values` is (series, 1 or horizon, columns)."""
+    rows = future.rows
+    covariates = rows.future.copy()
+    ahead = np.broadcast_to(values, (len(rows), rows.horizon, covariates.shape[1]))
+    covariates[~rows.is_row] = np.concatenate(ahead)
+    return replace(future, rows=replace(rows, future=covariates))
+
+
+def backbones(predictor: Predictor, future: Future) -> Array:
+    """Return the model's own forecasts of the wanted rows."""
+    return predictor.prediction(future).backbone.point[future.wanted]
+
+
+class Switchboard:
+    """Forecasts with some covariates as planned and the others as usual."""
+
+    def __init__(self, predictor: Predictor, future: Future, planned: Array) -> None:
+        """`planned` is the model's own forecast under the whole plan."""
+        self.predictor = predictor
+        self.future = future
+        blocks = [columns for _, columns in blocks_of(predictor.schema.future)]
+        self.blocks = [*blocks, slice(blocks[-1].stop if blocks else 0, None)]  # then the holidays
+        self.usual = future.state.usual[:, None]
+        ahead = future.rows.future[~future.rows.is_row]
+        self.planned = ahead.reshape(*future.wanted.shape, ahead.shape[1])
+        self.forecasts = {frozenset(self.unusual()): planned}
+
+    def unusual(self) -> list[int]:
+        """Return the covariates that the plan ever moves from their usual value."""
+        moved = (self.planned != self.usual).any(axis=(0, 1))
+        return [number for number, columns in enumerate(self.blocks) if moved[columns].any()]
+
+    def forecast(self, switched: Sequence[int]) -> Array:
+        key = frozenset(switched)
+        if key not in self.forecasts:
+            as_planned = np.zeros(self.usual.shape[-1], bool)
+            for number in key:
+                as_planned[self.blocks[number]] = True
+            future = with_covariates(self.future, np.where(as_planned, self.planned, self.usual))
+            self.forecasts[key] = backbones(self.predictor, future)
+        return self.forecasts[key]
+
+    def parts(self) -> Array:
+        """Return (covariates and holidays, rows)."""
+        parts = np.zeros((len(self.blocks), len(self.forecast([]))))
+        unusual = self.unusual()
+        for order in (unusual, unusual[::-1]):
+            for place, number in enumerate(order):
+                parts[number] += (
+                    self.forecast(order[: place + 1]) - self.forecast(order[:place])
+                ) / 2
+        return parts
+
+
+def explanation(predictor: Predictor, future: Future) -> pd.DataFrame:
+    schema = predictor.schema
+    made = predictor.prediction(future)
+    forecast = made.point[future.wanted]
+    backbone = made.backbone.point[future.wanted]
+    switchboard = Switchboard(predictor, future, backbone)
+    names = [covariate_heading(name, OWN_COLUMNS) for name in schema.layout.future]
+    columns = {"forecast": forecast, "baseline": switchboard.forecast([])}
+    columns |= dict(zip([*names, "holidays"], switchboard.parts(), strict=True))
+    columns["correction"] = forecast - backbone
+    frame = future.frame(schema).join(pd.DataFrame(columns))
+    return schema.layout.with_id_columns(frame)
+
+
+@dataclass(frozen=True)
+class Effect:
+    """How the total forecast changes when one covariate leaves its usual value throughout."""
+
+    covariate: str
+    change: str
+    share: float  # of the total
+
+
+def contrasts(encoding: Encoding, usual: Array) -> dict[str, Array]:
+    """Return other values worth trying, by their description; each is (series, columns)."""
+
+    def encoded(values: Sequence[float | str] | Array) -> Array:
+        return encoding.encode(pd.DataFrame({covariate_key(encoding.name): values}))
+
+    if encoding.mean is None:
+        labels = encoding.categories[:MOST_LABELS]
+        return {f"is {label}": encoded([label] * len(usual)) for label in labels}
+    if encoding.low == encoding.high:
+        return {}
+    numbers = encoding.number_of(usual[:, 0].astype(float))
+    low, high = encoding.known_range
+    if encoding.categories or np.allclose([low, high], [0, 1]):
+        other = low if np.allclose(numbers, high, atol=1e-4) else high
+        return {f"is {other:g}": encoded(np.full(len(usual), other))}
+    step = float(f"{encoding.deviation:.1g}")
+    side = -1 if numbers.mean() > encoding.mean else 1  # towards the values that were learnt from
+    return {f"{'falls' if side < 0 else 'rises'} by {step:g}": encoded(numbers + side * step)}
+
+
+def effects(predictor: Predictor, state: PanelState) -> list[Effect]:
+    """Return what each future covariate does to these series. It needs no plan."""
+    schema = predictor.schema
+    future = next_steps(schema, state)
+    usual = state.usual
+
+    def total(rows: Array) -> float:
+        return float(backbones(predictor, with_covariates(future, rows[:, None])).sum())
+
+    baseline = total(usual) if schema.future else 0.0
+    found = []
+    for encoding, columns in blocks_of(schema.future if baseline > 0 else ()):
+        for change, values in contrasts(encoding, usual[:, columns]).items():
+            rows = usual.copy()
+            rows[:, columns] = values
+            if not np.allclose(rows, usual):
+                found.append(Effect(encoding.name, change, total(rows) / baseline - 1))
+    return found

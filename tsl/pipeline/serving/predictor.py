@@ -1,0 +1,144 @@
+"""A fitted pipeline with its schema: take new rows into a state, and forecast from one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from datamodules.errors import some
+from datamodules.numerics.arrays import IntArray
+from datamodules.numerics.stacked import Ragged, places_of
+from datamodules.series.edges import Delivery, Given, Histories, laid_over
+from datamodules.series.panel import can_teach
+from datamodules.series.rows import Origins, Rows
+from datamodules.series.schema import Schema
+from tsl.models.interface import Request
+from tsl.pipeline.pipeline import Pipeline, Prediction
+from tsl.pipeline.serving import arrivals
+from tsl.pipeline.serving.arrivals import LONGEST_PAUSE, Arrived
+from tsl.pipeline.serving.plans import Future
+from tsl.pipeline.serving.receipt import Receipt
+from tsl.pipeline.serving.state import Ends, PanelState
+from tsl.uncertainty.scores import interval_columns, with_quantiles
+
+SHOWN_ROWS = 1_000  # of each series' updates, which the report draws
+YOUNG_ROWS = 100  # until it has this many, a new series is taken in afresh with each update
+NO_FORECAST = "No forecast for"
+
+
+@dataclass(frozen=True)
+class Predictor:
+    schema: Schema
+    pipeline: Pipeline
+    longest: int  # rows of the longest series at fitting
+    shown_rows: int = SHOWN_ROWS
+
+    @property
+    def drops_launch(self) -> bool:
+        return self.pipeline.cleaning.peaks is not None
+
+    def taken(
+        self, state: PanelState, delivery: Delivery, where: str, histories: Histories
+    ) -> tuple[PanelState, Receipt]:
+        """Return the state after those of the rows that it has not seen."""
+        places = places_of(delivery.ids, state.edges.ids)
+        order = np.argsort(np.where(places < 0, len(state), places), kind="stable")
+        delivery = delivery.among(order)
+        places = places[order]
+        grown = (places >= 0) & (state.young.lengths[places] == 0)
+        receipts = []
+        if grown.any():
+            rows = delivery.rows.among(np.flatnonzero(grown))
+            state, receipt = self.continued(state, places[grown], rows, where, histories)
+            receipts.append(receipt)
+        if not grown.all():
+            state, receipt = self.joined(state, delivery.among(np.flatnonzero(~grown)), where)
+            receipts.append(receipt)
+        return state, Receipt.total(receipts)
+
+    def continued(
+        self,
+        state: PanelState,
+        series: IntArray,
+        given: Ragged[Given],
+        where: str,
+        histories: Histories,
+    ) -> tuple[PanelState, Receipt]:
+        before = state.among(series)
+        arrived = arrivals.continued(self, before.edges, given, where)
+        self.pipeline.limits.check(arrived.rows, self.schema.clock)
+        request = Request(self.origins_among(arrived.rows))
+        flow, stages = self.pipeline.advance(arrived.rows, before.stages, request)
+        revised = arrivals.revised_times(given, before.edges, histories)
+        after = replace(before, edges=arrived.edges, stages=stages)
+        receipt = replace(receipt_of(arrived), revised=revised, events=flow.events)
+        return state.put(series, after), receipt
+
+    def origins_among(self, rows: Rows) -> Origins:
+        origins = rows.origins_from(0, self.pipeline.stride)
+        return origins.where(origins.values < origins.spans.each(rows.lengths))
+
+    def joined(
+        self, state: PanelState, delivery: Delivery, where: str
+    ) -> tuple[PanelState, Receipt]:
+        """Start new series, and start again those that are young. The young come first."""
+        places = places_of(delivery.ids, state.edges.ids)
+        young = places[places >= 0]
+        none_yet = Ragged.empty(len(places) - len(young), state.young.values)
+        earlier = Ragged.concat([state.young.take(young), none_yet])
+        whole = Delivery(delivery.ids, laid_over(delivery.rows, earlier))
+        whole = arrivals.from_first_value(whole)
+        if not len(whole):
+            return state, Receipt()
+        arrived = arrivals.newcomers(self, whole, where)
+        rows = arrived.rows
+        self.pipeline.limits.check(rows, self.schema.clock)
+        flow, stages = self.pipeline.start(rows)
+        still_young = (rows.lengths < YOUNG_ROWS) | ~can_teach(rows.values)
+        started = replace(
+            PanelState.of(arrived.edges, stages, rows, self.schema),
+            young=whole.rows.last(LONGEST_PAUSE * still_young),
+        )
+        places = places_of(rows.ids, state.edges.ids)
+        order = np.arange(len(state))
+        order[places[places >= 0]] = len(state) + np.flatnonzero(places >= 0)
+        order = np.r_[order, len(state) + np.flatnonzero(places < 0)]
+        receipt = replace(
+            receipt_of(arrived),
+            joined=tuple(rows.ids[flow.modelled & (places < 0)]),
+            waiting=tuple(rows.ids[~flow.modelled]),
+            events=flow.events,
+        )
+        return PanelState.concat([state, started]).among(order), receipt
+
+    def prediction(
+        self, future: Future, levels: Sequence[float] = (), probabilities: Sequence[float] = ()
+    ) -> Prediction:
+        """Without `levels`, the bounds are those of the run's first level."""
+        levels = levels or self.pipeline.calibration.levels[:1]
+        return self.pipeline.predict(future.rows, future.state.stages, levels, probabilities)
+
+    def forecast(
+        self, future: Future, levels: Sequence[float], probabilities: Sequence[float]
+    ) -> pd.DataFrame:
+        made = self.prediction(future, levels, probabilities)
+        bounds = interval_columns(made.bounds[:, future.wanted], levels)
+        frame = future.frame(self.schema).assign(forecast=made.point[future.wanted], **bounds)
+        frame = with_quantiles(frame, made.quantiles[future.wanted], probabilities)
+        return self.schema.layout.with_id_columns(frame)
+
+    def covariate_message(self, ends: Ends) -> str:
+        """Return why some series have no forecast, or "" if all have one."""
+        if ends.ready.all():
+            return ""
+        return (
+            f"{NO_FORECAST} {some(sorted(ends.ids[~ends.ready]), 3)}: "
+            f"{some(self.schema.layout.future)} must be known for the next {self.schema.horizon} "
+            "step(s); give them with --plan, or add those rows with the target left empty."
+        )
+
+
+def receipt_of(arrived: Arrived) -> Receipt:
+    planned = bool(arrived.edges.pending.lengths.any())
+    return Receipt(len(arrived.rows), len(arrived.rows.y), planned, arrived.skipped)

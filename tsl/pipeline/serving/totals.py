@@ -1,0 +1,206 @@
+"""Joint sample paths, and totals over series and over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from datamodules import limits
+from datamodules.errors import InputError, log, some
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
+from datamodules.options import Names, listed
+from datamodules.reading.cells import folded
+from datamodules.reading.layout import Layout
+from datamodules.series.clock import DAY, Clock
+from datamodules.series.edges import Histories
+from datamodules.series.periods import PERIODS, period_of, period_start
+from tsl.pipeline.serving.plans import Future
+from tsl.pipeline.serving.predictor import Predictor
+from tsl.pipeline.serving.reconciling import Reconciliation
+from tsl.uncertainty.dependence import Dependence
+from tsl.uncertainty.paths import GRID, Distribution, Sampler
+from tsl.uncertainty.scores import interval_columns, with_quantiles
+
+PATHS = 2_000  # behind the bounds of a total
+FEWER_PATHS = 500  # of more than
+MANY_SERIES = 2_000
+
+
+def distributions(predictor: Predictor, future: Future) -> list[Distribution]:
+    made = predictor.prediction(future, probabilities=GRID.tolist())
+    return list(map(Distribution, future.rows.ids, made.point, made.quantiles))
+
+
+def dependence_of(predictor: Predictor) -> Dependence:
+    if predictor.pipeline.dependence is not None:
+        return predictor.pipeline.dependence
+    log.warning("This run did not learn how its errors go together; refit it for sound totals.")
+    return Dependence.assumed(predictor.schema.horizon)
+
+
+def sample_frame(
+    predictor: Predictor, future: Future, count: int, seed: int, chunks: int
+) -> pd.DataFrame:
+    rows = future.frame(predictor.schema)
+    if len(rows) * chunks * count > limits.SAMPLES:
+        raise InputError(
+            f"{count:,} paths of these forecasts are over the limit of {limits.SAMPLES:,} "
+            "rows; draw fewer, give a plan of fewer series, or ask predict for totals."
+        )
+    sampler = Sampler(dependence_of(predictor), count, seed)
+    pairs = zip(distributions(predictor, future), future.wanted, strict=True)
+    paths = np.concatenate([sampler.paths(forecast)[wanted] for forecast, wanted in pairs])
+    frame = rows.loc[rows.index.repeat(count)].reset_index(drop=True)
+    frame = frame.assign(sample=np.tile(np.arange(count), len(rows)), y=paths.ravel())
+    return predictor.schema.layout.with_id_columns(frame)
+
+
+def groups_of(ids: Sequence[str], by: Names, layout: Layout) -> pd.DataFrame:
+    """Return each series' total as `unique_id`, and then the columns that name that total."""
+    known = {name: [labels.get(i, "") for i in ids] for name, labels in layout.attributes.items()}
+    if len(layout.id) == 1:
+        known.setdefault(layout.id[0], layout.labels(ids).tolist())
+    if by is None or by == "unique_id":
+        return layout.with_id_columns(pd.DataFrame({"unique_id": layout.labels(ids)}))
+    if by == "all" and "all" not in known:
+        return pd.DataFrame({"unique_id": ["all"] * len(ids)})
+    spelled = {folded(name): name for name in known}
+    columns = {}
+    for name in (by,) if isinstance(by, str) and folded(by) in spelled else listed(by) or ("",):
+        if folded(name) not in spelled:
+            raise InputError(
+                f'There is no id or static column "{name}" to total by; use '
+                f"{some([*known, 'all'])}, or train with --static."
+            )
+        columns[spelled[folded(name)]] = known[spelled[folded(name)]]
+    frame = pd.DataFrame(columns)
+    labels = frame.astype(str).agg("/".join, axis=1) if len(columns) > 1 else frame.iloc[:, 0]
+    return pd.concat([labels.rename("unique_id"), frame], axis=1)
+
+
+@dataclass(frozen=True)
+class Periods:
+    """What is totalled over time: nothing, the whole horizon, or periods of the calendar."""
+
+    clock: Clock
+    over: str | None
+
+    def __post_init__(self) -> None:
+        if self.over not in (None, "horizon", *PERIODS[1:]):
+            raise InputError(f"--over cannot be {self.over!r}; use horizon, {some(PERIODS[1:])}.")
+        if self.over in PERIODS and not self.clock.dated:
+            raise InputError(f"--over {self.over} needs dates; use --over horizon.")
+
+    def keys(self, times: IntArray, first: int) -> IntArray:
+        """Return each row's time in the totals. A row of several days counts by its middle one."""
+        if self.over is None:
+            return times
+        if self.over == "horizon":
+            return np.full(len(times), first)
+        covered = self.clock.days_covered(times)
+        middles = (covered.first + covered.last) // 2 * DAY
+        return period_start(period_of(middles, self.over), self.over)
+
+    def decode(self, keys: IntArray) -> pd.Index:
+        return self.clock.decode_local(keys) if self.over in PERIODS else self.clock.decode(keys)
+
+    def note_partial(self, times: IntArray) -> None:
+        if self.over not in PERIODS:
+            return
+        ends = np.array([times.min(), times.max()])
+        beyond = self.clock.shifted(ends, np.array([-1, 1]))
+        cut = self.keys(ends, 0)[self.keys(ends, 0) == self.keys(beyond, 0)]
+        if len(cut):
+            starts = " and ".join(self.decode(np.unique(cut)).strftime("%Y-%m-%d"))
+            log.warning(
+                f"The forecast covers only part of the {self.over} from {starts}, and so does its "
+                "total."
+            )
+
+
+@dataclass(frozen=True)
+class Part:
+    """One series of a total."""
+
+    forecast: Distribution
+    wanted: BoolArray  # (horizon,)
+    times: IntArray  # of the wanted steps
+    expected: Array  # (horizon,)
+
+
+def parts_of(
+    predictor: Predictor, future: Future, histories: Histories | None, series: int | None
+) -> list[Part]:
+    """Totals are reconciled only where the future is that of all `series`, from their edges."""
+    forecasts = distributions(predictor, future)
+    pipeline = predictor.pipeline
+    lifts = pipeline.dependence.lifts if pipeline.dependence else {}
+    expected = np.array([part.expected(lifts.get(part.id, 0.0)) for part in forecasts])
+    from_every_edge = len(future.rows) == series and not future.rows.lengths.any()
+    if histories and pipeline.level_shares and from_every_edge:
+        edges = future.state.edges
+        layout = predictor.schema.layout
+        reconciliation = Reconciliation(pipeline.level_shares, layout, pipeline.cleaning.period)
+        expected = reconciliation.applied(expected, edges.ids, edges.after(histories.of(edges.ids)))
+    times = [own[wanted] for own, wanted in zip(future.times, future.wanted, strict=True)]
+    return list(map(Part, forecasts, future.wanted, times, expected))
+
+
+@dataclass(frozen=True)
+class Total:
+    keys: IntArray  # (periods,)
+    expected: Array
+    quantiles: Array  # (periods, probabilities)
+
+
+def total_of(
+    parts: Sequence[Part], periods: Periods, sampler: Sampler, probabilities: Array
+) -> Total:
+    first = min(int(part.times[0]) for part in parts)
+    part_keys = [periods.keys(part.times, first) for part in parts]
+    keys = np.unique(np.concatenate(part_keys))
+    expected = np.zeros(len(keys))
+    paths = np.zeros((len(keys), sampler.shape[1]))
+    for part, own_keys in zip(parts, part_keys, strict=True):
+        places, starts = np.unique(np.searchsorted(keys, own_keys), return_index=True)
+        wanted = part.wanted
+        expected[places] += np.add.reduceat(part.expected[wanted], starts)
+        paths[places] += np.add.reduceat(sampler.paths(part.forecast)[wanted], starts)
+    quantiles = np.quantile(paths, probabilities, axis=1).T
+    # A slight lean in each of many forecasts adds up, so the paths are centred on the total.
+    drawn = paths.mean(axis=1)
+    if paths.min() >= 0:
+        return Total(keys, expected, quantiles * (expected / np.where(drawn, drawn, 1))[:, None])
+    return Total(keys, expected, quantiles + (expected - drawn)[:, None])
+
+
+def totals_frame(
+    predictor: Predictor,
+    parts: Sequence[Part],
+    by: Names,
+    over: str | None,
+    levels: Sequence[float],
+    probabilities: Sequence[float],
+) -> pd.DataFrame:
+    schema = predictor.schema
+    groups = groups_of([part.forecast.id for part in parts], by, schema.layout)
+    periods = Periods(schema.clock, over)
+    periods.note_partial(np.concatenate([part.times for part in parts]))
+    count = PATHS if len(parts) <= MANY_SERIES else FEWER_PATHS
+    sampler = Sampler(dependence_of(predictor), count, seed=0)
+    tails = (1 - np.array(levels) / 100) / 2
+    wanted = np.r_[tails, 1 - tails, probabilities]
+    places = list(groups.groupby(groups.iloc[:, 0], sort=False).indices.values())
+    totals = [total_of([parts[i] for i in group], periods, sampler, wanted) for group in places]
+
+    firsts = np.repeat([group[0] for group in places], [len(total.keys) for total in totals])
+    names = groups.iloc[firsts].reset_index(drop=True)
+    expected = np.concatenate([total.expected for total in totals])
+    quantiles = np.concatenate([total.quantiles for total in totals])
+    low, high, asked = np.split(quantiles, [len(levels), 2 * len(levels)], axis=1)
+    times = periods.decode(np.concatenate([total.keys for total in totals]))
+    frame = pd.DataFrame({"unique_id": names.iloc[:, 0], "ds": times, "forecast": expected})
+    bounds = np.minimum(low, expected[:, None]), np.maximum(high, expected[:, None])
+    frame = with_quantiles(frame.assign(**interval_columns(bounds, levels)), asked, probabilities)
+    return frame.join(names.drop(columns=frame.columns, errors="ignore"))

@@ -1,0 +1,113 @@
+"""What passes from stage to stage, and what a stage is.
+
+    clean → model → guard → head → guard → intervals,    and the drift detectors beside
+
+Between the stages, forecasts are in the units that the model sees.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array, BoolArray
+from datamodules.numerics.stacked import Stacked
+from datamodules.series.calendar.shapes import CalendarEffect
+from datamodules.series.closures import Closed, Expectations
+from datamodules.series.events import Events, merged_events
+from datamodules.series.rows import Origins, Rows
+from tsl.models.interface import Request
+from tsl.uncertainty.forecast import Forecast
+from tsl.uncertainty.limits import Extents
+
+State = TypeVar("State", bound=Stacked)
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """From the model's units to the series' own. Both are (origins, 1 or horizon)."""
+
+    factor: Array
+    offset: Array
+
+    def restored(self, forecast: Forecast) -> Forecast:
+        return forecast.times(self.factor).plus(self.offset)
+
+    def as_seen(self, forecast: Forecast) -> Forecast:
+        return forecast.plus(-self.offset).times(1 / self.factor)
+
+
+@dataclass(frozen=True)
+class Removed:
+    """What cleaning took out of some rows, and has to be put back into their forecasts."""
+
+    offset: Array  # (origins,): the model sees (y - offset) / factor
+    factor: Array
+    extents: Extents  # at every origin, without the values that were kept from the model
+    calendar: CalendarEffect | None = None  # was taken out first, and is put back last
+    closures: Expectations | None = None
+
+
+@dataclass(frozen=True)
+class Flow:
+    rows: Rows  # as given, and after cleaning as the model sees them
+    request: Request
+    backbone: Forecast  # the model's own
+    forecast: Forecast  # after the head
+    modelled: BoolArray  # (series,): false for one that gets the naive forecast
+    removed: Removed | None = None
+    widths: Array | None = None  # (2, origins, horizon, levels): below and above the forecast
+    events: Events = field(default_factory=dict)
+    unsafe: frozenset[str] = frozenset()  # the series whose forecasts the guard replaced
+
+    @classmethod
+    def of(cls, rows: Rows, request: Request | None = None) -> "Flow":
+        nothing = Forecast.nothing(rows)
+        request = request or Request(rows.no_origins())
+        return cls(rows, request, nothing, nothing, np.ones(len(rows), bool))
+
+    @classmethod
+    def after_model(cls, rows: Rows, forecast: Forecast) -> "Flow":
+        return replace(
+            cls.of(rows, Request(forecast.origins)), backbone=forecast, forecast=forecast
+        )
+
+    def one_step_errors(self) -> Array:
+        """Return (rows,): the backbone's, NaN where its origin was skipped."""
+        return self.rows.y - self.backbone.one_step(self.rows)
+
+    def with_events(self, *found: Events) -> "Flow":
+        return replace(self, events=merged_events(self.events, *found))
+
+    def conversion(self, origins: Origins) -> Conversion:
+        assert self.removed is not None
+        at = self.rows.origin_numbers(origins)[:, None]
+        factor = self.removed.factor[at]
+        offset = self.removed.offset[at]
+        calendar = self.removed.calendar
+        if calendar is None:
+            return Conversion(factor, offset)
+        factors = self.rows.ahead(calendar.factor, origins)
+        offsets = self.rows.ahead(calendar.offset, origins)
+        return Conversion(factor * factors, offset * factors + offsets)
+
+    def extents(self, origins: Origins) -> Extents:
+        assert self.removed is not None
+        return self.removed.extents.take(self.rows.origin_numbers(origins))
+
+    def closed(self, origins: Origins) -> Closed:
+        assert self.removed is not None
+        if self.removed.closures is None:
+            never = np.zeros((origins.spans.total, 1), bool)
+            return Closed(never, never)
+        return self.removed.closures.closed(self.rows, origins)
+
+
+class Stage(Protocol[State]):
+    """A causal filter over all series at once. Its state has a leading axis of series."""
+
+    def start(self, flow: Flow) -> tuple[Flow, State]:
+        """Take whole histories, which may be judged with hindsight."""
+
+    def advance(self, flow: Flow, state: State) -> tuple[Flow, State]:
+        """Take the rows that follow the state's, each from those before it alone."""
