@@ -109,6 +109,16 @@ class Scan:
     def tame_values(self, start: int, stop: int) -> Array:
         return observed(self.seen[start:stop][~self.wild[start:stop]])
 
+    def judge_all(self, suspects: list[int]) -> None:
+        """A new row that follows a wild value is judged too, in this call as in the next."""
+        judged = -1
+        for row in suspects:
+            while judged < row < len(self.series) and not np.isnan(self.series.y[row]):
+                self.judge(row)
+                judged = row
+                if self.wild[self.remembered + row] and not self.hindsight:
+                    row += 1
+
     def judge(self, row: int) -> None:
         at = self.remembered + row
         earlier = self.tame_values(at - self.reach, at)

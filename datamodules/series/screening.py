@@ -139,11 +139,11 @@ def suspects(panel: Rows, previous: Array, rules: OutlierFilters, hindsight: boo
     y = panel.y
     jumps = np.abs(y - previous) > spans.each(rules.jump)
     jumps |= spans.each(rules.positive) & (y < previous / LOST_DIGIT)
+    # The row after a wild value tells it from a shift. With hindsight, any jump may be one.
+    jumps[spans.starts[panel.lengths > 0]] |= hindsight | rules.wild[panel.lengths > 0, -1]
     if hindsight:
-        jumps[spans.starts] = True
-    # The row after a jump tells a wild value from a shift.
-    after_jumps = panel.before_rows(spans.after(rules.wild[:, -1:], jumps))
-    return (jumps | after_jumps) & ~np.isnan(y)
+        jumps |= panel.before_rows(spans.after(rules.wild[:, -1:], jumps))
+    return jumps & ~np.isnan(y)
 
 
 class Neighbours:
@@ -221,20 +221,17 @@ def screened(
     scale = before.scale.copy()
     former = before.former.copy()
     events = {}
-    hidden = wild.copy()
     for number in doubtful_series(panel.values.with_values(seen), suspect, before, hindsight):
         rows = slice(spans.starts[number], spans.stops[number])
         origins = slice(panel.origins.starts[number], panel.origins.stops[number])
         scan = Scan(panel[number], before.of_series(number, periods), hindsight)
-        for row in np.flatnonzero(suspect[rows]).tolist():
-            scan.judge(row)
+        scan.judge_all(np.flatnonzero(suspect[rows]).tolist())
         seen[rows] = scan.seen[scan.remembered :]
         wild[rows] = scan.wild[scan.remembered :]
         offset[origins] = scan.offsets
         factor[origins] = scan.factors
         scale[number] = scan.scale
         former[number] = scan.former
-        hidden[rows] = wild[rows] & bool(scan.verdicts or scan.rules.scale != UNSCALED)
         if scan.verdicts:
             events[panel.ids[number]] = scan.events()
     after = replace(
@@ -246,7 +243,7 @@ def screened(
         scale=scale,
         former=former,
     )
-    return Screened(np.where(hidden, np.nan, seen), offset, factor, events, after)
+    return Screened(np.where(wild, np.nan, seen), offset, factor, events, after)
 
 
 def screened_with_hindsight(history: Rows, period: int, periods: tuple[int, ...]) -> Screened:
