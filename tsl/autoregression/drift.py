@@ -108,6 +108,7 @@ class DriftDetector:
         oldest_first = np.arange(len(self.products) - 2, 0, -1)
         lags = lag_matrix(zero_filled(history), oldest_first, np.arange(kept, len(history)))
         regressors = np.column_stack([np.ones(len(errors)), lags])
+        table = np.column_stack([regressors, errors])
         cusums = self.cusums
         if reference:
             sums = cumulative_sums(reference.scores(regressors, errors), cusums)
@@ -115,27 +116,28 @@ class DriftDetector:
             if rung.any():
                 taken = int(rung.argmax()) + 1
                 recent = history[taken : taken + kept].copy()
-                kind = self.what_changed(reference, recent, sums[taken - 1])
+                products = self.products + table[: taken - 1].T @ table[: taken - 1]
+                kind = what_changed(reference, products, recent, sums[taken - 1])
                 return DriftDetector.start(recent), taken, kind
             cusums = sums[-1].copy()
-        table = np.column_stack([regressors, errors])
         products = self.products + table.T @ table
         after = replace(self, recent=history[-kept:].copy(), products=products, cusums=cusums)
         if after.count == self.next_fit:
             after = replace(after, reference=Reference.fit(products), next_fit=after.count * 3 // 2)
         return after, len(errors), None
 
-    def what_changed(self, reference: Reference, recent: Array, cusums: Array) -> str:
-        """A change of correlation also makes the innovations large, so it is looked for first."""
-        lag_product = self.products[-2, -1] / self.products[0, 0]
-        usual = (lag_product - reference.mean**2) / reference.deviation**2
-        latest = recent[-12:] - recent[-12:].mean()
-        current = latest[1:] @ latest[:-1] / (latest @ latest + 1e-300)
-        level, spread, correlation = cusums.max(axis=0)
-        moved = abs(current - usual) > CLEAR_CORRELATION_CHANGE
-        if moved and correlation > 0.5 * max(level, spread):
-            return "correlation"
-        return KINDS[int(np.argmax([LEVEL_PREFERENCE * level, spread, correlation]))]
+
+def what_changed(reference: Reference, products: Array, recent: Array, cusums: Array) -> str:
+    """A change of correlation also makes the innovations large, so it is looked for first."""
+    lag_product = products[-2, -1] / products[0, 0]
+    usual = (lag_product - reference.mean**2) / reference.deviation**2
+    latest = recent[-12:] - recent[-12:].mean()
+    current = latest[1:] @ latest[:-1] / (latest @ latest + 1e-300)
+    level, spread, correlation = cusums.max(axis=0)
+    moved = abs(current - usual) > CLEAR_CORRELATION_CHANGE
+    if moved and correlation > 0.5 * max(level, spread):
+        return "correlation"
+    return KINDS[int(np.argmax([LEVEL_PREFERENCE * level, spread, correlation]))]
 
 
 def cumulative_sums(scores: Array, start: Array) -> Array:
