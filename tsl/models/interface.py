@@ -7,6 +7,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from math import gcd, inf
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -27,10 +28,18 @@ if TYPE_CHECKING:
 EXAMINED_SERIES = 800  # that members are weighed on; more add little, since they share their shocks
 
 
+class Occasion(Enum):
+    """Why forecasts are wanted, which tells a costly member how many it may sit out."""
+
+    FIT = auto()  # or a backtest
+    UPDATE = auto()
+    FORECAST = auto()  # the user's own
+
+
 @dataclass(frozen=True)
 class Request:
     origins: Origins
-    final: bool = False  # the user's own forecast, which no costly member may sit out
+    occasion: Occasion = Occasion.FIT
 
     def among(self, series: IntArray) -> "Request":
         return replace(self, origins=self.origins.among(series))

@@ -10,7 +10,7 @@ from datamodules.numerics.arrays import Array
 from datamodules.numerics.stacked import Stacked
 from datamodules.series.rows import Rows
 from tsl.autoregression.detectors import DriftDetectors
-from tsl.models.interface import Model, Request
+from tsl.models.interface import Model, Occasion, Request
 from tsl.pipeline.stages.backbone import Backbone, BackboneState, guarded
 from tsl.pipeline.stages.cleaning import Cleaning, CleaningState
 from tsl.pipeline.stages.flow import Flow
@@ -55,7 +55,7 @@ class Pipeline:
     head: Head
     calibration: Calibration
     limits: Limits
-    stride: int = 1  # of the origins among new rows; with more than 1 there is no head
+    stride: int = 1  # of the origins in an update; with more than 1 there is no head
     dependence: Dependence | None = None
     level_shares: dict[str, float] = field(default_factory=dict)  # see `reconciling`
 
@@ -113,7 +113,9 @@ class Pipeline:
         probabilities: Sequence[float] = (),
     ) -> Prediction:
         """Forecast from the end of the rows, which are none or missing, and change nothing."""
-        flow, _ = self.through_the_head(rows, state, Request(rows.latest_origins(0), final=True))
+        flow, _ = self.through_the_head(
+            rows, state, Request(rows.latest_origins(0), Occasion.FORECAST)
+        )
         calibration = self.calibration
         # A quantile is one end of an interval.
         every_level = [*levels, *(100 * np.abs(2 * np.array(probabilities) - 1)).round(9)]

@@ -17,7 +17,7 @@ from datamodules.series.rows import Rows
 from datamodules.series.series import Column, Series
 from datamodules.series.split import Split
 from tsl.models.effects import BesideEffects
-from tsl.models.interface import Estimator, FitContext, Request
+from tsl.models.interface import Estimator, FitContext, Occasion, Request
 from tsl.models.one_by_one import Filtered, SeriesBySeries
 from tsl.models.pretrained.asking import MOST_REMEMBERED, Asker, Context
 from tsl.models.pretrained.weights import Weights, check_accelerator, located, weights_of
@@ -126,7 +126,7 @@ class Chronos(SeriesBySeries[RecentRows]):
         by_time = defaultdict(list)
         for index, series in enumerate(panel):
             wanted = request.origins.at(index)
-            for place in self.answered(wanted, len(series), request.final):
+            for place in self.answered(wanted, len(series), request.occasion):
                 rows_seen = len(tables[index]) - len(series) + wanted[place]
                 if rows_seen:
                     by_time[series.time[wanted[place]]].append(Question(index, place, rows_seen))
@@ -135,10 +135,12 @@ class Chronos(SeriesBySeries[RecentRows]):
         questions = [question for batch in by_time.values() for question in batch]
         return [questions[at : at + 1_024] for at in range(0, len(questions), 1_024)]
 
-    def answered(self, origins: IntArray, present: int, final: bool) -> Sequence[int]:
+    def answered(self, origins: IntArray, present: int, occasion: Occasion) -> Sequence[int]:
         """Return the places of the origins that it forecasts from."""
-        if final or self.most_answers is None:
+        if occasion is Occasion.FORECAST or self.most_answers is None:
             return range(len(origins))
+        if occasion is Occasion.UPDATE:  # any share of them would depend on how the rows arrive
+            return ()
         scored = range(np.count_nonzero(origins < present))
         return scored[:: 1 + len(scored) // self.most_answers] if self.most_answers else ()
 

@@ -15,7 +15,7 @@ from datamodules.series.events import Events
 from datamodules.series.panel import Panel
 from datamodules.series.rows import Origins
 from datamodules.series.split import Split
-from tsl.models.interface import FitContext, Model, run_from_start, stride_for
+from tsl.models.interface import FitContext, Model, run_from_start, stride_for, through_all_seasons
 from tsl.models.per_series import PerSeries
 from tsl.models.registry import Chosen
 from tsl.pipeline.fitting.head_choice import Choice, FixedChoice, Record, chosen_head, fixed_head
@@ -36,6 +36,7 @@ from tsl.uncertainty.limits import Limits
 from tsl.uncertainty.stretch import COMBINED, PRETRAINED, TRAINED
 
 WATCHED_ROWS = 2_000  # that the drift detector starts from
+FORECASTS_PER_ROW = 4  # in an update that skips origins: a horizon of rows costs as many forecasts
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,13 @@ class Fit:
         most = self.chosen.estimator.most_origins(self.panel)
         return stride_for(self.panel.series, self.split, most, self.panel.seasons)
 
+    def update_stride(self, validated: Validated) -> int:
+        """The fit's stride grows with the panel, and a series must go on learning in any."""
+        if self.chosen.supports.pretrained:
+            return validated.stride
+        affordable = -(-self.panel.horizon // FORECASTS_PER_ROW)
+        return min(validated.stride, through_all_seasons(affordable, self.panel.seasons))
+
     def tuned(self, validated: Validated) -> Tuned:
         rows = self.panel.series
         supports = self.chosen.supports
@@ -166,7 +174,12 @@ class Fit:
         head, head_state = tuned.choice.state(final)
         limits = Limits(self.settings.floor, self.settings.ceiling)
         pipeline = Pipeline(
-            self.cleaning, tuned.model, head, tuned.calibration, limits, validated.stride
+            self.cleaning,
+            tuned.model,
+            head,
+            tuned.calibration,
+            limits,
+            self.update_stride(validated),
         )
         watched_from = np.maximum(validated.start, rows.lengths - WATCHED_ROWS)
         watched = replace(flow, backbone=tuned.record.forecast.since(watched_from))

@@ -28,6 +28,7 @@ class ChunkScores:
 class Joining:
     predictor: Predictor
     no_series: PipelineState  # it still has what the series have learnt together
+    skips_origins: bool = False
 
     def started(self, history: Rows) -> PipelineState:
         _, state = self.predictor.pipeline.start(history)
@@ -50,7 +51,7 @@ class Joining:
         starts = starts[series]
         pipeline = self.predictor.pipeline
         stride = -(-int((panel.lengths - starts).max()) // TESTED_ORIGINS)
-        asked = stride if pipeline.stride > 1 else 1  # a head needs every origin
+        asked = stride if self.skips_origins else 1  # a head needs every origin
         tested = Tested.of(panel, starts, pipeline, self.started(panel.between(0, starts)), asked)
         tested.prediction.point[tested.prediction.backbone.origins.values % stride > 0] = np.nan
         mase = pd.DataFrame(tested.scores().by_series)

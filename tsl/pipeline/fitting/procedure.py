@@ -68,7 +68,9 @@ class Procedure:
         note_choices(first, chosen, settings)
         longest = int(every.lengths.max())
         no_series = tested.state.take(np.empty(0, int))
-        before_test = Joining(Predictor(panel.schema, first.pipeline, longest), no_series)
+        before_test = Joining(
+            Predictor(panel.schema, first.pipeline, longest), no_series, first.validated.stride > 1
+        )
         if is_final:
             events = merged_events(first.events, tested.events)
             return Trained(

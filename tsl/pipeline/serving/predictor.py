@@ -13,7 +13,7 @@ from datamodules.series.edges import Delivery, Given, Histories, laid_over
 from datamodules.series.panel import can_teach
 from datamodules.series.rows import Origins, Rows
 from datamodules.series.schema import Schema
-from tsl.models.interface import Request
+from tsl.models.interface import Occasion, Request
 from tsl.pipeline.pipeline import Pipeline, Prediction
 from tsl.pipeline.serving import arrivals
 from tsl.pipeline.serving.arrivals import LONGEST_PAUSE, Arrived
@@ -68,7 +68,7 @@ class Predictor:
         before = state.among(series)
         arrived = arrivals.continued(self, before.edges, given, where)
         self.pipeline.limits.check(arrived.rows, self.schema.clock)
-        request = Request(self.origins_among(arrived.rows))
+        request = Request(self.origins_among(arrived.rows), Occasion.UPDATE)
         flow, stages = self.pipeline.advance(arrived.rows, before.stages, request)
         revised = arrivals.revised_times(given, before.edges, histories)
         after = replace(before, edges=arrived.edges, stages=stages)
@@ -76,8 +76,9 @@ class Predictor:
         return state.put(series, after), receipt
 
     def origins_among(self, rows: Rows) -> Origins:
-        origins = rows.origins_from(0, self.pipeline.stride)
-        return origins.where(origins.values < origins.spans.each(rows.lengths))
+        """They lie on a grid that is fixed on the clock, so no matter how the rows arrive."""
+        on_grid = self.schema.clock.numbers(rows.on_rows(rows.time)) % self.pipeline.stride == 0
+        return Ragged(rows.lengths, rows.spans.place).where(on_grid)
 
     def joined(
         self, state: PanelState, delivery: Delivery, where: str
