@@ -70,6 +70,9 @@ class OnlineHead:
     now: int = NEVER  # the last finished block
     loss_memory: float = 0.996
     gain_memories: tuple[float, ...] = (0.999, 0.985)
+    # A missing row shows only once a later one has come, by when other series have taught the head
+    # more. So what it would have made of the forecast from before that row is not known.
+    learns_before_gaps: bool = True
 
     @classmethod
     def start(
@@ -179,7 +182,9 @@ class Round:
         self.steps = int(head.groups[group + 1]) - self.lead
         self.table = regressors.table(chosen)
         self.fresh = forecasts.fresh[chosen]
-        self.scored = np.flatnonzero(~np.isnan(self.table[:, -1]))
+        before_gap = np.isnan(regressors.rows.y.take(forecasts.origin[chosen], mode="clip"))
+        teaches = head.learns_before_gaps | ~before_gap
+        self.scored = np.flatnonzero(~np.isnan(self.table[:, -1]) & teaches)
         pool_of = {name: number for number, name in enumerate(head.own_pools, start=1)}
         pools = np.array([pool_of.get(name, 0) for name in regressors.names])
         self.pools = pools[forecasts.series[chosen]]

@@ -86,6 +86,7 @@ class OnlineChoice:
         """Return the head after it has followed these forecasts from nothing."""
         names = held.panel.ids.tolist()
         blank = OnlineHead.start(names, panel.schema.clock.step, panel.period, max(settings.orders))
+        blank = replace(blank, learns_before_gaps=False)
         return cls.following(LearningHead(blank), blank, held)
 
     @classmethod

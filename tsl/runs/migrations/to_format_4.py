@@ -134,6 +134,7 @@ def head_and_state(
     names: list[str], states: list[dict[str, Any]], pipeline: Record, horizon: int
 ) -> tuple[Record, Record]:
     if online := pipeline.fields["online"]:
+        online = Record(online.tag, online.fields | {"learns_before_gaps": False})
         blank = Record(online.tag, online.fields | {"learners": {}, "now": NEVER})
         memories = objects([state["memory"] for state in states])
         learnt = record("online-state", memories=memories, shared=online)
