@@ -1,7 +1,7 @@
 """Several models at rolling origins, beside seasonal Naive."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
@@ -12,16 +12,16 @@ import pandas as pd
 
 from datamodules.errors import InputError, log
 from datamodules.notes import collected_notes
-from datamodules.numerics.arrays import mean_change
 from datamodules.options import FileOptions, checked, listed
 from datamodules.reading.files import Source
 from datamodules.reading.layout import Layout, covariate_heading
-from datamodules.series.panel import FEWEST_ROWS, Loaded, panel_of
+from datamodules.series.panel import panel_of
 from datamodules.sources import load
 from datamodules.writing import write_csv, write_json
 from tsl.autoregression.whiteness import SIGNIFICANCE
 from tsl.evaluation.comparison import DECILES, Losses
 from tsl.evaluation.findings import Text, change, number, text_table
+from tsl.evaluation.rolling import Origins
 from tsl.forecaster import Forecaster
 from tsl.format import FORMAT_VERSION
 from tsl.runs.folder import check_free, locked
@@ -32,7 +32,6 @@ RIVAL = "seasonal-naive"
 PLAIN: dict[str, Any] = {"order": 0, "outliers": "keep", "calendar": False, "floor": "none"}
 UNTESTED: dict[str, Any] = {"split": "0.8,0.2"}  # the windows are the test
 NAIVE_MODELS = ("naive", RIVAL)
-FEWEST_TO_FIT = 8  # rows of the longest series before the first origin
 READ_ALREADY = {item.name: item.default for item in fields(FileOptions) if item.name != "gaps"}
 
 Models = str | Sequence[str] | Mapping[str, Mapping[str, Any]]
@@ -103,51 +102,6 @@ def verdict_of(scores: pd.DataFrame) -> list[str]:
     ]
 
 
-@dataclass(frozen=True)
-class Origins:
-    """The data as a plain long frame, and the rows that each origin knows and forecasts."""
-
-    frame: pd.DataFrame
-    from_end: pd.Series  # 0 for each series' last observed row
-    backs: range  # rows after each origin, the earliest first
-    horizon: int
-
-    @classmethod
-    def of(cls, data: Loaded, horizon: int, windows: int, step: int) -> "Origins":
-        frame = data.on_the_clock()
-        frame = frame[frame.y.notna()[::-1].groupby(frame.unique_id).cummax()[::-1]]
-        from_end = frame.groupby("unique_id").cumcount(ascending=False)
-        room = int(from_end.max()) + 1 - horizon - FEWEST_TO_FIT
-        if room < step * (windows - 1):
-            fewer = f"use --windows {room // step + 1} or fewer, or" if room >= 0 else "use"
-            raise InputError(
-                f"{data.name}: its {from_end.max() + 1:,} rows do not hold {windows} windows of "
-                f"{horizon} steps, {step} apart; {fewer} a smaller --step or --horizon."
-            )
-        return cls(
-            frame, from_end, range(horizon + step * (windows - 1), horizon - 1, -step), horizon
-        )
-
-    def history(self, back: int) -> pd.DataFrame:
-        rows = self.frame[self.from_end >= back]
-        return rows[rows.groupby("unique_id").y.transform("count") >= FEWEST_ROWS]
-
-    def window(self, back: int) -> pd.DataFrame:
-        rows = self.frame[self.from_end.between(back - self.horizon, back - 1)]
-        return rows[rows.unique_id.isin(self.history(back).unique_id.unique())]
-
-    def targets(self, period: int) -> Iterator[pd.DataFrame]:
-        def scale(y: pd.Series) -> float:
-            return mean_change(y.to_numpy(), period if len(y) > period else 1) or np.nan
-
-        for origin, back in enumerate(self.backs, 1):
-            history = self.history(back).groupby("unique_id")
-            rows = self.window(back)[["unique_id", "ds", "y"]]
-            rows.insert(2, "cutoff", rows.unique_id.map(history.ds.last()))
-            scales = rows.unique_id.map(history.y.agg(scale))
-            yield rows.assign(origin=origin, step=back - self.from_end[rows.index], scale=scales)
-
-
 def forecasts_of(
     settings: dict[str, Any], origins: Origins, layout: Layout, refit: int
 ) -> pd.DataFrame:
@@ -160,16 +114,16 @@ def forecasts_of(
     covariates = {role: renamed(getattr(layout, role)) for role in ("past", "future", "static")}
     forecaster = Forecaster(**settings | READ_ALREADY | roles | covariates)
     parts = []
-    for origin, back in enumerate(origins.backs):
-        if origin == 0 or (refit and origin % refit == 0):
-            forecaster.fit(origins.history(back))
+    for cutoff in origins.cutoffs(refit):
+        if cutoff.fits:
+            forecaster.fit(cutoff.rows)
         else:
-            forecaster.update(origins.history(back))
-        window = origins.window(back)
-        plan = window[["unique_id", "ds", *covariates["future"]]]
+            forecaster.update(cutoff.rows)
+        keys = cutoff.windows[["unique_id", "ds"]]
+        plan = cutoff.windows[["unique_id", "ds", *covariates["future"]]]
         forecast = forecaster.predict(plan=plan, quantiles=DECILES)
-        parts.append(window[["unique_id", "ds"]].merge(forecast, "left", ["unique_id", "ds"]))
-    return pd.concat(parts, ignore_index=True)
+        parts.append(keys.merge(forecast, "left", ["unique_id", "ds"]).set_axis(keys.index))
+    return pd.concat(parts).sort_index()
 
 
 def settings_by_model(models: Models, shared: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -212,6 +166,7 @@ def cross_validate(
 
     `models` are names, or a dict from a label to a model's own settings. Each is fitted at the
     first origin and updated at the others; with `refit` it is fitted at each, or at every so many.
+    Series that end on different dates are met in the order of time, so none shows another's future.
     """
     Settings.check_names(settings)
     shared = Settings(**UNTESTED | settings)

@@ -4,7 +4,7 @@ import pytest
 
 import tsl
 from tests.simulate import frame_of
-from tsl import InputError, cross_validate
+from tsl import Forecaster, InputError, cross_validate
 
 
 @pytest.fixture
@@ -75,3 +75,34 @@ def test_the_command(ragged, tmp_path, command):
     assert (code, "MASE by step" in said) == (0, True)
     assert len(pd.read_csv(tmp_path / "out" / "predictions.csv")) == 2 * 3 * 4
     assert "already holds" in command("compare", *flags)[2]
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_no_series_shows_another_its_future(ragged, refit):
+    last_of_b = ragged.ds[ragged.unique_id == "b"].max()
+    later = ragged.ds > last_of_b - pd.Timedelta(days=5)
+    changed = ragged.assign(
+        y=ragged.y.where(~later | (ragged.unique_id == "b"), 3 * ragged.y[::-1].array)
+    )
+    plain, other = (
+        cross_validate(rows, "linear", 3, refit=refit, horizon=5).predictions.set_index("unique_id")
+        for rows in (ragged, changed)
+    )
+    pd.testing.assert_frame_equal(plain.loc["b"], other.loc["b"])
+    assert not np.allclose(plain.linear["a"], other.linear["a"])
+
+
+def test_many_ends_need_few_fits(monkeypatch):
+    noise = np.random.default_rng(0).normal(size=140)
+    frame = pd.concat(frame_of(noise[: 100 + k], unique_id=k) for k in range(40))
+    fits = []
+    fit = Forecaster.fit
+    monkeypatch.setattr(Forecaster, "fit", lambda self, rows: fits.append(fit(self, rows)))
+    assert len(cross_validate(frame, "seasonal-naive", 1, horizon=2).predictions) == 80
+    assert len(fits) <= 7
+
+
+def test_a_backtest_says_where_its_split_looks_ahead(ragged):
+    same_dates = ragged[ragged.ds < "2020-04-01"]
+    said = [" ".join(Forecaster("ses").fit(rows).metrics["notes"]) for rows in (ragged, same_dates)]
+    assert ["split by its own length" in notes for notes in said] == [True, False]

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from datamodules.errors import log, some
-from datamodules.numerics.arrays import Array, at_most, thinned
+from datamodules.numerics.arrays import Array, IntArray, at_most, thinned
 from datamodules.numerics.stacked import places_of
+from datamodules.series.clock import Clock
 from datamodules.series.events import Events, in_order, merged_events
 from datamodules.series.panel import Loaded, Panel, panel_of
 from datamodules.series.rows import Rows
@@ -66,6 +67,7 @@ class Procedure:
         tested = Tested.of(every, starts, first.pipeline, first.state, first.validated.stride)
         backtest = Backtest.of(first, tested, panel.schema)
         note_choices(first, chosen, settings)
+        note_overlap(every, starts, panel.schema.clock)
         longest = int(every.lengths.max())
         no_series = tested.state.take(np.empty(0, int))
         before_test = Joining(
@@ -152,6 +154,22 @@ def note_choices(fitted: Fitted, chosen: Chosen, settings: Settings) -> None:
         log.warning(
             f"To save time, {chosen.name} is scored at one origin in {stride:,} "
             "before it catches up, and has no error head; --head online uses every origin."
+        )
+
+
+def note_overlap(panel: Rows, test_starts: IntArray, clock: Clock) -> None:
+    """The papers split each series by its own length, which need not give one date."""
+    tested = test_starts < panel.lengths
+    if not (clock.dated and tested.any()):
+        return
+    first_tested = panel.time[panel.steps.starts + test_starts][tested].min()
+    last_learnt = panel.time[panel.steps.starts + test_starts - 1].max()
+    if last_learnt >= first_tested:
+        log.warning(
+            f"Each series is split by its own length, so the test begins at "
+            f"{clock.label(first_tested)} in one while another is learnt from up to "
+            f"{clock.label(last_learnt)}. What they share may flatter the scores; tsl compare "
+            "never looks ahead."
         )
 
 
