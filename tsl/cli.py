@@ -14,7 +14,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from datamodules.errors import InputError, log, some
+from datamodules.errors import InputError, log, ran_out_of_memory, some
 from datamodules.options import DataOptions
 from tsl.arguments import Parser
 from tsl.compute.ranks import is_helper_process, shares_training
@@ -357,6 +357,18 @@ def terminate_with_143() -> Any:
     return signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 
 
+def one_line_for(error: Exception) -> str | None:
+    """Return None for a fault of tsl's own, which keeps its traceback."""
+    if ran_out_of_memory(error):
+        return (
+            "Out of memory; use fewer series or rows, a shorter "
+            "--horizon, fewer --jobs, or a larger machine."
+        )
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
+        return f"{error.strerror}; make room, and run the command again."
+    return str(error) if isinstance(error, InputError) else None
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     name, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help"):
@@ -379,13 +391,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         stdout.flush()
     except BrokenPipeError:  # piped into `head`; the files are written by now
         os.dup2(os.open(os.devnull, os.O_WRONLY), stdout.fileno())
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
-    except OSError as error:
-        if error.errno not in NO_ROOM:
+    except Exception as error:
+        message = one_line_for(error)
+        if message is None:
             raise
-        print(f"error: {error.strerror}; make room, and run the command again.", file=sys.stderr)
+        print(f"error: {message}", file=sys.stderr)
         return 2
     except KeyboardInterrupt as interrupt:
         print(f"Stopped. {interrupt}".strip(), file=sys.stderr)

@@ -36,6 +36,8 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
 
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
+    except MemoryError:
+        raise
     except Exception:  # a damaged archive fails in many ways
         raise InputError(f"{path} is cut off or damaged; copy it again, or train anew.") from None
     check_version(content, str(path))

@@ -97,9 +97,6 @@ class Loaded:
         frame = without_leading_gaps(in_time_order(frame, options.duplicates, name), name)
         same_series = same_as_next(frame.unique_id)
         limits.check_size(int((~same_series).sum()) + 1, limits.SERIES, "series", name)
-        limits.check_size(
-            len(frame) * options.horizon, limits.FORECASTS, "rows times horizon", name
-        )
         clock = infer_clock(frame.ds, same_series, options.gaps == "ignore")
         check_gaps(clock, clock.encode(frame.ds), same_series, name)
         return cls(name, frame, layout, clock)

@@ -1,14 +1,18 @@
 """A command that cannot do what was asked says so, and keeps what the user has."""
 
+import os
+import shutil
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from tests.simulate import autoregressive, frame_of
-from tsl import Forecaster, audit
+from tsl import Forecaster, InputError, audit
 
 WEEKS = frame_of(100 + autoregressive([0.7], 110), "W", unique_id="a")
 
@@ -80,3 +84,53 @@ def test_correcting_no_forecast_does_not_pass_off_an_old_file(here, command):
     WEEKS[100:].to_csv("actuals.csv", index=False)
     code, _, error = command("correct", "audit", "--data", "actuals.csv", "--out", "better.csv")
     assert (code, "better.csv was not written" in error) == (2, True)
+
+
+def test_the_new_archive_is_on_the_disk_before_old_shards_go(tmp_path, monkeypatch):
+    run = shutil.copytree(Path(__file__).parent / "runs" / "format-3" / "chunked", tmp_path / "run")
+    model = Forecaster.load(run)
+    steps = []
+
+    def synced(descriptor):
+        if os.path.samestat(os.fstat(descriptor), (run / "checkpoints").stat()):
+            steps.append("folder synced")
+
+    def unlinked(path, unlink=Path.unlink, **keywords):
+        if path.parent.name == "shards":
+            steps.append("shard removed")
+        unlink(path, **keywords)
+
+    monkeypatch.setattr(os, "fsync", synced)
+    monkeypatch.setattr(Path, "unlink", unlinked)
+    model.save(run, overwrite=True)
+    assert steps[:2] == ["folder synced", "shard removed"]
+    assert Forecaster.load(run).predict().equals(model.predict())
+
+
+@pytest.mark.parametrize("library", [np, torch], ids=["numpy", "torch"])
+@pytest.mark.parametrize("during", ["tsl.runs.archive.Plain.load", "tsl.runs.run.Run.forecast"])
+def test_running_out_of_memory_is_one_line(here, command, monkeypatch, library, during):
+    Forecaster("ses", report=False).fit(WEEKS, out="run")
+    monkeypatch.setattr(during, lambda *_: library.empty(2**58))
+    code, _, error = command("forecast", "run")
+    assert (code, error.count("\n")) == (2, 1)
+    assert "Out of memory" in error
+
+
+def test_memory_follows_the_origins_that_are_used(monkeypatch):
+    """Eight hourly series of 17 years at horizon 168, with the rows and limits scaled down."""
+    limits = {"FORECASTS": 2_000_000, "MOST_HELD_OUT": 300_000, "SPARSE_HELD_OUT": 20_000}
+    for name, limit in limits.items():
+        monkeypatch.setattr(f"tsl.pipeline.fitting.fit.{name}", limit)
+    day = 10 * np.sin(np.arange(3_000) * np.pi / 12)
+    hours = pd.concat(
+        frame_of(100 + day + autoregressive([0.5], 3_000, k), "h", unique_id=k) for k in range(16)
+    )
+    tracemalloc.start()
+    forecast = Forecaster("theta", horizon=168).fit(hours).predict()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert len(forecast) == 16 * 168
+    assert peak < len(hours) * 168 * 8  # the bytes of one forecast from every origin
+    with pytest.raises(InputError, match="so that origins may be skipped"):
+        Forecaster("theta", horizon=168, order=2).fit(hours)

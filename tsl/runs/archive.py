@@ -113,6 +113,8 @@ def read_archive(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
             block = bytearray(
                 archive.read(f"{root}/data/{content['block']}") if "block" in content else b""
             )
+    except MemoryError:
+        raise
     except Exception:  # a damaged archive fails in many ways
         raise InputError(f"{path} is cut off or damaged; copy it again, or train anew.") from None
     check_version(content, str(path))

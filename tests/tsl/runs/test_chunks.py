@@ -1,6 +1,8 @@
 """Panels that are read, fitted and stored in chunks, with the sizes scaled down."""
 
+import copy
 import os
+import pickle
 from functools import partial
 
 import numpy as np
@@ -118,3 +120,63 @@ def test_series_are_counted_over_all_chunks(monkeypatch):
     monkeypatch.setattr("datamodules.limits.SERIES", most)
     with pytest.raises(InputError, match=f"series, or more, is over the limit of {most};"):
         Forecaster(**FLAGS).fit(HISTORY)
+
+
+def in_first_shard(model):
+    return set(model._fitted.shards[0].ends.ids)
+
+
+def test_series_that_lack_covariates_are_named_and_the_others_are_served(
+    in_memory, tmp_path, caplog
+):
+    ready = sorted(set(SHOPS.unique_id) - in_first_shard(in_memory))[1:]
+    model = copy.copy(in_memory).update(NEXT[NEXT.unique_id.isin(ready)].assign(y=np.nan))
+    caplog.clear()
+    total = model.predict(by="all", over="horizon")
+    (note,) = caplog.messages
+    assert note.startswith("No forecast for") and f"and {40 - len(ready) - 3} more" in note
+    model.save(tmp_path)
+    written = pd.read_csv(tmp_path / "forecast.csv")
+    assert sorted(set(written.unique_id)) == ready
+    assert total.forecast[0] == pytest.approx(written.forecast.sum())
+    assert list(tmp_path.glob("plan-after-*.csv"))
+
+
+def test_a_shard_may_get_nothing_but_future_rows(in_memory):
+    first = in_first_shard(in_memory)
+    rows = NEXT.assign(y=NEXT.y.where(NEXT.unique_id.isin(first)))
+    strangers = NEXT[:3].assign(y=np.nan)
+    rows = pd.concat([rows, *(strangers.assign(unique_id=f"new {k}") for k in range(9))])
+    forecast = copy.copy(in_memory).update(rows).predict()
+    assert set(forecast.unique_id) == set(SHOPS.unique_id) - first
+    only_first = rows[rows.unique_id.isin(first) | rows.unique_id.str.startswith("new")]
+    assert len(copy.copy(in_memory).update(only_first).predict(plan=LATER)) == 120
+
+
+def test_a_pickle_has_all_shards(in_memory):
+    model = copy.copy(in_memory).update(NEXT)
+    expected = model.predict(plan=LATER)
+    pickled = pickle.dumps(model)
+    del model
+    pd.testing.assert_frame_equal(pickle.loads(pickled).predict(plan=LATER), expected)
+
+
+@pytest.mark.parametrize("line", [500, 4_001])
+def test_a_fault_has_the_line_that_it_has_in_the_file(tmp_path, monkeypatch, line):
+    lines = HISTORY.to_csv(index=False).splitlines()
+    lines.insert(100, "")
+    lines[line - 1] = "2020-13-45" + lines[line - 1][10:]
+    (tmp_path / "sales.csv").write_text("\n".join(lines))
+    messages = []
+    for _ in ("whole", "in chunks"):
+        with pytest.raises(InputError, match=rf"\b{line}\b") as refusal:
+            Forecaster(**FLAGS, jobs=1).fit(tmp_path / "sales.csv")
+        messages.append(str(refusal.value))
+        scale_down(monkeypatch)
+    assert messages[0] == messages[1]
+
+
+def test_a_refit_on_part_of_a_large_panel_is_refused(in_memory, monkeypatch):
+    scale_down(monkeypatch)
+    with pytest.raises(InputError, match="has 2,400 rows and the run was fitted on 4,800"):
+        copy.copy(in_memory).refit(HISTORY[:2_400])

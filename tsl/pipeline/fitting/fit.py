@@ -9,6 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
+from datamodules.errors import InputError
+from datamodules.limits import FORECASTS
 from datamodules.numerics.arrays import Array, IntArray
 from datamodules.numerics.stacked import Ragged, Stacked, Subset
 from datamodules.series.events import Events
@@ -36,6 +38,10 @@ from tsl.uncertainty.limits import Limits
 from tsl.uncertainty.stretch import COMBINED, PRETRAINED, TRAINED
 
 WATCHED_ROWS = 2_000  # that the drift detector starts from
+# With more held-out forecasts than the first, which take gigabytes, any model makes do with the
+# second.
+MOST_HELD_OUT = 30_000_000
+SPARSE_HELD_OUT = 2_000_000
 FORECASTS_PER_ROW = 4  # in an update that skips origins: a horizon of rows costs as many forecasts
 
 
@@ -97,8 +103,10 @@ class Fit:
         start = self.split.validation_starts(rows)
         if not rows:
             return Validated(PerSeries({}), Forecast.nothing(rows), start)
-        model = self.chosen.estimator.fit(self.panel, self.split, self.context)
         stride = self.stride()
+        if stride == 1:
+            check_every_origin(self.panel)
+        model = self.chosen.estimator.fit(self.panel, self.split, self.context)
         honest_in_training = not self.chosen.supports.memorises or model.trained_head()
         origins = rows.origins_from(0 if honest_in_training and stride == 1 else start, stride)
         forecast = run_from_start(model, rows, origins).forecast
@@ -109,10 +117,14 @@ class Fit:
         """A head that is asked for needs every origin, and so does the papers' protocol."""
         settings = self.settings
         head_asked = settings.head != "auto" or settings.order not in ("auto", 0)
+        rows = self.panel.series
         if head_asked or not (settings.catch_up or self.chosen.supports.pretrained):
             return 1
         most = self.chosen.estimator.most_origins(self.panel)
-        return stride_for(self.panel.series, self.split, most, self.panel.seasons)
+        held_out = int((rows.lengths - self.split.validation_starts(rows)).sum())
+        if most is None and held_out * rows.horizon > MOST_HELD_OUT:
+            most = SPARSE_HELD_OUT // rows.horizon
+        return stride_for(rows, self.split, most, self.panel.seasons)
 
     def update_stride(self, validated: Validated) -> int:
         """The fit's stride grows with the panel, and a series must go on learning in any."""
@@ -218,3 +230,13 @@ class Fit:
         dependence = Dependence.of(fitted.held_out)
         pipeline = replace(fitted.pipeline, dependence=dependence, level_shares=shares)
         return replace(fitted, pipeline=pipeline)
+
+
+def check_every_origin(panel: Panel) -> None:
+    forecasts = len(panel.series.y) * panel.horizon
+    if forecasts > FORECASTS:
+        raise InputError(
+            f"{panel.name}: forecasting from every origin makes {forecasts:,} forecasts, over the "
+            f"limit of {FORECASTS:,}; leave --order, --head and --catch_up as they are by "
+            "default, so that origins may be skipped, or use fewer rows."
+        )
