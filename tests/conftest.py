@@ -8,6 +8,8 @@ import torch
 from hypothesis import Phase, settings
 from hypothesis.internal.conjecture import providers
 
+from tsl.models.interface import FitContext
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -20,6 +22,9 @@ settings.load_profile("seeded")
 # Hypothesis also draws the literals of whichever modules happen to be imported, so that even seeded
 # examples would depend on the order of the tests. It has no public switch for that.
 providers.is_local_module_file = lambda path: False
+# A busy machine must not use up the budget of `auto`, which would change its members.
+share_of_the_time = FitContext.share_of_the_time
+FitContext.share_of_the_time = lambda context, share: share_of_the_time(context, 1_000 * share)
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # child processes share the cores with other tests
 

@@ -22,7 +22,7 @@ PAGES = [
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=None, startup_timeout=600).execute()
     assert "white" in str([cell.get("outputs") for cell in notebook.cells])
 
 

@@ -61,7 +61,9 @@ def troubled(table, seed):
 @cache
 def fitted(case):
     series, flags = CASES[case]
-    return Forecaster(**flags, report=False, jobs=1).fit(long(sales(series)[:, :FITTED]))
+    return Forecaster(**flags, report=False, jobs=1, budget=1e6).fit(
+        long(sales(series)[:, :FITTED])
+    )
 
 
 def fed(forecaster, rows, cuts, folder=None):

@@ -253,6 +253,6 @@ def test_the_horizon_scores_equal_those_by_hand(shops):
 
 @pytest.mark.parametrize("model", ["auto", "regression", "varx", "stack"])
 def test_holidays_beside_a_numeric_covariate(shops, model):
-    flags = {"past": "visits", "holidays": "US", "members": "varx,regression", "budget": 1}
+    flags = {"past": "visits", "holidays": "US", "members": "varx,regression", "preset": "fast"}
     metrics = Forecaster(model, **flags).fit(shops).metrics
     assert metrics["test"]["mse"] < metrics["naive"]["mse"]

@@ -71,6 +71,5 @@ def test_search_zoom_and_hover_in_a_browser_with_no_network(report):
         page.mouse.down()
         page.mouse.move(x + 100, y, steps=5)
         page.mouse.up()
-        page.wait_for_timeout(500)
-        assert page.evaluate(span) < before / 3
+        page.wait_for_function(f"{span} < {before / 3}")
         assert errors == []

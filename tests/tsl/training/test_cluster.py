@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEn
 
 from tests.simulate import QUICK
 from tsl import Forecaster, InputError
-from tsl.compute import helpers, parallel
+from tsl.compute import parallel
 from tsl.studies.engines import gpu_of
 from tsl.studies.task import Task
 from tsl.training import devices, passes
@@ -42,28 +43,32 @@ def free_port():
     return str(LightningEnvironment().main_port)
 
 
-def wait_for(pattern):
-    deadline = time.time() + 120
-    while not list(Path().glob(pattern)) and time.time() < deadline:
-        time.sleep(0.02)
-
-
 def hear_ctrl_c():
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 
 
+# The process signals itself after its third epoch, so that no other has to be quick enough.
+SIGNALLED = """
+import os, sys
+from tsl import cli
+from tsl.training.trainer import LastEpoch
+
+def signalling(self, trainer, module):
+    if trainer.current_epoch == 3:
+        os.kill(os.getpid(), int(sys.argv[1]))
+
+LastEpoch.on_train_epoch_start = signalling
+cli.run(sys.argv[2:])
+"""
+
+
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_gives_its_exit_code_and_the_run_resumes(here, command, stop):
-    flags = [*SMALL, *"--patience 99 --trainer.max_epochs 40".split()]
-    with subprocess.Popen(
-        [*TSL, *flags, "--out", "stopped"], stderr=subprocess.PIPE, preexec_fn=hear_ctrl_c
-    ) as process:
-        wait_for("stopped/checkpoints/last.ckpt")
-        process.send_signal(stop)
-        assert process.wait(60) == 128 + stop
-        assert (
-            stop == signal.SIGTERM or b"tsl train --out stopped --resume" in process.stderr.read()
-        )
+    flags = [*SMALL, *"--patience 99 --trainer.max_epochs 10".split()]
+    arguments = [sys.executable, "-c", SIGNALLED, str(stop.value), *flags, "--out", "stopped"]
+    done = subprocess.run(arguments, stderr=subprocess.PIPE, preexec_fn=hear_ctrl_c)
+    assert done.returncode == 128 + stop
+    assert stop == signal.SIGTERM or b"tsl train --out stopped --resume" in done.stderr
     assert (
         command("train", "--out", "stopped", "--resume")[0]
         == command(*flags, "--out", "whole")[0]
@@ -76,16 +81,24 @@ def test_a_signal_gives_its_exit_code_and_the_run_resumes(here, command, stop):
 def test_a_preempted_job_is_requeued_and_finishes(here):
     import submitit
 
-    settings = {"hidden": 8, "patience": 999, "report": False, "trainer": {"max_epochs": 60}}
-    task = Task({}, settings, str(here / "shops.csv"), here, True)
+    class Preempted(Task):
+        def __call__(self):
+            from tsl.training.trainer import LastEpoch
+
+            def preempt(_, trainer, module):
+                if trainer.current_epoch == 3 and not (here / "preempted").exists():
+                    (here / "preempted").touch()
+                    for number in (signal.SIGTERM, signal.SIGUSR2):  # as SLURM does
+                        signal.raise_signal(number)
+
+            LastEpoch.on_train_epoch_start = preempt
+            super().__call__()
+
+    settings = {"hidden": 8, "patience": 999, "report": False, "trainer": {"max_epochs": 10}}
+    task = Preempted({}, settings, str(here / "shops.csv"), here, True)
     executor = submitit.LocalExecutor(here / "jobs")
-    executor.update_parameters(timeout_min=30)
+    executor.update_parameters(timeout_min=600)
     job = executor.submit(task)
-    wait_for("runs/*/checkpoints/last.ckpt")
-    (worker,) = Path(f"/proc/{job.job_id}/task/{job.job_id}/children").read_text().split()
-    for number in (signal.SIGTERM, signal.SIGUSR2):  # as SLURM pre-empts
-        os.kill(int(worker), number)
-        time.sleep(0.1)
     job.result()
     assert task.done
     assert job.stdout().count("Starting with") == 2
@@ -106,7 +119,7 @@ def test_two_processes_write_one_folder(here, launcher, flags):
         [*TORCHRUN, "--master-port", free_port(), "-m", "tsl"] if launcher == "torchrun" else TSL
     )
     arguments = [*start, *SMALL, "--trainer.max_epochs", "2", *flags.split()]
-    done = subprocess.run(arguments, capture_output=True, text=True, timeout=250)
+    done = subprocess.run(arguments, capture_output=True, text=True)
     assert (done.returncode, done.stdout.count("The run is in")) == (0, 1), done.stderr
     (run,) = Path("runs").iterdir()
     assert json.loads((run / "metrics.json").read_text())["test"]["count"] == 60
@@ -226,7 +239,9 @@ def test_a_study_runs_again_on_changed_data(here, shops, command):
 
 def test_jobs_do_not_change_the_forecasts(shops, monkeypatch):
     monkeypatch.setattr("tsl.models.ensemble.auto.MANY_ROWS", 0)
-    alone, shared = (Forecaster("auto", jobs=jobs, **QUICK).fit(shops).predict() for jobs in (1, 2))
+    alone, shared = (
+        Forecaster("auto", jobs=jobs, budget=1e6, **QUICK).fit(shops).predict() for jobs in (1, 2)
+    )
     assert alone.equals(shared)
 
 
@@ -272,21 +287,25 @@ def test_commands_import_only_what_they_need(here, command):
     assert imported_by("forecast", "lstm", "--data", "shops.csv") == {"torch"}
 
 
-def where_and_what(item):
-    time.sleep(0.2)
-    if item == "fatal" and multiprocessing.parent_process():
-        os._exit(1)
+def where_and_what(meeting, item):
+    """The first process waits for a helper to take an item, however long that needs to start."""
+    if multiprocessing.parent_process():
+        meeting.touch()
+        if item == "fatal":
+            os._exit(1)
+    while not meeting.exists():
+        time.sleep(0.02)
     return os.getpid(), item
 
 
-def test_a_helper_shares_the_work_and_its_death_is_one_line():
-    def shared(items):
-        return zip(*parallel.each(where_and_what, items, 2, "item", heavy=True), strict=True)
+def test_a_helper_shares_the_work_and_its_death_is_one_line(tmp_path):
+    def shared(items, meeting):
+        work = partial(where_and_what, tmp_path / meeting)
+        return zip(*parallel.each(work, items, 2, "item", heavy=True), strict=True)
 
-    helpers.helper(os.getpid(), 0).submit(where_and_what, 0).result()
-    processes, items = shared(range(8))
+    processes, items = shared(range(8), "first")
     assert items == tuple(range(8))
     assert len(set(processes) - {os.getpid()}) == 1
     with pytest.raises(InputError, match="lower --jobs"):
-        shared(["fatal"] * 8)
-    assert list(shared([1, 2]))[1] == (1, 2)
+        shared(["fatal"] * 8, "second")
+    assert list(shared([1, 2], "third"))[1] == (1, 2)

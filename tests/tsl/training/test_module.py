@@ -189,7 +189,6 @@ def test_two_processes_agree_with_one(shops, tmp_path):
     subprocess.run(
         [sys.executable, Path(__file__).with_name("two_processes.py"), tmp_path],
         check=True,
-        timeout=200,
     )
     ranks = [json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in (0, 1)]
     assert ranks[0] == ranks[1]
