@@ -102,8 +102,11 @@ def write_derived(folder: Path, writers: dict[str, Callable[[Path], None]], reme
     One that cannot be replaced, as when a spreadsheet has it open, does not stop the others.
     """
     remove(folder, (name for name in DERIVED if name not in writers))
-    refused = []
+    refused: list[str] = []
     for name, write in writers.items():
+        if name == "metrics.json" and "predictions.csv" in refused:  # for which it would vouch
+            remove(folder, [name])
+            continue
         try:
             write(folder / name)
         except InputError:

@@ -49,16 +49,29 @@ def store_run(run: Run, folder: Path, loaded: Revision | None = None) -> Revisio
     return revision
 
 
+def stored_metrics(folder: Path) -> dict[str, Any] | None:
+    try:
+        return json.loads((folder / "metrics.json").read_text("utf-8"))
+    except (OSError, ValueError):
+        return None
+
+
+def has_metrics_of(folder: Path, run: Run) -> bool:
+    return stored_metrics(folder) == json.loads(json.dumps(run.backtest.metrics))
+
+
 def holds_same_fit(folder: Path, run: Run) -> bool:
     """Say whether the folder's checkpoints and events come from the training of this run."""
-    if not (folder / FORECASTER).is_file():
-        return False
-    try:
-        return json.loads((folder / "metrics.json").read_text("utf-8")) == json.loads(
-            json.dumps(run.backtest.metrics)
-        )
-    except (OSError, ValueError):
-        return True  # a kill came before the metrics, and nothing says otherwise
+    # Without metrics, a kill came before them, and nothing says otherwise.
+    unrefuted = stored_metrics(folder) is None or has_metrics_of(folder, run)
+    return (folder / FORECASTER).is_file() and unrefuted
+
+
+def write_predictions(run: Run, path: Path) -> None:
+    """An update leaves the backtest as it is. `metrics.json` follows it, and so vouches for it."""
+    if path.is_file() and has_metrics_of(path.parent, run):
+        return
+    write_csv(run.predictions, path)
 
 
 def take_over_staging(folder: Path) -> None:
@@ -71,11 +84,10 @@ def take_over_staging(folder: Path) -> None:
 def write_files(run: Run, folder: Path, trained_now: bool) -> None:
     """Write the files that are derived from the archive. `metrics.json` comes last."""
     remove(folder, [CORRECTOR])
-    results = run.results
     forecast = run.forecast_if_any()
     writers: dict[str, Callable[[Path], None]] = {
         "config.yaml": partial(write_config, run.config),
-        "predictions.csv": partial(write_csv, run.predictions),
+        "predictions.csv": partial(write_predictions, run),
         "forecast.csv": partial(write_csv, forecast),
     }
     plan = run.plan_path(folder)
@@ -87,13 +99,14 @@ def write_files(run: Run, folder: Path, trained_now: bool) -> None:
 
         model = run.predictor.pipeline.model
         costly = CATALOGUE[run.settings.model].supports.pretrained or bool(model.pretrained_share())
+        results = run.results
         sample = run.shards[0].state()
         section = Section.of_run(results, forecast, run.predictor, sample, run.lack, costly)
         if trained_now or not files_in(folder, ["events.out.tfevents.*"]):
             write_closing_events(folder, run.config, results, section.pictures)
         report = run_report(section, results.metrics, run.predictor.schema.clock)
         writers["report.html"] = partial(write_text, report)
-    writers["metrics.json"] = partial(write_json, results.metrics)
+    writers["metrics.json"] = partial(write_json, run.backtest.metrics)
     write_derived(folder, writers, f"run tsl forecast {folder} --save {folder}")
 
 

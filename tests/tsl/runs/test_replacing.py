@@ -211,3 +211,20 @@ def test_a_stored_run_makes_the_trainer_import_nothing(tmp_path, monkeypatch, co
     assert (code, "could run code" in notes) == (0, True)
     assert "1 epochs" in json.loads((run / "metrics.json").read_text())["model"]
     assert "planted" not in sys.modules
+
+
+def test_the_backtest_is_written_once_unless_that_failed(tmp_path, monkeypatch):
+    def refusing(draft, target, replace=Path.replace):
+        if target.name == "predictions.csv":
+            raise PermissionError(errno.EACCES, "in use")
+        return replace(draft, target)
+
+    Forecaster("ses", report=False).fit(ROWS[:100], out=tmp_path)
+    model = Forecaster("ses", report=False).fit(ROWS[:200])
+    with monkeypatch.context() as patched, pytest.raises(InputError, match="predictions.csv"):
+        patched.setattr(Path, "replace", refusing)
+        model.save(tmp_path, overwrite=True)
+    model.save(tmp_path, overwrite=True)
+    assert len(pd.read_csv(tmp_path / "predictions.csv")) == len(model.predictions)
+    monkeypatch.setattr(Path, "replace", refusing)
+    model.update(ROWS).save(tmp_path, overwrite=True)
