@@ -10,6 +10,7 @@ import numpy as np
 from datamodules.numerics.arrays import Array, BoolArray, IntArray, filled_forward, zero_filled
 
 TABLE_CELLS = 100_000  # so that a table and its temporaries stay in the cache
+CELLS_PER_CALL = 200  # gathering so many into a table costs as much as a call for one series
 
 
 class Alike(NamedTuple):
@@ -122,6 +123,10 @@ class Spans:
             table = values.reshape(len(self), self.lengths[0], *values.shape[1:])
             return how.accumulate(table, axis=1).reshape(values.shape)
         result = np.empty_like(values)
+        if values.size > CELLS_PER_CALL * len(self):
+            for own, accumulated in zip(self.split(values), self.split(result), strict=True):
+                how.accumulate(own, out=accumulated)
+            return result
         for _, rows in self.alike():
             result[rows] = how.accumulate(values[rows], axis=1)
         return result

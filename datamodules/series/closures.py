@@ -13,9 +13,7 @@ from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.events import Events
 from datamodules.series.gates import Gates, gated_steps
 from datamodules.series.rows import Origins, Rows
-from datamodules.series.zero_scan import ZeroRules, ZeroScan
-
-SHORTEST_PAUSE = 3  # zeros in a row, from which the next rows are expected to be zero too
+from datamodules.series.zero_scan import ZeroRules, ZeroScan, pause_after
 
 
 @dataclass(frozen=True)
@@ -126,20 +124,19 @@ def expectations_of(
     watched = rules.shortest_run > 0
     shut_slots = [(rules.streaks >= rules.shut_after[:, None]) & watched[:, None]]
     ended = watched & (rules.run >= rules.ended_after)
-    first_stands = np.c_[panel.origins.starts, np.arange(len(panel)), rules.run * watched, ended]
+    pause = np.array(list(map(pause_after, rules.run.tolist(), rules.shortest_run.tolist())), int)
+    first_stands = np.c_[panel.origins.starts, np.arange(len(panel)), pause * watched, ended]
     later_stands: list[int] = []
     versions = len(panel)
     for number, scan in scans.items():
         start = int(panel.origins.starts[number])
-        for origin, version, run, has_ended in scan.stands:
+        for origin, version, steps, has_ended in scan.stands:
             table_row = versions + version - 1 if version else number
-            later_stands += (start + origin, table_row, run, has_ended)
+            later_stands += (start + origin, table_row, steps, has_ended)
         if scan.later_shut_slots:
             shut_slots.append(np.array(scan.later_shut_slots, bool))
             versions += len(scan.later_shut_slots)
     stands = np.r_[first_stands, np.array(later_stands, np.int64).reshape(-1, 4)]
     origins, *columns = stands[stands[:, 0].argsort()].T
-    version, run, ended = np.repeat(columns, np.diff(origins, append=panel.origins.total), axis=1)
-    # A closure is expected to last as long again.
-    pauses = run >= panel.origins.each(np.maximum(rules.shortest_run, SHORTEST_PAUSE))
-    return Expectations(gated, slots, np.concatenate(shut_slots), version, run * pauses, ended > 0)
+    version, pause, ended = np.repeat(columns, np.diff(origins, append=panel.origins.total), axis=1)
+    return Expectations(gated, slots, np.concatenate(shut_slots), version, pause, ended > 0)

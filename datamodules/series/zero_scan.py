@@ -5,7 +5,13 @@ from typing import NamedTuple
 from datamodules.numerics.arrays import IntArray
 from datamodules.series.events import Event
 
+SHORTEST_PAUSE = 3  # zeros in a row, from which the next rows are expected to be zero too
 LONGER_THAN_BEFORE = 1.5  # a run of zeros must be this much longer than any earlier to be the end
+
+
+def pause_after(run: int, shortest_run: int) -> int:
+    """A closure is expected to last as long again."""
+    return run if run >= max(shortest_run, SHORTEST_PAUSE) else 0
 
 
 class ZeroRules(NamedTuple):
@@ -23,7 +29,7 @@ class ZeroRules(NamedTuple):
 class Stand(NamedTuple):
     origin: int  # from which it holds
     version: int  # of the shut slots: 0 for those before the rows
-    run: int
+    pause: int  # the steps ahead that are more likely zero than not
     ended: bool
 
 
@@ -44,11 +50,14 @@ class ZeroScan:
         self.masked: list[int] = []
         self.pauses: list[list[int]] = []  # the rows of each run of zeros that has ended
         self.shut_at_first = self.shut = self.shut_now()
+        self.open_slots = cycle - sum(self.shut)
         self.later_shut_slots: list[list[bool]] = []  # a new version after each change
         self.stands: list[Stand] = []
+        self.has_news = False  # a run has ended or a slot has changed since the last stand
 
     def shut_now(self) -> list[bool]:
-        return [streak >= self.rules.shut_after for streak in self.streaks]
+        limit = self.rules.shut_after
+        return [streak >= limit for streak in self.streaks]
 
     def follow(self, y: list[float], slots: list[int]) -> None:
         for row, (value, slot) in enumerate(zip(y, slots, strict=True)):
@@ -58,12 +67,15 @@ class ZeroScan:
                 self.take_demand(slot)
             else:
                 continue
-            self.record_stand(row + 1)
+            if self.run >= self.rules.shortest_run or self.has_news:
+                self.record_stand(row + 1)
         self.mask_run()
 
     def record_stand(self, origin: int) -> None:
-        version = len(self.later_shut_slots)
-        self.stands.append(Stand(origin, version, self.run, self.run >= self.ended_after))
+        pause = pause_after(self.run, self.rules.shortest_run)
+        ended = self.run >= self.ended_after
+        self.stands.append(Stand(origin, len(self.later_shut_slots), pause, ended))
+        self.has_news = False
 
     def take_zero(self, row: int, slot: int) -> None:
         night = self.rules.nights[slot]
@@ -85,7 +97,7 @@ class ZeroScan:
     def take_demand(self, slot: int) -> None:
         changed = self.shut[slot]
         # A run through the whole cycle says nothing of any one slot.
-        if 0 < self.slots_in_run < self.cycle - sum(self.shut):
+        if 0 < self.slots_in_run < self.open_slots:
             for zero_slot, zeros in enumerate(self.run_slots):
                 if zeros:
                     self.streaks[zero_slot] += zeros
@@ -94,10 +106,13 @@ class ZeroScan:
         self.streak_rows.pop(slot, None)
         if changed:
             self.shut = self.shut_now()
+            self.open_slots = self.cycle - sum(self.shut)
             self.later_shut_slots.append(self.shut)
+            self.has_news = True
         if self.run >= self.rules.shortest_run:
             self.mask_run()
             self.pauses.append(self.run_rows or [0])
+            self.has_news = True
             self.ended_after = max(self.ended_after, int(LONGER_THAN_BEFORE * self.run))
         if self.slots_in_run:
             self.run_slots = [0] * len(self.run_slots)

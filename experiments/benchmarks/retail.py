@@ -11,6 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, wait
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -22,11 +23,13 @@ from pyarrow import parquet
 from experiments.benchmarks.boosted_peer import boosted_forecast
 from experiments.benchmarks.ledger import Ledger
 from tsl import Forecaster
+from tsl.runs.folder import FORECASTER
 from tsl.studies.tables import markdown
 
 SERIES = 30_490
 DAYS = 1_941
 HORIZON = 28
+DAYS_UPDATED = 8  # once round the grid of origins, on whose days an update also forecasts
 EVENTS = {"sport": (2, 5), "cultural": (5, 12), "national": (7, 4), "religious": (12, 25)}
 STATIC = ["store", "department"]
 
@@ -88,9 +91,20 @@ def by_tsl(folder: Path) -> dict[str, float]:
     model = Forecaster("auto", preset="fast", horizon=HORIZON, future="price,event", static=STATIC)
     forecast = model.fit(folder / "history.parquet").predict(plan=later)
     seconds = time.perf_counter() - start
-    model.update(later[later.ds == later.ds.min()])
-    update = time.perf_counter() - start - seconds
-    return {"seconds": seconds, "one day's update": update, "RMSE": rmse(forecast, later)}
+    model.save(folder / "run", overwrite=True)
+    stored = (folder / "run" / FORECASTER).stat().st_size
+    days = []
+    for _, rows in islice(later.groupby("ds"), DAYS_UPDATED):
+        start = time.perf_counter()
+        model.update(rows).save(folder / "run", overwrite=True)
+        days.append(time.perf_counter() - start)
+    return {
+        "seconds": seconds,
+        "a day's update and save": float(np.mean(days)),
+        "the slowest day": max(days),
+        "stored GB": stored / 1e9,
+        "RMSE": rmse(forecast, later),
+    }
 
 
 def by_mlforecast(folder: Path) -> dict[str, float]:

@@ -16,7 +16,7 @@ def typical(outcomes: Sequence[Outcome]) -> Outcome:
     """Return the series with the median MSE, among those with a fair share of the rows."""
     longest = max(outcome.start for outcome in outcomes)
     ranked = [outcome for outcome in outcomes if 2 * outcome.start >= longest]
-    ranked.sort(key=lambda outcome: np.nan_to_num(mean_square(outcome.after)))
+    ranked.sort(key=lambda outcome: mean_square(outcome.after, of_nothing=0.0))
     return ranked[len(ranked) // 2]
 
 

@@ -64,6 +64,6 @@ class Outcome:
         return self.errors[: self.start]
 
 
-def mean_square(errors: np.ndarray) -> float:
+def mean_square(errors: np.ndarray, of_nothing: float = np.nan) -> float:
     known = errors[~np.isnan(errors)]
-    return float(np.mean(known**2)) if known.size else np.nan
+    return float(np.mean(known**2)) if known.size else of_nothing

@@ -7,6 +7,7 @@ are enough to learn from.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from datamodules.numerics.arrays import Array, BoolArray, IntArray, at_most
 from datamodules.numerics.ridge import ridge
@@ -28,6 +29,7 @@ MOST_ROWS = 20_000
 MOST_SERIES = 100  # that decide whether the effects multiply
 MOST_ZEROS = 0.01  # of a series whose effects multiply; they count as missing in the regression
 CLEAR_DEVIANCE = 10.0
+BLOCK_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,23 @@ def error_lags(period: int, rows: int) -> IntArray:
     return np.array(sorted(lags), int)
 
 
+def filtered(moves: Array, alpha: Array, lags: IntArray) -> Array:
+    """Return each row less alpha times those so many lags before, from the longest lag on.
+
+    Blocks of rows are multiplied by a banded matrix, which is far quicker than a pass for each lag.
+    """
+    series, rows, columns = moves.shape
+    first = int(lags.max(initial=0))
+    blocks = -(-(rows - first) // BLOCK_ROWS)
+    padded = np.pad(moves, [(0, 0), (0, first + blocks * BLOCK_ROWS - rows), (0, 0)])
+    windows = sliding_window_view(padded, first + BLOCK_ROWS, axis=1)[:, ::BLOCK_ROWS]
+    band = np.zeros((series, 1, BLOCK_ROWS, first + BLOCK_ROWS))
+    own = np.arange(BLOCK_ROWS)[:, None]
+    band[:, 0, own, first + own] = 1
+    band[:, 0, own, first + own - lags] = -alpha[:, None]
+    return (band @ windows.mT).reshape(series, -1, columns)[:, : rows - first]
+
+
 def whitened_alike(levels: Array, units: Array, period: int) -> Whitened:
     """`levels` is (series, rows, columns), with the target in its usual moves as the last."""
     moves = np.diff(levels, axis=1)
@@ -68,20 +87,15 @@ def whitened_alike(levels: Array, units: Array, period: int) -> Whitened:
     moves[np.isnan(moves[..., -1])] = 0
     lags = error_lags(period, rows)
     first = int(lags.max(initial=0))
-    # (series, rows from `first` on, columns, first + 1): each row last, after those before it
-    windows = np.lib.stride_tricks.sliding_window_view(moves, first + 1, axis=1)
     white = moves
     for _ in range(WHITENING_PASSES):
         sums = white.mT @ white
         effects = ridge(sums[:, :-1, :-1], sums[:, :-1, -1], WHITENING_RIDGE)
         contrast = np.c_[-effects, np.ones(len(effects))][..., None]
         errors = (moves @ contrast)[..., 0]
-        earlier = errors[:, np.arange(first, rows)[:, None] - lags]
+        earlier = sliding_window_view(errors, first + 1, axis=1).mT[:, first - lags].mT
         alpha = ridge(earlier.mT @ earlier, (errors[:, None, first:] @ earlier)[:, 0], 1e-6)
-        weights = np.c_[-alpha, np.ones(len(alpha))]
-        white = np.zeros(windows.shape[:-1])
-        for weight, lag in zip(weights.T, [*lags.tolist(), 0], strict=True):
-            white += weight[:, None, None] * windows[..., first - lag]
+        white = filtered(moves, alpha, lags)
     variance = ((white @ contrast) ** 2).sum(axis=(1, 2)) / max(white.shape[1], 1) + 1e-4
     sums = white.mT @ white / variance[:, None, None]
     log_variance = np.log(variance) + 2 * np.log(units)
