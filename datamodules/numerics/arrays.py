@@ -58,15 +58,6 @@ def preceded_by(first: float, values: np.ndarray) -> np.ndarray:
     return np.concatenate([[first], values])
 
 
-def is_among(values: IntArray, ranked: IntArray) -> BoolArray:
-    """As `np.isin`, where the second are sorted.
-
-    >>> is_among(np.array([1, 2, 9]), np.array([2, 3]))
-    array([False,  True, False])
-    """
-    return ranked.searchsorted(values, "right") > ranked.searchsorted(values, "left")
-
-
 def repeated_to(values: Array, length: int) -> Array:
     """As `np.resize`, which is slow when the values are few."""
     return values[np.arange(length) % len(values)]

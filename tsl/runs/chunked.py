@@ -1,5 +1,6 @@
 """Extend a run that was fitted on a sample to the other chunks of a large panel."""
 
+import gc
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -41,6 +42,7 @@ class ChunkWork:
 
     def __call__(self, chunk: Path) -> JoinedChunk | None:
         """Return None for a chunk without values."""
+        gc.collect()  # pandas leaves cycles that hold the last chunk's columns
         schema = self.final.predictor.schema
         with collected_notes(silent=True):  # the sample has given each kind of note
             update = read_update(chunk_table(chunk), self.settings, schema, ends=None)

@@ -43,30 +43,31 @@ def attributes_of(kind: type) -> dict[str, str]:
 
 def encode(root: Any) -> tuple[str, bytearray]:
     block = bytearray()
+    return json.dumps(tree_of(root, block), separators=(",", ":")), block
 
-    def tree(value: Any) -> Any:
-        if type(value) in PLAIN:
-            return value
-        if isinstance(value, np.ndarray) and value.dtype == object:
-            return {"objects": [tree(item) for item in value]}
-        if isinstance(value, np.ndarray):
-            block.extend(bytes(-len(block) % ALIGNMENT))
-            place = [value.dtype.str, value.shape, len(block)]
-            block.extend(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
-            return {"array": place}
-        if is_dataclass(value) or (isinstance(value, tuple) and hasattr(value, "_fields")):
-            kind: type = type(value)
-            stored = attributes_of(kind).items()
-            return {tag_of(kind): {key: tree(getattr(value, name)) for key, name in stored}}
-        if isinstance(value, ArrayTable):
-            return {"frame": {name: tree(column) for name, column in value.items()}}
-        if isinstance(value, dict):
-            return {"dict": {key: tree(item) for key, item in value.items()}}
-        if isinstance(value, list | tuple):
-            return [tree(item) for item in value]
-        return value.item() if isinstance(value, np.generic) else value
 
-    return json.dumps(tree(root), separators=(",", ":")), block
+def tree_of(value: Any, block: bytearray) -> Any:
+    """Return the value as JSON has it, and add its arrays to the block."""
+    if type(value) in PLAIN:
+        return value
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return {"objects": [tree_of(item, block) for item in value]}
+    if isinstance(value, np.ndarray):
+        block.extend(bytes(-len(block) % ALIGNMENT))
+        place = [value.dtype.str, value.shape, len(block)]
+        block.extend(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        return {"array": place}
+    if is_dataclass(value) or (isinstance(value, tuple) and hasattr(value, "_fields")):
+        kind: type = type(value)
+        stored = attributes_of(kind).items()
+        return {tag_of(kind): {key: tree_of(getattr(value, name), block) for key, name in stored}}
+    if isinstance(value, ArrayTable):
+        return {"frame": {name: tree_of(column, block) for name, column in value.items()}}
+    if isinstance(value, dict):
+        return {"dict": {key: tree_of(item, block) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [tree_of(item, block) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def build(tag: str, stored: dict[str, Any]) -> Any:
@@ -76,23 +77,25 @@ def build(tag: str, stored: dict[str, Any]) -> Any:
 
 
 def decode(text: str, block: np.ndarray, make: Maker = build) -> Any:
-    def value(node: Any) -> Any:
-        if isinstance(node, list):
-            return tuple(map(value, node))
-        if not isinstance(node, dict):
-            return node
-        ((tag, content),) = node.items()
-        if tag == "array":
-            dtype, shape, start = content
-            return np.frombuffer(block, dtype, prod(shape), start).reshape(shape)
-        if tag == "objects":
-            return objects(map(value, content))
-        parts = {key: value(item) for key, item in content.items()}
-        if tag == "frame":
-            return ArrayTable(**parts)
-        return parts if tag == "dict" else make(tag, parts)
+    return value_of(json.loads(text), block, make)
 
-    return value(json.loads(text))
+
+def value_of(node: Any, block: np.ndarray, make: Maker) -> Any:
+    """As a closure, this would hold itself and the block until the next collection of garbage."""
+    if isinstance(node, list):
+        return tuple(value_of(item, block, make) for item in node)
+    if not isinstance(node, dict):
+        return node
+    ((tag, content),) = node.items()
+    if tag == "array":
+        dtype, shape, start = content
+        return np.frombuffer(block, dtype, prod(shape), start).reshape(shape)
+    if tag == "objects":
+        return objects(value_of(content, block, make))
+    parts = {key: value_of(item, block, make) for key, item in content.items()}
+    if tag == "frame":
+        return ArrayTable(**parts)
+    return parts if tag == "dict" else make(tag, parts)
 
 
 def remade(node: Any, make: Maker) -> Any:

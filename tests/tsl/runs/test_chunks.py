@@ -1,8 +1,10 @@
 """Panels that are read, fitted and stored in chunks, with the sizes scaled down."""
 
 import copy
+import gc
 import os
 import pickle
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -180,3 +182,21 @@ def test_a_refit_on_part_of_a_large_panel_is_refused(in_memory, monkeypatch):
     scale_down(monkeypatch)
     with pytest.raises(InputError, match="has 2,400 rows and the run was fitted on 4,800"):
         copy.copy(in_memory).refit(HISTORY[:2_400])
+
+
+def test_updates_leave_no_memory_behind_for_the_garbage_collector(in_memory):
+    """It seldom runs where work is on arrays, so a cycle would keep every shard that it held."""
+    model = copy.copy(in_memory)
+    days = [rows for _, rows in SHOPS[DAY >= 120].groupby("ds")]
+    gc.disable()
+    tracemalloc.start()
+    try:
+        sizes = []
+        for rows in days:
+            model.update(rows)
+            sizes.append(tracemalloc.get_traced_memory()[0])
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    state = sum(shard.content.size for shard in model._fitted.shards)
+    assert (sizes[-1] - sizes[0]) / (len(days) - 1) < state / 2
