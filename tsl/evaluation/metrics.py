@@ -1,11 +1,12 @@
 """MSE, MAE, CA and IPE, one step ahead and pooled over series."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from tsl.autoregression.whiteness import SIGNIFICANCE, ljung_box
+from datamodules.numerics.spans import Spans
+from tsl.autoregression.whiteness import FEWEST_ERRORS, SIGNIFICANCE, ljung_box
 from tsl.evaluation.outcome import Outcome
 
 
@@ -34,13 +35,15 @@ class ScoreSums:
     tested: float = 0
 
     @classmethod
-    def of(cls, errors: np.ndarray, moves: np.ndarray) -> "ScoreSums":
-        """Take one series' held-out errors, and its moves from the last value before each.
+    def of(cls, by_series: Sequence[np.ndarray], moves: np.ndarray) -> "ScoreSums":
+        """Take each series' held-out errors, and the moves from the last value before each error.
 
         CA leaves out steps on which the series does not move, and gives half to a forecast of no
         move, as a coin would. So Naive scores exactly 0.5.
         """
-        test = ljung_box(errors)
+        errors = np.concatenate([np.empty(0), *by_series])
+        counts = Spans(np.array([len(own) for own in by_series], int)).counts(~np.isnan(errors))
+        tests = [ljung_box(by_series[number]) for number in np.flatnonzero(counts >= FEWEST_ERRORS)]
         known = ~np.isnan(errors)
         errors = errors[known]
         moves = moves[known]
@@ -52,9 +55,9 @@ class ScoreSums:
             absolute_errors=np.abs(errors).sum(),
             moves=moved.sum(),
             directions_forecast=hits[moved].sum(),
-            white=test.p_value > SIGNIFICANCE,
-            robustly_white=test.robust_p_value > SIGNIFICANCE,
-            tested=not np.isnan(test.p_value),
+            white=sum(test.p_value > SIGNIFICANCE for test in tests),
+            robustly_white=sum(test.robust_p_value > SIGNIFICANCE for test in tests),
+            tested=sum(not np.isnan(test.p_value) for test in tests),
         )
 
     def scores(self) -> Scores:
@@ -74,12 +77,10 @@ class ScoreSums:
 
 def total_sums(outcomes: Iterable[Outcome], which: str) -> np.ndarray:
     """Return the `ScoreSums`, as a vector, of the errors `before`, `after` or `naive_errors`."""
-    total = np.zeros(len(fields(ScoreSums)))
-    for outcome in outcomes:
-        if outcome.start == len(outcome.y):  # nothing was held out
-            continue
-        total += list(vars(ScoreSums.of(getattr(outcome, which), outcome.naive_errors)).values())
-    return total
+    held_out = [outcome for outcome in outcomes if outcome.start < len(outcome.y)]
+    moves = np.concatenate([np.empty(0), *(outcome.naive_errors for outcome in held_out)])
+    sums = ScoreSums.of([getattr(outcome, which) for outcome in held_out], moves)
+    return np.array(list(vars(sums).values()), float)
 
 
 def score(outcomes: Iterable[Outcome], which: str) -> Scores:

@@ -1,6 +1,7 @@
 """One series' one-step errors before and after the head: what every diagnosis starts from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Outcome:
     def after(self) -> np.ndarray:
         return self.corrected[self.start :]
 
-    @property
+    @cached_property
     def naive_errors(self) -> np.ndarray:
         """Return each held-out value that has a forecast, less the last one observed before it."""
         moves = self.y - preceded_by(np.nan, filled_forward(self.y, np.nan)[:-1])
