@@ -140,3 +140,10 @@ def test_an_error_is_explained_only_by_earlier_ones(period, rows):
     lags = error_lags(period, rows).tolist()
     assert len(set(lags)) == len(lags)
     assert all(0 < lag < rows for lag in lags)
+
+
+def test_a_flat_stretch_shows_no_rounding_to_split_on():
+    y = np.r_[autoregressive([0.5], 100), np.full(100, 0.7)]
+    sizes = np.abs(table_at(y, 180, np.arange(10)).levels)
+    assert (sizes == 0).any()
+    assert not ((sizes > 0) & (sizes < 1e-6)).any()

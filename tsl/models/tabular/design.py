@@ -19,6 +19,8 @@ SEASONS_BACK = 8
 SHORTEST_WINDOW = 8
 LONGEST_WINDOW = 336
 MOST_COMPARED = 12  # covariates that are also compared with their own past
+# In a flat stretch, means differ from the values by rounding alone, and trees would split on that.
+NEGLIGIBLE = 1e-9
 MOST_NAMED = 24  # series that are told apart by a feature of their own
 
 
@@ -68,6 +70,7 @@ class Design:
     named_series: int
     # The share of the spread that is the series' own unit: a window of zeros has no spread.
     steadiness: float
+    negligible: float = 0.0  # a feature nearer to zero is zero
 
     @classmethod
     def of(cls, panel: Panel, split: Split, calendar: bool, steadiness: float) -> "Design":
@@ -93,6 +96,7 @@ class Design:
             compared_future=numeric(panel.series.future_columns),
             named_series=len(panel.series) if 1 < len(panel.series) <= MOST_NAMED else 0,
             steadiness=steadiness,
+            negligible=NEGLIGIBLE,
         )
 
     def phases(self, times: IntArray) -> Array:

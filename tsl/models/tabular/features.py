@@ -86,8 +86,8 @@ class Features:
 
         units = self.scales.unit[view.series]
         return Table(
-            levels=columns_of(levels, shape),
-            context=columns_of(context, shape),
+            levels=columns_of(levels, shape, self.design.negligible),
+            context=columns_of(context, shape, self.design.negligible),
             phases=self.phases.take(self.time_of_step[view.target_step.ravel()], axis=0),
             steps=by_row(steps),
             centre=by_row(self.scales.mean[view.series] + units * view.centre),
@@ -98,10 +98,10 @@ class Features:
         )
 
 
-def columns_of(columns: list[Array], shape: tuple[int, ...]) -> Array:
+def columns_of(columns: list[Array], shape: tuple[int, ...], negligible: float) -> Array:
     table = np.empty((len(columns), *shape), np.float32)
     for place, column in enumerate(columns):
-        table[place] = column
+        table[place] = column * (np.abs(column) >= negligible)
     return np.clip(table, -LARGEST, LARGEST, out=table).reshape(len(columns), -1).T
 
 
