@@ -65,27 +65,39 @@ def tamed(y: np.ndarray) -> np.ndarray:
     return np.r_[0, moves.clip(-limit, limit).cumsum()]
 
 
-def p_value(y: np.ndarray, period: int) -> float:
-    """Test whether the moves have a mean for each phase, by a one-way F test.
+def p_value(y: Array, period: int) -> float:
+    return float(p_values(y[None], period)[0])
 
-    Their ranks are tested too, since a shift or a few offers can swamp the variance.
+
+def p_values(y: Array, period: int) -> Array:
+    """Test whether the moves of each series (series, rows) have a mean for each phase.
+
+    It is a one-way F test. Their ranks are tested too, since a shift or a few offers can swamp the
+    variance.
     """
     moves = np.diff(y)
-    if len(moves) < max(2 * period - 2, period + 4):
-        return 1.0
-    sizes = np.round(moves / (np.abs(moves).max() + 1e-300), 9)  # so that ties stay ties
-    ranks = np.searchsorted(np.sort(sizes), sizes) / len(sizes)
-    ratio = max(f_ratio(values, period) for values in (sizes, ranks))
-    return float(fdtrc(period - 1, len(moves) - period, ratio))
+    count = moves.shape[1]
+    if count < max(2 * period - 2, period + 4):
+        return np.ones(len(y))
+    largest = np.abs(moves).max(axis=1, keepdims=True)
+    sizes = np.round(moves / (largest + 1e-300), 9)  # so that ties stay ties
+    ranks = np.empty_like(sizes)
+    for own, ranked, own_ranks in zip(sizes, np.sort(sizes), ranks, strict=True):
+        own_ranks[:] = ranked.searchsorted(own) / count
+    ratios = np.maximum(f_ratio(sizes, period), f_ratio(ranks, period))
+    return fdtrc(period - 1, count - period, ratios)
 
 
-def f_ratio(values: Array, period: int) -> float:
-    """Return the variance between the phases' means over that within the phases."""
-    phases = np.arange(len(values)) % period
-    means = (np.bincount(phases, values) / np.bincount(phases))[phases]
-    between = np.sum((means - values.mean()) ** 2) / (period - 1)
-    within = np.sum((values - means) ** 2) / (len(values) - period)
-    return float(between / (within + 1e-20))
+def f_ratio(values: Array, period: int) -> Array:
+    """Return the variance between the phases' means over that within them, along the last axis."""
+    *series, count = values.shape
+    phases = np.arange(count) % period
+    padded = np.concatenate([values, np.zeros((*series, -count % period))], axis=-1)
+    sums = padded.reshape(*series, -(-count // period), period).sum(axis=-2)
+    means = sums[..., phases] / np.bincount(phases)[phases]
+    between = np.sum((means - values.mean(axis=-1, keepdims=True)) ** 2, axis=-1) / (period - 1)
+    within = np.sum((values - means) ** 2, axis=-1) / (count - period)
+    return between / (within + 1e-20)
 
 
 def strongest_period(y: np.ndarray) -> list[int]:

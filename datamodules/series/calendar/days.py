@@ -73,7 +73,7 @@ def by_day(series: Series, clock: Clock) -> tuple[IntArray, Array, Array]:
 
 def weekday_medians(values: Array, weekdays: IntArray) -> Array:
     medians = np.full(7, np.nan)
-    for weekday in range(7):
+    for weekday in np.flatnonzero(np.bincount(weekdays)):
         part = values[(weekdays == weekday) & ~np.isnan(values)]
         if len(part):
             medians[weekday] = median(part)

@@ -90,6 +90,8 @@ def sharp_table(departures: Array, places: IntArray, multiplies: bool, rows_a_ye
         candidates.append(candidate)
         rows = (places == candidate.places[0]).any(axis=1)
         left[rows] = without(left[rows], candidate.effect, multiplies)
+    if not candidates:
+        return table
     noise = left[~np.isnan(left)]
     for candidate in candidates:
         sure = chance_of(candidate, noise) < FALSE_PLACES / rows_a_year

@@ -36,7 +36,7 @@ def yearly_swing(days: IntArray, values: Array, signed: bool) -> Shape:
     knots = np.linspace(years[0], years[-1], max(1, int(np.ptp(years) / KNOT_YEARS)) + 1)[:-1]
     design = np.c_[waves(years), np.ones(len(years)), np.maximum(years[:, None] - knots, 0)]
     coefficients = np.linalg.lstsq(design, measured)[0][: 2 * HARMONICS]
-    kept = max(0.0, 1 - 1 / f_ratio(np.diff(interpolated(means)), 12))
+    kept = max(0.0, 1 - 1 / float(f_ratio(np.diff(interpolated(means)), 12)))
     table = np.zeros(WEEK_SLOTS)
     table[DAY_OF_YEAR:DAY_OF_MONTH] = kept * waves(year_turns()) @ coefficients
     return Shape.of(table, multiplies=not signed)

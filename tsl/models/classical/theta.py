@@ -10,7 +10,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from datamodules.numerics.arrays import Array, BoolArray, any_in_row
 from datamodules.numerics.stacked import Ragged
-from datamodules.series.seasons import SIGNIFICANCE, p_value
+from datamodules.series.seasons import SIGNIFICANCE, p_values
 from tsl.models.classical.components import adjusted, seasonal_terms
 from tsl.models.classical.smoothers import SmootherEstimator, SmootherState
 from tsl.models.classical.state_space import alike, padded
@@ -41,8 +41,8 @@ def have_season(y: Array, period: int) -> BoolArray:
         variance = (1 + 2 * (acf[:, :-1] ** 2).sum(axis=1)) / rows
         seasonal |= acf[:, -1] > CRITICAL_VALUE * np.sqrt(variance)
     # A smooth season inflates that variance, and so hides from the test in a short history.
-    for number in np.flatnonzero(~seasonal) if rows < FEW_SEASONS * period else ():
-        seasonal[number] = p_value(y[number], period) < SIGNIFICANCE
+    if rows < FEW_SEASONS * period:
+        seasonal[~seasonal] = p_values(y[~seasonal], period) < SIGNIFICANCE
     return seasonal & (np.ptp(y, axis=1) > 0)
 
 
