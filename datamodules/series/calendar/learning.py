@@ -1,7 +1,7 @@
 """Learn the calendar's shapes: first those that the series share, then each one's own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Sharp:
     clock: Clock
     multiplies: bool
     pooled: Array
+    own_places: bool = True  # or a series only has its share of the pooled ones
 
     @classmethod
     def pooled_over(cls, sample: Sequence[Days], clock: Clock, multiplies: bool) -> "Sharp":
@@ -60,7 +61,8 @@ class Sharp:
             loading = max(0.0, float((shared[known] @ departures[known] + prior) / (size + prior)))
             table = as_table(loading * as_effects(self.pooled, self.multiplies), self.multiplies)
             departures = without(departures, loading * shared, self.multiplies)
-        table = table + self.table_for(departures, places)
+        if self.own_places:
+            table = table + self.table_for(departures, places)
         return Shape.of(table if self.multiplies else table * series.unit, self.multiplies)
 
     def error(self, series: Days) -> float:
@@ -107,6 +109,8 @@ def learn_calendar(panel: Sequence[Series], clock: Clock) -> CalendarShapes | No
     sharp = sharp_shapes([days for days in sampled if days is not None], clock)
     pooled = Shape.of(sharp.pooled, multiplies=True) if sharp.multiplies else Shape()
     places: dict[bytes, IntArray] = {}
-    learning = panel if len(panel) <= MOST_SERIES or sharp.pooled.any() != bool(pooled) else ()
+    sharp = replace(sharp, own_places=len(panel) <= MOST_SERIES)
+    # Shapes that add have to be sized for each series.
+    learning = panel if sharp.own_places or sharp.pooled.any() != bool(pooled) else ()
     by_series = {series.id: own_shape(series, sharp, places) for series in learning}
     return CalendarShapes(clock, by_series, pooled) if pooled or any(by_series.values()) else None
