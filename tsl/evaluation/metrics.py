@@ -43,7 +43,8 @@ class ScoreSums:
         """
         errors = np.concatenate([np.empty(0), *by_series])
         counts = Spans(np.array([len(own) for own in by_series], int)).counts(~np.isnan(errors))
-        tests = [ljung_box(by_series[number]) for number in np.flatnonzero(counts >= FEWEST_ERRORS)]
+        testable = np.flatnonzero(counts >= FEWEST_ERRORS).tolist()
+        tests = [ljung_box(by_series[number]) for number in testable]
         known = ~np.isnan(errors)
         errors = errors[known]
         moves = moves[known]
