@@ -67,6 +67,10 @@ def walmart() -> Task:
     frame = pd.read_parquet(folder / about["file"])
     frame = frame.rename(columns={"id": "unique_id", "timestamp": "ds", "target": "y"})
     frame = frame[frame.groupby("unique_id").ds.transform("max") == frame.ds.max()]
+    # The fit ends where the task's does, so the last plans run past the data: they repeat its end.
+    last = frame[frame.ds == frame.ds.max()].assign(y=np.nan)
+    later = [last.assign(ds=last.ds + pd.Timedelta(weeks=n + 1)) for n in range(DAYS_UPDATED)]
+    frame = pd.concat([frame, *later]).sort_values(KEYS, ignore_index=True)
     return Task(frame, about["horizon"], tuple(about["known"]), tuple(about["static"]))
 
 
