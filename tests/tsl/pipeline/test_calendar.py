@@ -264,3 +264,19 @@ def test_rows_fed_one_by_one_meet_closures_as_a_block_does():
         single.update(frame[row : row + 1])
     pd.testing.assert_frame_equal(block.update(frame).predict(), single.predict())
     assert (single.predict().forecast == 0).sum() == 1
+
+
+@pytest.mark.parametrize(("most_series", "own_rush"), [(6, 60), (5, 0)])
+def test_a_large_panel_has_only_the_shapes_that_it_shares(monkeypatch, most_series, own_rush):
+    monkeypatch.setattr("datamodules.series.calendar.learning.MOST_SERIES", most_series)
+    times = pd.date_range("2018-01-01", "2020-12-24")
+    noise = np.random.default_rng(0).normal(size=(6, len(times)))
+    # The values are signed, so the shapes add.
+    values = noise + 80 * times.is_month_end
+    values[0] += 60 * (times.day == 27)
+    names = np.repeat(list("abcdef"), len(times))
+    frame = pd.DataFrame({"unique_id": names, "ds": np.tile(times, 6), "y": values.ravel()})
+    ahead = Forecaster("theta", horizon=7).fit(frame).predict()
+    first = ahead[ahead.unique_id == "a"].set_index("ds").forecast
+    assert first["2020-12-31"] == pytest.approx(80, abs=12)
+    assert first["2020-12-27"] == pytest.approx(own_rush, abs=12)
