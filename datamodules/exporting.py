@@ -32,8 +32,8 @@ def write_feather(frame: pd.DataFrame, path: Path) -> None:
 
 def with_plain_text(frame: pd.DataFrame) -> pd.DataFrame:
     """Labels may mix numbers and words, and a typed column cannot."""
-    labels = frame.select_dtypes(object)
-    return frame.assign(**{name: labels[name].map(str, na_action="ignore") for name in labels})
+    mixed = [name for name in frame if pd.api.types.is_object_dtype(frame[name])]
+    return frame.assign(**{name: frame[name].map(str, na_action="ignore") for name in mixed})
 
 
 def write_records(frame: pd.DataFrame, path: Path, lines: bool) -> None:

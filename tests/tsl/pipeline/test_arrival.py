@@ -31,7 +31,7 @@ CASES = {
 
 def sales(series):
     """Steady levels, walks and small counts, all with a week."""
-    week = 1 + 0.3 * (DAYS.dayofweek > 4)
+    week = 1 + 0.3 * (DAYS.day_of_week > 4)
     random = np.random.default_rng(0)
     kinds = (
         lambda k: 100 * week + 3 * autoregressive([0.7], len(DAYS), k),
