@@ -1,7 +1,9 @@
 """fev-bench, scored by the `fev` package, as ratios to Chronos-2's published scores.
 
 A system is fitted at the first window, updated at each later one, and fitted again whenever the
-history has grown by half. Its forecasts are kept, so `--mix` scores a combination in seconds.
+history has grown by half. A system whose name ends in `-stale` is fitted once, on the first half of
+the first window's history, and only updated from then on. Forecasts are kept, so `--mix` scores a
+combination in seconds.
 """
 
 import argparse
@@ -32,6 +34,7 @@ SYSTEMS: dict[str, dict[str, Any]] = {
     "chronos-2-head": CHRONOS | {"head": "online"},
 }
 GROWTH = 1.5
+STALE = "-stale"
 COLUMNS = ["forecast", *(f"q{probability:g}" for probability in QUANTILES), "lo-80", "hi-80"]
 
 
@@ -49,6 +52,7 @@ class Window:
 
 
 def forecaster_for(task: fev.Task, system: str, jobs: int | str, split: str) -> Forecaster:
+    system = system.removesuffix(STALE)
     return Forecaster(
         **SYSTEMS.get(system, {"model": system}),
         time=task.timestamp_column,
@@ -74,10 +78,18 @@ def as_array(forecast: pd.DataFrame, plan: pd.DataFrame, task: fev.Task) -> np.n
     return np.array(rows).reshape(len(rows), -1, task.horizon, len(COLUMNS))
 
 
-def forecasts_of(task: fev.Task, forecaster: Forecaster) -> Iterator[np.ndarray]:
+def first_half(history: pd.DataFrame, task: fev.Task) -> pd.DataFrame:
+    times = history[task.timestamp_column]
+    return history[times <= times.median()]
+
+
+def forecasts_of(task: fev.Task, forecaster: Forecaster, stale: bool) -> Iterator[np.ndarray]:
     fitted_rows = 0
-    for window in (Window.of(window, task) for window in task.iter_windows(num_proc=1)):
-        if len(window.history) >= GROWTH * fitted_rows:
+    for number, raw in enumerate(task.iter_windows(num_proc=1)):
+        window = Window.of(raw, task)
+        if stale and number == 0:
+            forecaster.fit(first_half(window.history, task))
+        if not stale and len(window.history) >= GROWTH * fitted_rows:
             forecaster.fit(window.history)
             fitted_rows = len(window.history)
         else:
@@ -115,7 +127,7 @@ def kept_at(out: Path, task: fev.Task, system: str) -> Path:
 def measure(task: fev.Task, system: str, args: argparse.Namespace) -> dict[str, Any]:
     start = time.perf_counter()
     forecaster = forecaster_for(task, system, args.jobs, args.split)
-    forecasts = list(forecasts_of(task, forecaster))
+    forecasts = list(forecasts_of(task, forecaster, system.endswith(STALE)))
     seconds = time.perf_counter() - start
     path = kept_at(args.out, task, system)
     path.parent.mkdir(exist_ok=True)
