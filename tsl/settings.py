@@ -158,6 +158,11 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
                 f"--floor {self.floor:g} is above --ceiling {self.ceiling:g}; swap or change them."
             )
 
+    @property
+    def keeps_learning(self) -> bool:
+        """Whoever names an order, the fixed head or the papers' protocol gets the papers' method."""
+        return self.order == "auto" and self.head != "fixed" and self.catch_up
+
     def subset(self, group: type[Options]) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(group)}
 

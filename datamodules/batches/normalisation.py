@@ -1,7 +1,7 @@
 """Causal normalisations. Each fills `loc` and `scale` for row t from the rows before t."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -22,6 +22,8 @@ WINDOW = 16
 LOC_WEIGHT = 0.9
 SCALE_WEIGHT = 0.5
 SCALE_FLOOR = 0.25  # of the usual move: flat stretches are common
+HOME_ROWS = 28
+HOME_MARGIN = 1.25  # by which moves may pass those of the training rows, as they do by chance
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,43 @@ class Levels:
 
 
 @dataclass(frozen=True)
+class Home:
+    """The running levels and sizes of moves that a network was trained on."""
+
+    rows: int  # that they are means over
+    levels: tuple[float, float]  # the lowest and the highest
+    moves: tuple[float, float]
+
+    @classmethod
+    def of(cls, y: np.ndarray, period: int) -> "Home | None":
+        rows = period * -(-HOME_ROWS // period) if period <= 2 * HOME_ROWS else HOME_ROWS
+        if len(y) < 2 * rows:
+            return None
+        levels, moves = (means[rows + 1 :] for means in running_means(y, rows))
+        sizes = (moves.min() / HOME_MARGIN, moves.max() * HOME_MARGIN)
+        return cls(rows, (levels.min(), levels.max()), sizes)
+
+    def brought_back(self, given: Levels, follows_level: bool) -> Levels:
+        """Move `loc` and `scale` by as much as the series has left home, and else not at all."""
+        levels, moves = running_means(given.y, self.rows)
+        at_home = moves.clip(*self.moves)
+        growth = np.divide(moves, at_home, out=np.ones(len(moves)), where=moves * at_home > 0)
+        growth = np.maximum(growth, SCALE_FLOOR)
+        loc = given.loc
+        if not follows_level:
+            known = ~np.isnan(levels)
+            loc = np.where(known, levels + (loc - levels.clip(*self.levels)) * growth, loc)
+        return Levels(given.y, loc, given.scale * growth)
+
+
+def running_means(y: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean value and the mean move of so many rows before each position, or NaN."""
+    padded = np.r_[np.full(rows + 1, np.nan), y]
+    moves = np.abs(np.diff(padded))
+    return windows_of(padded[1:], rows).mean(axis=1), windows_of(moves, rows).mean(axis=1)
+
+
+@dataclass(frozen=True)
 class Normaliser:
     kind: str
     mean: float
@@ -51,6 +90,7 @@ class Normaliser:
     loc_weight: float = LOC_WEIGHT
     scale_weight: float = SCALE_WEIGHT
     scale_floor: float = SCALE_FLOOR
+    home: Home | None = None  # only of a trained network
 
     @classmethod
     def fit(
@@ -62,6 +102,12 @@ class Normaliser:
         smoothing = smoothing_factor(filled_forward(y)) if kind == "es" else 1.0
         step = seasonal_unit(y, period, units.move) if window else units.move
         return cls(kind, units.mean, units.deviation, step, smoothing, best_lag(y, period))
+
+    def with_home(self, y: np.ndarray) -> "Normaliser":
+        """`window` follows the series wherever it goes."""
+        if self.kind == "window":
+            return self
+        return replace(self, home=Home.of(filled_by_season(y, self.period), self.period))
 
     def extend(self, earlier: Levels | None, y: np.ndarray) -> Levels:
         """Return the earlier levels, if any, followed by those of new rows."""

@@ -11,9 +11,14 @@ import numpy as np
 from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.events import Events
-from datamodules.series.gates import Gates, gated_steps
+from datamodules.series.gates import Gates, doubted, gated_steps
 from datamodules.series.rows import Origins, Rows
 from datamodules.series.zero_scan import ZeroRules, ZeroScan, pause_after
+
+# A series that seems to have stopped may only be out of stock. It keeps this chance of selling,
+# which halves with each doubling of the stop beyond so many times the length that ends a series.
+COMEBACK = 0.1
+FADES_AFTER = 4
 
 
 @dataclass(frozen=True)
@@ -39,14 +44,16 @@ class Closed:
     """Which forecasts, (origins, horizon), are of a closed shop."""
 
     shut: BoolArray
-    paused: BoolArray  # more likely zero than not, so the upper quantiles stay
+    paused: BoolArray  # more likely zero than not
+    comeback: Array  # (origins, 1): the chance that a paused series sells after all
 
     def points(self, values: Array) -> Array:
         return np.where((self.shut | self.paused) & ~np.isnan(values), 0.0, values)
 
-    def quantiles(self, values: Array, upper: BoolArray) -> Array:
-        """`values` is (..., origins, horizon, levels), and `upper` marks those over the median."""
-        zero = self.shut[..., None] | (self.paused[..., None] & ~upper)
+    def quantiles(self, values: Array, probabilities: Array) -> Array:
+        """`values` is (..., origins, horizon, levels), which the probabilities broadcast to."""
+        no_sale = probabilities <= 1 - self.comeback[..., None]
+        zero = self.shut[..., None] | (self.paused[..., None] & no_sale)
         return np.where(zero & ~np.isnan(values), 0.0, values)
 
 
@@ -54,19 +61,23 @@ class Closed:
 class Expectations:
     """What was expected at every origin of some rows."""
 
-    gated: BoolArray  # (steps,)
+    gated: IntArray  # (steps,): the bits of the gates
     slots: IntArray
     shut_slots: BoolArray  # (versions, slots)
-    version: IntArray  # (origins,)
+    lifted: IntArray  # (origins,)
+    version: IntArray
     pause: IntArray  # the steps ahead that are more likely zero than not
     ended: BoolArray
+    ended_after: IntArray
 
     def closed(self, panel: Rows, origins: Origins) -> Closed:
-        at = panel.origin_numbers(origins)
-        shut = panel.ahead(self.gated, origins) | self.ended[at, None]
+        at = panel.origin_numbers(origins)[:, None]
+        shut = panel.ahead(self.gated, origins) & ~self.lifted[at] > 0
         if self.shut_slots.any():
-            shut |= self.shut_slots[self.version[at, None], panel.ahead(self.slots, origins)]
-        return Closed(shut, np.arange(panel.horizon) < self.pause[at, None])
+            shut |= self.shut_slots[self.version[at], panel.ahead(self.slots, origins)]
+        paused = (np.arange(panel.horizon) < self.pause[at]) | self.ended[at]
+        fading = np.minimum(FADES_AFTER * self.ended_after[at] / np.maximum(self.pause[at], 1), 1)
+        return Closed(shut, paused, np.where(self.ended[at], COMEBACK * fading, 0.5))
 
 
 @dataclass(frozen=True)
@@ -80,7 +91,7 @@ class Scanned:
 def scanned(panel: Rows, slots: IntArray, cycle: int, rules: Closures, hindsight: bool) -> Scanned:
     """`slots` has one for each step, and `cycle` counts the rows until a slot comes round."""
     gated = gated_steps(panel, rules.gates)
-    masked = panel.on_rows(gated) & (panel.y == 0)
+    masked = (panel.on_rows(gated) > 0) & (panel.y == 0)
     unsettled = rules.run_slots.any(axis=1) | rules.streaks.any(axis=1)
     troubled = panel.spans.any(panel.y == 0) | (unsettled & (panel.lengths > 0))
     series = np.flatnonzero(troubled & (rules.shortest_run > 0))
@@ -99,8 +110,15 @@ def scanned(panel: Rows, slots: IntArray, cycle: int, rules: Closures, hindsight
         if found := scan.events(time[start:stop]):
             events[name] = found
     by_number = dict(zip(series.tolist(), scans, strict=True))
-    expectations = expectations_of(panel, gated, slots, rules, by_number)
-    return Scanned(masked, expectations, events, rules_after(rules, series, scans))
+    lifted = np.zeros(panel.origins.total, int)
+    after = rules_after(rules, series, scans)
+    if rules.gates.spans.total:
+        telling = ~np.isnan(panel.y) & ~rules.nights[panel.spans.owner, row_slots]
+        patience = max(2, cycle // 7 + 1)  # rows, and more than a day's
+        lifted, gates = doubted(panel, panel.on_rows(gated) * telling, rules.gates, patience)
+        after = replace(after, gates=gates)
+    expectations = expectations_of(panel, gated, lifted, slots, rules, by_number)
+    return Scanned(masked, expectations, events, after)
 
 
 def scans_of(rules: Closures, cycle: int, hindsight: bool) -> list[ZeroScan]:
@@ -118,25 +136,26 @@ def rules_after(before: Closures, series: IntArray, scans: list[ZeroScan]) -> Cl
 
 
 def expectations_of(
-    panel: Rows, gated: BoolArray, slots: IntArray, rules: Closures, scans: dict[int, ZeroScan]
+    panel: Rows, gated: IntArray, lifted: IntArray, slots: IntArray, rules: Closures, scans: dict[int, ZeroScan]
 ) -> Expectations:
     """A series begins with its rules' stand, and each stand holds until its next."""
     watched = rules.shortest_run > 0
     shut_slots = [(rules.streaks >= rules.shut_after[:, None]) & watched[:, None]]
     ended = watched & (rules.run >= rules.ended_after)
     pause = np.array(list(map(pause_after, rules.run.tolist(), rules.shortest_run.tolist())), int)
-    first_stands = np.c_[panel.origins.starts, np.arange(len(panel)), pause * watched, ended]
+    first_stands = np.c_[panel.origins.starts, np.arange(len(panel)), pause * watched, ended, rules.ended_after]
     later_stands: list[int] = []
     versions = len(panel)
     for number, scan in scans.items():
         start = int(panel.origins.starts[number])
-        for origin, version, steps, has_ended in scan.stands:
+        for origin, version, steps, has_ended, ended_after in scan.stands:
             table_row = versions + version - 1 if version else number
-            later_stands += (start + origin, table_row, steps, has_ended)
+            later_stands += (start + origin, table_row, steps, has_ended, ended_after)
         if scan.later_shut_slots:
             shut_slots.append(np.array(scan.later_shut_slots, bool))
             versions += len(scan.later_shut_slots)
-    stands = np.r_[first_stands, np.array(later_stands, np.int64).reshape(-1, 4)]
+    stands = np.r_[first_stands, np.array(later_stands, np.int64).reshape(-1, 5)]
     origins, *columns = stands[stands[:, 0].argsort()].T
-    version, pause, ended = np.repeat(columns, np.diff(origins, append=panel.origins.total), axis=1)
-    return Expectations(gated, slots, np.concatenate(shut_slots), version, pause, ended > 0)
+    lengths = np.diff(origins, append=panel.origins.total)
+    version, pause, ended, ended_after = np.repeat(columns, lengths, axis=1)
+    return Expectations(gated, slots, np.concatenate(shut_slots), lifted, version, pause, ended > 0, ended_after)

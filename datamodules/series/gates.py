@@ -1,6 +1,6 @@
 """Values of a future covariate under which a series is zero, as under a flag for being open."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ GATE_SHARE = 0.9  # of zeros under a covariate's value
 GATE_CHANCE = 1e-4  # small, since every column is tried
 FEWEST_OTHERS = 10  # rows under its other values
 MOST_SERIES = 200  # whose gates are pooled
+MOST_GATES = 62  # of one series, which are the bits of one number
 
 
 def is_at(covariate: Array, value: Array | float) -> BoolArray:
@@ -32,16 +33,50 @@ class Gate:
 class Gates(Stacked):
     column: IntArray
     value: Array
+    doubt: IntArray = field(default_factory=lambda: np.zeros(0, int))  # see `doubted`
+
+    def __post_init__(self) -> None:
+        if len(self.doubt) != len(self.column):  # none yet
+            object.__setattr__(self, "doubt", np.zeros(len(self.column), int))
 
 
-def gated_steps(panel: Rows, gates: Ragged[Gates]) -> BoolArray:
-    shut = np.zeros(len(panel.time), bool)
-    for rank in range(gates.lengths.max(initial=0)):
+def gated_steps(panel: Rows, gates: Ragged[Gates]) -> IntArray:
+    """Return for each step the gates that it lies under, one bit for each of its series' gates."""
+    bits = np.zeros(len(panel.time), int)
+    for rank in range(min(gates.lengths.max(initial=0), MOST_GATES)):
         series = np.flatnonzero(gates.lengths > rank)
         steps = panel.steps.rows_of(series)
         gate = gates.values.take(gates.spans.starts[panel.steps.owner[steps]] + rank)
-        shut[steps] |= is_at(panel.future[steps, gate.column], gate.value)
-    return shut
+        bits[steps] |= is_at(panel.future[steps, gate.column], gate.value) << rank
+    return bits
+
+
+class Doubted(NamedTuple):
+    lifted: IntArray  # (origins,): the bits of the gates that do not hold there
+    gates: Ragged[Gates]  # after the rows
+
+
+def doubted(panel: Rows, under: IntArray, gates: Ragged[Gates], patience: int) -> Doubted:
+    """A sale under a gate adds to the doubt, and a zero takes from it. So much doubt lifts it.
+
+    `under` has the bits of each row, and none where a row says nothing.
+    """
+    lifted = np.zeros(panel.origins.total, int)
+    doubts = gates.values.doubt.copy()
+    breached = panel.spans.reduced(np.bitwise_or, under * (panel.y != 0), 0)
+    series = gates.spans.owner
+    bits = 1 << np.minimum(gates.spans.place, MOST_GATES)
+    for gate in np.flatnonzero((doubts > 0) | (breached[series] & bits > 0)):
+        number = series[gate]
+        rows = slice(panel.spans.starts[number], panel.spans.stops[number])
+        moves = np.where(panel.y[rows] != 0, 1, -1) * (under[rows] & bits[gate] > 0)
+        course = [int(doubts[gate])]
+        for move in moves.tolist():
+            course.append(min(max(course[-1] + move, 0), 2 * patience - 1))
+        origins = slice(panel.origins.starts[number], panel.origins.stops[number])
+        lifted[origins] |= bits[gate] * (np.array(course) >= patience)
+        doubts[gate] = course[-1]
+    return Doubted(lifted, gates.with_values(replace(gates.values, doubt=doubts)))
 
 
 def under_any(future: Array, gates: tuple[Gate, ...]) -> BoolArray:

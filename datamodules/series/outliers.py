@@ -19,6 +19,7 @@ JUMP = 4  # usual moves; a smaller step is never looked at
 SHIFTED = 1.5  # a distance from which a new level is possible
 WILD = 3  # and a wild value, if it also differs by half of the level
 ABSURD = 10  # and a wild value, whatever the level
+RETURNED = 0.5  # a value this near on the former scale, and not on the present one, is back there
 RARE_SHARE = 0.25  # of zeros among the neighbours, beyond which demand counts as rare
 DWARFS = 2 * ABSURD  # times the largest earlier lump of it
 FEWEST_DEMANDS = 4  # before a lump of rare demand can be called too large
@@ -130,6 +131,11 @@ class Scan:
         if np.count_nonzero(neighbours == 0) > RARE_SHARE * len(neighbours):
             self.judge_rare_demand(at, later)
             return
+        if self.is_back(at, neighbours):
+            self.rescale(at, self.former)
+            self.former = self.scale
+            self.verdicts[at] = "return"
+            return
         suspect = self.measured(self.seen[at], neighbours)
         if not suspect.far and suspect.distance <= SHIFTED:
             return
@@ -139,6 +145,18 @@ class Scan:
             self.judge_with_hindsight(at, suspect, later, at_start)
         else:
             self.judge_new(at, suspect)
+
+    def is_back(self, at: int, neighbours: Array) -> bool:
+        """Say whether a new row fits the scale from before the last shift, and not the present."""
+        if self.hindsight or self.former == self.scale:
+            return False
+        low = neighbours.min()
+        high = neighbours.max()
+        readings = np.array([self.seen[at], self.former.as_seen(self.series.y[at - self.remembered])])
+        if low > 0 and readings.min() > 0:  # a fall by a factor is as far as such a rise
+            low, high, readings = np.log(low), np.log(high), np.log(readings)
+        now, formerly = np.maximum(readings - high, low - readings)
+        return bool(formerly < RETURNED * (high - low) < now)
 
     def measured(self, value: float, neighbours: Array) -> Suspect:
         low = neighbours.min()
@@ -173,10 +191,7 @@ class Scan:
             self.set_aside(at)
 
     def judge_new(self, at: int, suspect: Suspect) -> None:
-        on_former_scale = self.former.as_seen(self.series.y[at - self.remembered])
-        if self.former != self.scale and abs(on_former_scale - suspect.middle) < suspect.width:
-            self.rescale(at, self.former)  # the shift did not last
-        elif self.wild[at - 1] and 0.5 < suspect.likeness(self.seen[at - 1]) < 2:
+        if self.wild[at - 1] and 0.5 < suspect.likeness(self.seen[at - 1]) < 2:
             self.verdicts.pop(at - 1, None)  # a second such value makes it a shift
             self.shift(at - 1, at + 1, at)
         elif suspect.far:
@@ -220,7 +235,7 @@ class Scan:
         new = self.seen[rows][paired]
         if not new.any():  # a series that has stopped stays at zero
             return
-        change = scale_between(naive[paired], new, seasonal=lag > 1)
+        change = scale_between(naive[paired], new, seasonal=lag > 1, by_factor=not self.hindsight)
         offset = self.scale.offset + self.scale.factor * change.offset
         self.rescale(known_at, Scale(offset, self.scale.factor * change.factor))
         self.verdicts[start] = "shift"
@@ -235,8 +250,11 @@ class Scan:
         self.factors[first_origin:] = scale.factor
 
 
-def scale_between(old: Array, new: Array, seasonal: bool) -> Scale:
-    """Return the offset or the factor that takes the old level to the new one."""
+def scale_between(old: Array, new: Array, seasonal: bool, by_factor: bool) -> Scale:
+    """Return the offset or the factor that takes the old level to the new one.
+
+    Two new rows cannot tell which it is, and a factor keeps a positive series so: `by_factor`.
+    """
     offset = float(np.median(new - old))
     if min(new.min(), old.min()) <= 0:
         return Scale(offset, 1.0)
@@ -244,5 +262,5 @@ def scale_between(old: Array, new: Array, seasonal: bool) -> Scale:
     if seasonal and len(new) > 3:  # the season's swing shows which it is
         multiplies = np.abs(new - ratio * old).sum() < np.abs(new - offset - old).sum()
     else:
-        multiplies = ratio < 0.5
+        multiplies = by_factor or ratio < 0.5
     return Scale(0.0, ratio) if multiplies else Scale(offset, 1.0)

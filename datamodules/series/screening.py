@@ -205,7 +205,8 @@ def doubtful_series(
     rows = np.flatnonzero(suspect[seen.spans.rows_of(series)])
     blocks = np.array_split(rows, 1 + len(rows) // SCREENED_ROWS)
     doubtful = np.concatenate([block[neighbours.doubtful(block)] for block in blocks])
-    return series[np.unique(neighbours.seen.spans.owner[doubtful])]
+    may_return = series[(rules.former != rules.scale).any(axis=1)[series]]
+    return np.union1d(series[neighbours.seen.spans.owner[doubtful]], may_return)
 
 
 def screened(

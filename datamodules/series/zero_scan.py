@@ -31,6 +31,7 @@ class Stand(NamedTuple):
     version: int  # of the shut slots: 0 for those before the rows
     pause: int  # the steps ahead that are more likely zero than not
     ended: bool
+    ended_after: int
 
 
 class ZeroScan:
@@ -74,7 +75,7 @@ class ZeroScan:
     def record_stand(self, origin: int) -> None:
         pause = pause_after(self.run, self.rules.shortest_run)
         ended = self.run >= self.ended_after
-        self.stands.append(Stand(origin, len(self.later_shut_slots), pause, ended))
+        self.stands.append(Stand(origin, len(self.later_shut_slots), pause, ended, self.ended_after))
         self.has_news = False
 
     def take_zero(self, row: int, slot: int) -> None:

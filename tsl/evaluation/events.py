@@ -10,11 +10,16 @@ from tsl.evaluation.outcome import Outcome
 
 SENTENCES = {
     "outlier": "Wild values were kept from the model (--outliers keep leaves them in)",
-    "shift": "The level moved for good, and the forecast follows it",
+    "shift": "The level moved, and the forecast follows it",
+    "return": "A level that had moved is back where it was, and so is the forecast",
     "closure": "Runs of zeros count as closures or stock-outs, and were kept from the model",
     "dip": "Dips that have ended were kept from the model",
     "shut": "A slot of the week or the year has become always zero, and is forecast so",
-    "ended": "Series that have stopped are forecast as zero until they sell again",
+    "ended": (
+        "Series that seem to have stopped are forecast as zero, but for quantiles above 0.9. If one "
+        "is out of stock, leave those values empty (update with revise=True); if it is gone, "
+        "retire it (--retire)"
+    ),
     "level": "Drift alarm: the errors' level changed",
     "spread": "Drift alarm: the errors' spread changed",
     "correlation": "Drift alarm: the errors' correlation changed",

@@ -117,6 +117,9 @@ class WithEffects(Model):
     def trained_head(self) -> ErrorHead | None:
         return self.model.trained_head()
 
+    def reads_other_series(self) -> bool:
+        return self.model.reads_other_series()
+
     def with_backbone(self, backbone: "Backbone") -> "WithEffects":
         return replace(self, model=self.model.with_backbone(backbone))
 

@@ -40,6 +40,7 @@ class Occasion(Enum):
 class Request:
     origins: Origins
     occasion: Occasion = Occasion.FIT
+    with_members: bool = False  # an ensemble also gives each member's points
 
     def among(self, series: IntArray) -> "Request":
         return replace(self, origins=self.origins.among(series))
@@ -75,6 +76,12 @@ class Model(ABC):
     def trained_head(self) -> ErrorHead | None:
         """Return the error head that was trained together with the model, if one was."""
         return None
+
+    def member_count(self) -> int:
+        return 0
+
+    def reads_other_series(self) -> bool:
+        return False
 
     def pretrained_share(self) -> float:
         """Return the weight of a member that joined after the calibration, and needs none."""
@@ -171,4 +178,6 @@ def run_on_subset(
         return spread
 
     offsets = None if forecast.offsets is None else among_all(forecast.offsets)
-    return Forecast(origins, among_all(forecast.point), offsets), Subset(before.present, state)
+    members = None if forecast.members is None else np.array([*map(among_all, forecast.members)])
+    whole = Forecast(origins, among_all(forecast.point), offsets, members)
+    return whole, Subset(before.present, state)

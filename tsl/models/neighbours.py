@@ -112,6 +112,9 @@ class WithNeighbours(Model):
         forecast, inner = self.model.run(wide, state.inner, request)
         return Output(forecast, NeighbourState(inner, objects(part.carried for part in widened)))
 
+    def reads_other_series(self) -> bool:
+        return True
+
     def describe(self) -> str:
         return f"{self.model.describe()}, across series"
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from datamodules.errors import log, some
-from datamodules.numerics.arrays import Array
+from datamodules.numerics.arrays import Array, IntArray
 from datamodules.numerics.stacked import Stacked
 from datamodules.series.rows import Rows
 from tsl.autoregression.detectors import DriftDetectors
@@ -15,14 +15,14 @@ from tsl.pipeline.stages.backbone import Backbone, BackboneState, guarded
 from tsl.pipeline.stages.cleaning import Cleaning, CleaningState
 from tsl.pipeline.stages.flow import Flow
 from tsl.pipeline.stages.heads import Head
+from tsl.pipeline.stages.tracking import Tracking, TrackingState
 from tsl.pipeline.stages.watching import DriftWatch, Intervals
 from tsl.uncertainty.adapting import ConformalState
 from tsl.uncertainty.conformal import Calibration
 from tsl.uncertainty.dependence import Dependence
 from tsl.uncertainty.forecast import Forecast
 from tsl.uncertainty.limits import Limits
-
-UPPER_END = np.array([False, True])[:, None, None, None]  # of bounds
+from tsl.uncertainty.sizing import Sizing, factors_of
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class PipelineState(Stacked):
     head: Stacked
     intervals: ConformalState
     drift: DriftDetectors
+    tracking: TrackingState | None = None
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,15 @@ class Pipeline:
     head: Head
     calibration: Calibration
     limits: Limits
-    stride: int = 1  # of the origins in an update; with more than 1 there is no head
+    stride: int = 1  # of the origins in an update; with more than 1 the `head` is none
     dependence: Dependence | None = None
     level_shares: dict[str, float] = field(default_factory=dict)  # see `reconciling`
+    tracking: Tracking | None = None  # None under the papers' settings
 
     @property
     def intervals(self) -> Intervals:
-        return Intervals(self.calibration, self.cleaning.period)
+        sizing = self.tracking and Sizing(self.tracking.timetable, self.calibration.levels[0])
+        return Intervals(self.calibration, self.cleaning.period, sizing)
 
     def start(self, history: Rows) -> tuple[Flow, PipelineState]:
         """Take the whole histories of series that the fit did not have."""
@@ -79,23 +82,28 @@ class Pipeline:
         flow, head = self.head.start(flow)
         flow, intervals = self.intervals.start(flow)
         flow, drift = DriftWatch().start(flow)
-        return flow, PipelineState(cleaning, backbone, head, intervals, drift)
+        tracking = self.tracking.start(flow)[1] if self.tracking else None
+        return flow, PipelineState(cleaning, backbone, head, intervals, drift, tracking)
 
     def advance(
-        self, rows: Rows, state: PipelineState, request: Request
+        self, rows: Rows, state: PipelineState, request: Request, steps_known: IntArray | None = None
     ) -> tuple[Flow, PipelineState]:
         """Forecast new rows from those before them, and learn from the errors."""
-        flow, state = self.through_the_head(rows, state, request)
+        flow = replace(Flow.of(rows, request), steps_known=steps_known)
+        flow, state = self.through_the_heads(flow, state)
         flow, intervals = self.intervals.advance(flow, state.intervals)
         flow, drift = DriftWatch().advance(flow, state.drift)
         return flow, replace(state, intervals=intervals, drift=drift)
 
-    def through_the_head(
-        self, rows: Rows, state: PipelineState, request: Request
-    ) -> tuple[Flow, PipelineState]:
-        flow, cleaning = self.cleaning.advance(Flow.of(rows, request), state.cleaning)
+    def through_the_heads(self, flow: Flow, state: PipelineState) -> tuple[Flow, PipelineState]:
+        if self.tracking and self.tracking.layout.members:
+            flow = replace(flow, request=replace(flow.request, with_members=True))
+        flow, cleaning = self.cleaning.advance(flow, state.cleaning)
         flow, backbone = Backbone(self.model).advance(flow, state.backbone)
         flow, head = self.head.advance(flow, state.head)
+        tracking = state.tracking
+        if self.tracking and tracking is not None:
+            flow, tracking = self.tracking.advance(flow, tracking)
         if flow.forecast is not flow.backbone:
             flow = guarded(flow)
         if flow.unsafe:
@@ -103,7 +111,7 @@ class Pipeline:
                 f"Forecasts of {some(sorted(flow.unsafe), 5)} were not finite or far outside "
                 "their history, and were replaced by the last value."
             )
-        return flow, replace(state, cleaning=cleaning, backbone=backbone, head=head)
+        return flow, replace(state, cleaning=cleaning, backbone=backbone, head=head, tracking=tracking)
 
     def predict(
         self,
@@ -113,19 +121,22 @@ class Pipeline:
         probabilities: Sequence[float] = (),
     ) -> Prediction:
         """Forecast from the end of the rows, which are none or missing, and change nothing."""
-        flow, _ = self.through_the_head(
-            rows, state, Request(rows.latest_origins(0), Occasion.FORECAST)
-        )
+        request = Request(rows.latest_origins(0), Occasion.FORECAST)
+        flow, _ = self.through_the_heads(Flow.of(rows, request), state)
         calibration = self.calibration
         # A quantile is one end of an interval.
         every_level = [*levels, *(100 * np.abs(2 * np.array(probabilities) - 1)).round(9)]
         spreads = state.intervals.spread.course(flow.rows, flow.forecast).spreads(calibration.power)
         asked = state.intervals.asked
         widths = calibration.widths(spreads, flow.forecast.offsets, asked, every_level)
-        return self.prediction(replace(flow, widths=widths), probabilities)
+        if state.intervals.sizing is not None:
+            widths *= factors_of(state.intervals.sizing.record, rows.horizon)[..., None]
+        return self.prediction(replace(flow, widths=widths), levels, probabilities)
 
-    def prediction(self, flow: Flow, probabilities: Sequence[float] = ()) -> Prediction:
-        """The flow's last widths are those of the `probabilities`."""
+    def prediction(
+        self, flow: Flow, levels: Sequence[float], probabilities: Sequence[float] = ()
+    ) -> Prediction:
+        """The flow's widths are those of the levels, and then those of the probabilities."""
         assert flow.widths is not None
         origins = flow.forecast.origins
         conversion = flow.conversion(origins)
@@ -137,15 +148,15 @@ class Pipeline:
         point = conversion.restored(Forecast(origins, flow.forecast.point)).point
         point = self.limits.clipped(point, lowest)
         widths = flow.widths * conversion.factor[..., None]
-        levels = widths.shape[-1] - len(probabilities)
-        bounds = self.limits.bounds(point, widths[..., :levels], extents)
-        upper = np.array(probabilities) > 0.5
-        quantiles = quantiles_of(point, widths[..., levels:], np.array(probabilities))
+        bounds = self.limits.bounds(point, widths[..., : len(levels)], extents)
+        ends = 0.5 + np.outer([-1, 1], levels)[:, None, None] / 200
+        quantiles = quantiles_of(point, widths[..., len(levels) :], np.array(probabilities))
+        quantiles = self.limits.quantiles(quantiles, extents)
         return Prediction(
             backbone=backbone.with_points(own_point),
             point=closed.points(point),
-            bounds=closed.quantiles(bounds, UPPER_END),
-            quantiles=closed.quantiles(self.limits.quantiles(quantiles, extents), upper),
+            bounds=closed.quantiles(bounds, ends),
+            quantiles=closed.quantiles(quantiles, np.array(probabilities)),
         )
 
 

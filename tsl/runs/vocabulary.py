@@ -12,7 +12,7 @@ from tsl.catalogue import CATALOGUE
 
 # By module. The records that belong to one model are listed in its catalogue entry.
 RECORDS = {
-    "datamodules.batches.normalisation": {"levels": "Levels", "normaliser": "Normaliser"},
+    "datamodules.batches.normalisation": {"home": "Home", "levels": "Levels", "normaliser": "Normaliser"},
     "datamodules.batches.segments": {"shape": "Shape", "track": "Track"},
     "datamodules.numerics.stacked": {"by-id": "ById", "ragged": "Ragged", "subset": "Subset"},
     "datamodules.reading.layout": {"layout": "Layout"},
@@ -36,6 +36,8 @@ RECORDS = {
     "tsl.autoregression.online": {"learner": "Learner", "online-head": "OnlineHead"},
     "tsl.autoregression.regressors": {"online-design": "Design"},
     "tsl.autoregression.tallies": {"tally": "Tally"},
+    "tsl.autoregression.tracking.regressors": {"tracked-past": "Past", "tracking-layout": "Layout"},
+    "tsl.autoregression.tracking.rounds": {"kept": "Kept", "progress": "Progress", "timetable": "Timetable"},
     "tsl.autoregression.weighting": {"recency": "Recency"},
     "tsl.corrector": {"corrector": "CorrectorState", "corrector-alarm": "NamedAlarm"},
     "tsl.evaluation.outcome": {"outcome": "Outcome"},
@@ -85,6 +87,7 @@ RECORDS = {
         "learning-head": "LearningHead",
         "online-state": "OnlineState",
     },
+    "tsl.pipeline.stages.tracking": {"tracking-learnt": "Learnt", "tracking": "Tracking", "tracking-state": "TrackingState"},
     "tsl.runs.packing": {"packed": "Packed"},
     "tsl.runs.shards": {"shard": "Shard"},
     "tsl.training.network": {"network-sizes": "Sizes"},
@@ -92,6 +95,7 @@ RECORDS = {
     "tsl.uncertainty.conformal": {"calibration": "Calibration"},
     "tsl.uncertainty.dependence": {"dependence": "Dependence"},
     "tsl.uncertainty.limits": {"extents": "Extents", "limits": "Limits"},
+    "tsl.uncertainty.sizing": {"sizing-state": "SizingState"},
     "tsl.uncertainty.spread": {"spread": "Spread"},
     "tsl.uncertainty.stretch": {"stretch": "Stretch"},
 }

@@ -17,6 +17,7 @@ class Forecast:
     # (origins, horizon, PROBABILITIES): a model's quantiles less its point, NaN where it has none.
     # So a head that corrects the point moves the whole distribution.
     offsets: Array | None = None
+    members: Array | None = None  # (members, origins, horizon): their own points, if asked for
 
     @classmethod
     def nothing(cls, panel: Rows) -> "Forecast":
@@ -52,7 +53,8 @@ class Forecast:
     def take(self, series: IntArray) -> "Forecast":
         rows = self.origins.spans.rows_of(series)
         offsets = None if self.offsets is None else self.offsets[rows]
-        return Forecast(self.origins.take(series), self.point[rows], offsets)
+        members = None if self.members is None else self.members[:, rows]
+        return Forecast(self.origins.take(series), self.point[rows], offsets, members)
 
     def renumbered(self, rows_before: IntArray) -> "Forecast":
         """Count the origins from so many rows earlier in each series."""

@@ -52,15 +52,29 @@ class Ensemble(Model):
         points = WeightedMean()
         offsets = WeightedMean()
         states = []
+        own_points = []
         for name, weights, before in zip(self.members, self.weights.T, state.members, strict=True):
             forecast, after = run_on_subset(self.members[name], panel, before, request)
             states.append(after)
             points.add(forecast.point, weights)
+            if request.with_members:
+                own_points.append(forecast.point)
             if forecast.offsets is not None:
                 wider = stretched(forecast.offsets, self.stretches.get(name, 1.0))
                 offsets.add(wider, np.maximum(weights, 1e-6)[:, None])  # a stack's can be negative
-        blend = Forecast(request.origins, points.mean(), offsets.mean() if offsets.count else None)
+        blend = Forecast(
+            request.origins,
+            points.mean(),
+            offsets.mean() if offsets.count else None,
+            np.array(own_points) if own_points else None,
+        )
         return Output(blend, EnsembleState(tuple(states)))
+
+    def member_count(self) -> int:
+        return len(self.members)
+
+    def reads_other_series(self) -> bool:
+        return any(member.reads_other_series() for member in self.members.values())
 
     def pretrained_share(self) -> float:
         return float(self.weights[0, -1]) if PRETRAINED in self.members else 0.0

@@ -28,6 +28,13 @@ class NetworkState(ModelState):
     track: Track  # one segment of history, normalised
 
 
+def as_at_home(track: Track, normaliser: Normaliser) -> Track:
+    if normaliser.home is None:
+        return track
+    levels = normaliser.home.brought_back(track.levels, follows_level=normaliser.kind != "none")
+    return replace(track, levels=levels)
+
+
 @dataclass(frozen=True)
 class Neural(SeriesBySeries[NetworkState], OwnParameters[Normaliser]):
     """Runs segments on a grid that starts with the series, whatever rows arrive when.
@@ -69,15 +76,17 @@ class Neural(SeriesBySeries[NetworkState], OwnParameters[Normaliser]):
             Track.of(series, normaliser, state.track if state else None)
             for series, normaliser, state in zip(panel, normalisers, states, strict=True)
         ]
-        segments = Segments(tracks, np.array([norm.step for norm in normalisers]), self.shape)
+        units = np.array([norm.step for norm in normalisers])
+        segments = Segments(list(map(as_at_home, tracks, normalisers)), units, self.shape)
         origins = request.origins.spans.split(request.origins.values)
         # A track begins with the rows that its state remembered.
         places = [origins[i] + len(tracks[i]) - panel.lengths[i] for i in range(len(panel))]
         with threads_for(sum(part.size for part in self.weights.values())):
             points = self.points_at(segments, places)
+        memories = [self.shape.memory + (n.home.rows if n.home else 0) for n in normalisers]
         return [
-            Filtered(point, NetworkState(track.tail(self.shape.memory)))
-            for point, track in zip(points, tracks, strict=True)
+            Filtered(point, NetworkState(track.tail(memory)))
+            for point, track, memory in zip(points, tracks, memories, strict=True)
         ]
 
     @torch.inference_mode()

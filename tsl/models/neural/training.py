@@ -7,6 +7,7 @@ import torch
 from pytorch_lightning import Callback
 
 from datamodules.base import SeriesDataModule
+from datamodules.batches.normalisation import Normaliser
 from datamodules.numerics.arrays import Array
 from datamodules.series.panel import Panel
 from datamodules.series.seasons import WINDOW_SPANS
@@ -111,6 +112,10 @@ class NetworkEstimator(Estimator):
         assert module.sizes is not None
         data = module.data
         _, normalisers = data.prepared
+        settings = self.settings
+        if settings.keeps_learning and settings.transform == "auto" and not data.shape.window:
+            trained_on = (data.split.training(series).y for series in data.panel.series)
+            normalisers = list(map(Normaliser.with_home, normalisers, trained_on))
         named = isinstance(self.backbone, str)
         return Neural(
             name=str(self.backbone) if named else USERS_MODULE,

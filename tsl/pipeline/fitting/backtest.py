@@ -37,7 +37,8 @@ class Tested:
     ) -> "Tested":
         rows = panel.between(start, panel.lengths)
         flow, state = pipeline.advance(rows, state, Request(rows.origins_from(0, stride)))
-        return cls(panel, start, pipeline, pipeline.prediction(flow), state, flow.events)
+        prediction = pipeline.prediction(flow, pipeline.calibration.levels)
+        return cls(panel, start, pipeline, prediction, state, flow.events)
 
     @property
     def origins(self) -> Origins:

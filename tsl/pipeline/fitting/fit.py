@@ -17,6 +17,8 @@ from datamodules.series.events import Events
 from datamodules.series.panel import Panel
 from datamodules.series.rows import Origins
 from datamodules.series.split import Split
+from tsl.autoregression.tracking.regressors import Layout
+from tsl.autoregression.tracking.rounds import Timetable
 from tsl.models.interface import FitContext, Model, run_from_start, stride_for, through_all_seasons
 from tsl.models.per_series import PerSeries
 from tsl.models.registry import Chosen
@@ -27,6 +29,7 @@ from tsl.pipeline.stages.backbone import BackboneState
 from tsl.pipeline.stages.cleaning import Cleaning, CleaningState
 from tsl.pipeline.stages.flow import Flow
 from tsl.pipeline.stages.heads import FixedHead
+from tsl.pipeline.stages.tracking import Tracking
 from tsl.pipeline.stages.watching import DriftWatch
 from tsl.settings import Settings
 from tsl.uncertainty.adapting import ConformalState
@@ -130,8 +133,18 @@ class Fit:
         """The fit's stride grows with the panel, and a series must go on learning in any."""
         if self.chosen.supports.pretrained:
             return validated.stride
-        affordable = -(-self.panel.horizon // FORECASTS_PER_ROW)
-        return min(validated.stride, through_all_seasons(affordable, self.panel.seasons))
+        return min(validated.stride, self.pace)
+
+    @property
+    def pace(self) -> int:
+        return through_all_seasons(-(-self.panel.horizon // FORECASTS_PER_ROW), self.panel.seasons)
+
+    def tracking(self, model: Model, stride: int) -> Tracking | None:
+        if not self.settings.keeps_learning:
+            return None
+        panel = self.panel
+        layout = Layout.of(panel, model.member_count())
+        return Tracking(layout, Timetable(panel.horizon, self.pace, stride))
 
     def tuned(self, validated: Validated) -> Tuned:
         rows = self.panel.series
@@ -185,19 +198,18 @@ class Fit:
         rows = flow.rows
         head, head_state = tuned.choice.state(final)
         limits = Limits(self.settings.floor, self.settings.ceiling)
+        stride = self.update_stride(validated)
+        tracking = self.tracking(tuned.model, stride)
         pipeline = Pipeline(
-            self.cleaning,
-            tuned.model,
-            head,
-            tuned.calibration,
-            limits,
-            self.update_stride(validated),
+            self.cleaning, tuned.model, head, tuned.calibration, limits, stride, tracking=tracking
         )
         watched_from = np.maximum(validated.start, rows.lengths - WATCHED_ROWS)
         watched = replace(flow, backbone=tuned.record.forecast.since(watched_from))
         watched, drift = DriftWatch().advance(*DriftWatch().start(watched))
         backbone = BackboneState.after(rows, Subset.of_all(model_state))
-        state = PipelineState(cleaning, backbone, head_state, tuned.intervals, drift)
+        intervals = pipeline.intervals.with_sizing(tuned.intervals)
+        tracked = tracking.start(flow)[1] if tracking else None
+        state = PipelineState(cleaning, backbone, head_state, intervals, drift, tracked)
 
         honest = tuned.record if final.memorises or validated.stride > 1 else final
         one_step = Forecast(honest.forecast.origins, honest.forecast.point[:, :1])

@@ -69,7 +69,8 @@ class Predictor:
         arrived = arrivals.continued(self, before.edges, given, where)
         self.pipeline.limits.check(arrived.rows, self.schema.clock)
         request = Request(self.origins_among(arrived.rows), Occasion.UPDATE)
-        flow, stages = self.pipeline.advance(arrived.rows, before.stages, request)
+        steps_known = arrived.edges.steps_known if self.schema.future else None
+        flow, stages = self.pipeline.advance(arrived.rows, before.stages, request, steps_known)
         revised = arrivals.revised_times(given, before.edges, histories)
         after = replace(before, edges=arrived.edges, stages=stages)
         receipt = replace(receipt_of(arrived), revised=revised, events=flow.events)

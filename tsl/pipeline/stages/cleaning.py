@@ -105,7 +105,7 @@ class Cleaning(Stage[CleaningState]):
         if self.clock is None:
             return None
         gates = own_gates(rows, self.gates)
-        explained = gated_steps(rows, gates) | (effect.closed if effect else False)
+        explained = (gated_steps(rows, gates) > 0) | (effect.closed if effect else False)
         y = rows.masked(rows.on_rows(explained)).values
         return first_closures(y, rows.on_rows(rows.time), gates, self.clock, self.period)
 

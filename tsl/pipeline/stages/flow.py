@@ -1,6 +1,6 @@
 """What passes from stage to stage, and what a stage is.
 
-    clean → model → guard → head → guard → intervals,    and the drift detectors beside
+    clean → model → guard → head → tracking head → guard → intervals,    and the drift detectors beside
 
 Between the stages, forecasts are in the units that the model sees.
 """
@@ -10,7 +10,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, BoolArray
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.stacked import Stacked
 from datamodules.series.calendar.shapes import CalendarEffect
 from datamodules.series.closures import Closed, Expectations
@@ -59,6 +59,8 @@ class Flow:
     widths: Array | None = None  # (2, origins, horizon, levels): below and above the forecast
     events: Events = field(default_factory=dict)
     unsafe: frozenset[str] = frozenset()  # the series whose forecasts the guard replaced
+    # (series,): the steps past the rows whose future covariates were given; all, if None
+    steps_known: IntArray | None = None
 
     @classmethod
     def of(cls, rows: Rows, request: Request | None = None) -> "Flow":
@@ -75,6 +77,15 @@ class Flow:
     def one_step_errors(self) -> Array:
         """Return (rows,): the backbone's, NaN where its origin was skipped."""
         return self.rows.y - self.backbone.one_step(self.rows)
+
+    def scored_points(self) -> Array:
+        """Return the forecast's points, with NaN where one had to assume a future covariate."""
+        forecast = self.forecast
+        if self.steps_known is None:
+            return forecast.point
+        origins = forecast.origins
+        known = origins.spans.each(self.rows.lengths + self.steps_known) - origins.values
+        return np.where(np.arange(self.rows.horizon) < known[:, None], forecast.point, np.nan)
 
     def with_events(self, *found: Events) -> "Flow":
         return replace(self, events=merged_events(self.events, *found))
@@ -99,7 +110,7 @@ class Flow:
         assert self.removed is not None
         if self.removed.closures is None:
             never = np.zeros((origins.spans.total, 1), bool)
-            return Closed(never, never)
+            return Closed(never, never, np.zeros(never.shape))
         return self.removed.closures.closed(self.rows, origins)
 
 

@@ -133,7 +133,7 @@ class LearningHead(Head):
         rows = flow.rows
         asked = rows.origin_numbers(flow.backbone.origins)
         points = np.full((rows.origins.total, rows.horizon), np.nan)
-        points[asked] = flow.backbone.point
+        points[asked] = flow.scored_points()
         memories = state.memories.tolist()
         feeds = [
             self.feed_of(rows, number, own_points, memories[number])

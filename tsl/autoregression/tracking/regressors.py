@@ -1,0 +1,219 @@
+"""What the tracking head regresses errors on: how far simple forecasts lie from the model's.
+
+The seasons are the clock's, and not only those that the fit found. So a year that had not yet come
+round at the fit can still be learnt.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array, IntArray, zero_filled
+from datamodules.numerics.by_series import last_values
+from datamodules.numerics.stacked import Ragged, Stacked
+from datamodules.series.panel import Panel
+from datamodules.series.rows import Rows
+from datamodules.series.seasons import natural_periods
+
+WINDOW = 8  # rows of the recent level, where no short season gives its length
+SHORT_PERIODS = range(4, 49)
+WINDOWS = (1, 4, 12)  # the levels are means over so many windows
+UNIT_WINDOWS = 6  # whose mean move is the unit
+UNIT_FLOOR = 0.1  # of the usual move at the fit
+SEASONS = 8  # that a slot is averaged over, as far as
+SEASONAL_ROWS = 730  # so many rows hold them, and at least two
+BLURRED = 50  # from this period on a peak may move, so the slot's neighbours count too
+WHOLE_WEEKS = {365: 364}
+LARGEST = 1_000.0  # units, which half precision can hold
+SIZE_RATIOS = (0.2, 5.0)  # how far a forecast's size against the level moves a covariate's effect
+
+
+@dataclass(frozen=True)
+class Layout:
+    periods: tuple[int, ...]
+    members: int
+    covariates: int
+
+    @classmethod
+    def of(cls, panel: Panel, members: int) -> "Layout":
+        natural = natural_periods(panel.schema.clock) or panel.seasons
+        periods = tuple(WHOLE_WEEKS.get(period, period) for period in natural)
+        return cls(periods, members, len(panel.schema.future_columns))
+
+    @property
+    def window(self) -> int:
+        return next((period for period in self.periods if period in SHORT_PERIODS), WINDOW)
+
+    def seasons_of(self, period: int) -> int:
+        return int(np.clip(SEASONAL_ROWS // period, 2, SEASONS))
+
+    @property
+    def reach(self) -> int:
+        """The rows that are remembered."""
+        seasonal = (self.seasons_of(period) * period + period // 24 for period in self.periods)
+        return max(seasonal, default=0) + max(WINDOWS) * self.window
+
+    @property
+    def width(self) -> int:
+        seasonal = sum(4 + (period >= BLURRED) for period in self.periods)
+        return 4 + len(WINDOWS) + seasonal + self.members + self.covariates
+
+
+@dataclass(frozen=True)
+class Past(Stacked):
+    values: Ragged[Array]  # the latest rows
+    usual_move: Array
+    covariates: Array  # (series, rows, columns): the latest of the future covariates
+
+    @classmethod
+    def of(cls, history: Rows, layout: Layout) -> "Past":
+        shape = (len(history), WINDOWS[1] * layout.window, layout.covariates)
+        covariates = history.spans.latest(
+            np.full(shape, np.nan, np.float32), history.on_rows(history.future)
+        )
+        return cls(history.values.last(layout.reach), history.usual_moves(), covariates)
+
+    def after(self, rows: Rows, layout: Layout) -> "Past":
+        covariates = rows.spans.latest(self.covariates, rows.on_rows(rows.future))
+        return Past(self.values.then(rows.values).last(layout.reach), self.usual_move, covariates)
+
+
+class Means:
+    """Of any stretch of a series' rows, skipping the missing ones."""
+
+    def __init__(self, y: Ragged[Array]) -> None:
+        origins = y.spans.widened(1)
+        nothing = np.zeros((len(y), 1, *y.values.shape[1:]))
+        self.starts = origins.starts
+        self.sums = origins.accumulated(np.add, y.spans.after(nothing, zero_filled(y.values)))
+        self.counts = np.cumsum(y.spans.after(nothing, ~np.isnan(y.values)), axis=0)
+
+    def between(self, series: IntArray, first: IntArray, stop: IntArray) -> Array:
+        first, stop = (self.starts[series] + np.maximum(end, 0) for end in (first, stop))
+        counts = self.counts[stop] - self.counts[first]
+        return (self.sums[stop] - self.sums[first]) / np.where(counts > 0, counts, np.nan)
+
+
+def mean_of(rows: Array) -> Array:
+    counts = np.count_nonzero(~np.isnan(rows), axis=0)
+    return zero_filled(rows).sum(axis=0) / np.where(counts > 0, counts, np.nan)
+
+
+def middle_of(first: Array, second: Array, third: Array) -> Array:
+    """Return the median of three. Of two it is the lower, and of one that one."""
+    return np.fmax(np.fmin(first, second), np.fmin(np.fmax(first, second), third))
+
+
+class History:
+    """The remembered rows of some series, and then their new ones."""
+
+    def __init__(self, layout: Layout, past: Past, rows: Rows) -> None:
+        self.layout = layout
+        self.past = past
+        self.rows = rows
+        self.y = y = past.values.then(rows.values)
+        self.levels = Means(y)
+        self.moves = Means(y.with_values(np.abs(y.values - y.spans.lagged(y.values, 1))))
+        self.zeros = Means(y.with_values(np.where(np.isnan(y.values), np.nan, y.values == 0)))
+        self.lasts = last_values(y, np.full(len(y), np.nan))
+
+    @cached_property
+    def covariates(self) -> Means:
+        rows = self.rows
+        remembered = self.past.covariates
+        values = rows.spans.after(remembered, rows.on_rows(rows.future))
+        return Means(Ragged(rows.lengths + remembered.shape[1], values))
+
+
+class View:
+    """The history as it looked from some origins, which count from the first new row."""
+
+    def __init__(self, history: History, series: IntArray, origins: IntArray) -> None:
+        self.history = history
+        self.layout = history.layout
+        self.window = history.layout.window
+        self.new = origins
+        self.series = series[:, None]
+        self.origin = (history.past.values.lengths[series] + origins)[:, None]
+        self.steps = np.arange(history.rows.horizon)
+        self.last = history.lasts[history.levels.starts[self.series] + self.origin]
+
+    def recent(self, means: Means, rows: int, back: IntArray | int = 0) -> Array:
+        return means.between(self.series, self.origin - back - rows, self.origin - back)
+
+    def level(self, rows: int, back: IntArray | int = 0) -> Array:
+        return self.recent(self.history.levels, rows, back)
+
+    def value(self, back: IntArray) -> Array:
+        """Return the values so many rows before the origin."""
+        y = self.history.y
+        rows = self.origin - back
+        values = y.values.take(y.spans.starts[self.series] + rows, mode="clip")
+        return np.where(rows >= 0, values, np.nan)
+
+    @cached_property
+    def unit(self) -> Array:
+        move = zero_filled(self.recent(self.history.moves, UNIT_WINDOWS * self.window))
+        return move + UNIT_FLOOR * self.history.past.usual_move[self.series]
+
+    @property
+    def zero_share(self) -> Array:
+        return zero_filled(self.recent(self.history.zeros, WINDOWS[1] * self.window))
+
+    def seasonal(self, period: int) -> list[Array]:
+        """Return the target's slot in the last season, in the last three, and in many."""
+        backs = period * np.arange(1, self.layout.seasons_of(period) + 1)[:, None, None]
+        to_slots = backs - self.steps % period
+        slots = self.value(to_slots)
+        usual = mean_of(slots)
+        rows = min(period, self.window)
+        # Without three seasons, the mean stands in for the median.
+        latest = middle_of(*slots[:3]) if len(slots) > 2 else usual
+        forecasts = [
+            latest,
+            usual,
+            usual + self.level(rows) - mean_of(self.level(rows, backs)),
+            usual + self.last - mean_of(self.value(backs + 1)),
+        ]
+        if period >= BLURRED:
+            half = period // 24
+            around = mean_of(self.level(2 * half + 1, np.maximum(to_slots - half - 1, 0)))
+            rows = WINDOWS[1] * self.window
+            forecasts.append(around + self.level(rows) - mean_of(self.level(rows, backs)))
+        return forecasts
+
+    def trend(self) -> Array:
+        slope = (self.level(2) - self.level(2, self.window)) / self.window
+        return slope * np.minimum(self.steps + 1, 2 * self.window) / 2
+
+    def covariate_moves(self) -> Array:
+        """Return (origins, horizon, columns): against their recent mean."""
+        history = self.history
+        series = self.series[:, 0]
+        stop = self.new + history.past.covariates.shape[1]
+        usual = history.covariates.between(series, self.new, stop)
+        steps = history.rows.steps.starts[self.series] + self.new[:, None] + self.steps
+        return history.rows.future[steps] - usual[:, None]
+
+    def regressors(self, point: Array, members: Array | None) -> Array:
+        """Return (origins, horizon, width) in the `unit`, with 0 for what is not known."""
+        layout = self.layout
+        level = self.level(self.window)
+        simple = [self.last, self.level(3), *(self.level(n * self.window) for n in WINDOWS)]
+        for period in layout.periods:
+            simple += self.seasonal(period)
+        # A bias and a covariate's effect grow with the forecast.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            size = np.where(level > 0, (point / level).clip(*SIZE_RATIOS), 1)
+        columns = [(forecast - point) / self.unit for forecast in simple]
+        columns += [self.trend() / self.unit, size]
+        for number in range(layout.members):
+            columns.append(0 * size if members is None else (members[number] - point) / self.unit)
+        if layout.covariates:
+            columns += list(size * np.moveaxis(self.covariate_moves(), -1, 0))
+        table = np.empty((layout.width, *point.shape), np.float32)
+        for place, column in enumerate(columns):
+            np.clip(column, -LARGEST, LARGEST, out=table[place])
+        table[np.isnan(table)] = 0
+        return np.moveaxis(table, 0, -1)

@@ -1,0 +1,158 @@
+"""Learn from kept forecasts in rounds, each of a fixed number of rows since the fit.
+
+A series has a *stand* before the new rows, and one more after each round that they complete. A
+forecast uses the latest stand before its origin, so it does not matter how the rows arrive.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
+from datamodules.numerics.spans import Spans
+from datamodules.numerics.stacked import Ragged, Stacked
+
+INDEPENDENT_PER_ROW = 2  # forecasts of one row, however many origins it is seen from
+
+
+@dataclass(frozen=True)
+class Timetable:
+    horizon: int
+    pace: int  # rows in a round
+    stride: int  # between the model's origins; with 1, only each round's first is learnt from
+
+    @property
+    def weight(self) -> float:
+        """What one forecast counts for, since those of one row have much of their error alike."""
+        spacing = self.pace if self.stride == 1 else self.stride
+        return min(1.0, INDEPENDENT_PER_ROW * spacing / self.horizon)
+
+
+@dataclass(frozen=True)
+class Cells(Stacked):
+    """Steps of kept forecasts, in the order of the rounds in which their rows came."""
+
+    stand: IntArray  # after that round
+    forecast: IntArray
+    step: IntArray
+    actual: Array
+
+
+@dataclass(frozen=True)
+class Progress(Stacked):
+    rows: IntArray  # since the fit
+    latest: Array  # (series, pace): the last values, among them those of the round under way
+
+    @classmethod
+    def start(cls, series: int, timetable: Timetable) -> "Progress":
+        return cls(np.zeros(series, int), np.full((series, timetable.pace), np.nan))
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """Origins count from each series' first new row, so those of earlier calls are negative."""
+
+    timetable: Timetable
+    before: Progress
+    y: Ragged[Array]  # the new rows
+
+    @cached_property
+    def begun(self) -> IntArray:
+        """The rows of the round under way that came earlier."""
+        return self.before.rows % self.timetable.pace
+
+    @cached_property
+    def stands(self) -> Spans:
+        return Spans(1 + (self.begun + self.y.lengths) // self.timetable.pace)
+
+    @cached_property
+    def settled(self) -> IntArray:
+        """The first row that no completed round holds."""
+        return (self.stands.lengths - 1) * self.timetable.pace - self.begun
+
+    @property
+    def after(self) -> Progress:
+        latest = self.y.spans.latest(self.before.latest, self.y.values)
+        return Progress(self.before.rows + self.y.lengths, latest)
+
+    def stand_at(self, series: IntArray, origins: IntArray) -> IntArray:
+        return self.stands.starts[series] + (self.begun[series] + origins) // self.timetable.pace
+
+    def to_keep(self, origins: Ragged[IntArray]) -> BoolArray:
+        """Mark those to learn from. A forecast from the present is made again with its row."""
+        has_row = origins.values < origins.spans.each(self.y.lengths)
+        if self.timetable.stride > 1:
+            return has_row
+        since_fit = origins.spans.each(self.before.rows) + origins.values
+        return has_row & (since_fit % self.timetable.pace == 0)
+
+    def due(self, origins: Ragged[IntArray], point: Array) -> Cells:
+        """Return the steps of these forecasts that a completed round has a value for."""
+        owner = origins.spans.owner
+        first = np.clip(-self.begun[owner] - origins.values, 0, self.timetable.horizon)
+        stop = np.clip(self.settled[owner] - origins.values, first, self.timetable.horizon)
+        by_forecast = Spans(stop - first)
+        forecast = by_forecast.owner
+        step = first[forecast] + by_forecast.place
+        series = owner[forecast]
+        row = origins.values[forecast] + step
+        values = self.y.spans.after(self.before.latest, self.y.values)
+        actual = values[self.y.spans.starts[series] + (series + 1) * self.timetable.pace + row]
+        cells = Cells(self.stand_at(series, row) + 1, forecast, step, actual)
+        scored = np.flatnonzero(np.isfinite(actual + point[forecast, step]))
+        return cells.take(scored[cells.stand[scored].argsort(kind="stable")])
+
+    def by_stand(self, cells: Cells) -> Spans:
+        return Spans(np.bincount(cells.stand, minlength=self.stands.total))
+
+    def course(
+        self, first: Array, cells: Cells, news: Array, learnt: Callable[[Array, Array], Array]
+    ) -> Array:
+        """Return a value at every stand. A round with cells makes it `learnt(value, its news)`."""
+        stands = self.stands
+        values = np.empty((stands.total, *first.shape[1:]), first.dtype)
+        values[stands.starts] = first
+        has_news = self.by_stand(cells).lengths > 0
+        later = np.flatnonzero(stands.place)
+        later = later[stands.place[later].argsort(kind="stable")]
+        for together in Spans(np.bincount(stands.place[later])[1:]).split(later):
+            values[together] = values[together - 1]
+            taught = together[has_news[together]]
+            if len(taught):
+                values[taught] = learnt(values[taught], news[taught])
+        return values
+
+    def still_open(self, kept: "Ragged[Kept]") -> "Ragged[Kept]":
+        """Return those with steps that are not settled, counted from the next new row."""
+        origins = kept.values.origin
+        is_open = origins + self.timetable.horizon > kept.spans.each(self.settled)
+        renumbered = replace(kept.values, origin=origins - kept.spans.each(self.y.lengths))
+        return kept.with_values(renumbered).where(is_open)
+
+
+@dataclass(frozen=True)
+class Kept(Stacked):
+    """Forecasts that wait for their rows."""
+
+    origin: IntArray
+    point: Array  # (origins, horizon); NaN where it assumed a covariate, and is not to be scored
+    unit: Array  # (origins,)
+    parts: Array  # (origins, horizon, parts), in that unit; half precision is enough to learn from
+
+    @classmethod
+    def none(cls, series: int, horizon: int, parts: int) -> "Ragged[Kept]":
+        no_parts = np.empty((0, horizon, parts), np.float16)
+        nothing = cls(np.empty(0, int), np.empty((0, horizon)), np.empty(0), no_parts)
+        return Ragged.empty(series, nothing)
+
+    def errors(self, cells: Cells) -> Array:
+        return (cells.actual - self.point[cells.forecast, cells.step]) / self.unit[cells.forecast]
+
+    def parts_of(self, cells: Cells) -> Array:
+        return self.parts[cells.forecast, cells.step].astype(np.float32)
+
+
+def origins_of(kept: Ragged[Kept]) -> Ragged[IntArray]:
+    return kept.with_values(kept.values.origin)
