@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from datamodules.errors import InputError, log, ran_out_of_memory, some
-from datamodules.options import DataOptions
+from datamodules.options import DataOptions, listed
 from tsl.arguments import Parser
 from tsl.compute.ranks import is_helper_process, shares_training
 from tsl.settings import AuditSettings, Settings
@@ -90,7 +90,9 @@ def plan_advice(forecaster: "Forecaster", folder: str) -> str:
     plan = run.plan_path(Path(folder))
     if plan is None:
         return ""
-    lacking = "Some series have no forecast" if run.ends.ready.any() else "There is no forecast yet"
+    lacking = (
+        "Some series have no forecast" if run.active.ready.any() else "There is no forecast yet"
+    )
     needed = some(run.predictor.schema.layout.future)
     command = shlex.join(["tsl", "forecast", folder, "--plan", str(plan)])
     return f"{lacking}: it needs {needed} for the next steps. Fill in {plan}, then run\n  {command}"
@@ -145,7 +147,13 @@ def forecast_parser() -> Parser:
     parser.flag("--by", None, "total over the series, by these id or static columns, or `all`")
     parser.flag("--over", None, "total over the horizon, week, month, quarter or year")
     parser.switch("--explain", "give the parts that add up to each forecast")
-    parser.flag("--save", None, "also write the updated run to this folder, which may be RUN")
+    parser.flag(
+        "--save",
+        None,
+        "write the updated run to this folder, which may be RUN, and log the forecast",
+    )
+    parser.switch("--revise", "also take in late and changed actuals from --data")
+    parser.flag("--retire", None, "series to drop from forecasts and totals, as A,B")
     parser.switch("--refit", "train again on --data, the whole history, from the run's weights")
     parser.switch("--overwrite", "replace another run in --save")
     for item in fields(Settings):
@@ -162,6 +170,8 @@ def forecast(arguments: Sequence[str]) -> None:
     )
     if given["refit"] and not data:
         raise InputError("--refit needs the whole history; name it with --data.")
+    if given["revise"] and not data:
+        raise InputError("--revise needs the corrected rows; name them with --data.")
     check_out(out, data, given["plan"] and Path(given["plan"]).expanduser())
 
     from tsl.forecaster import Forecaster
@@ -175,40 +185,71 @@ def forecast(arguments: Sequence[str]) -> None:
         if given["refit"]:  # in place, it leaves checkpoints of its own for those that it outdates
             forecaster._refit(given["data"], run if in_place else None)
         elif data:
-            forecaster.update(given["data"])
-        if given["save"] and not (given["refit"] and in_place):
-            forecaster.save(given["save"], overwrite=given["overwrite"] or in_place)
-    # The new rows are kept by now, whatever becomes of the forecast.
-    saved = data and given["save"]
-    if saved and not (out or given["plan"] or forecaster._fitted.ends.ready.any()):
+            forecaster.update(given["data"], revise=given["revise"])
+        if given["retire"] is not None:
+            forecaster.retire(named_series(forecaster, str(given["retire"])))
+        saves_rows = data and given["save"]
+        can_forecast = out or given["plan"] or forecaster._fitted.active.ready.any()
+        try:
+            frame = forecast_frame(forecaster, given) if can_forecast or not saves_rows else None
+        except InputError as error:
+            raise with_rows_saved(error, out) if saves_rows else error from None
+        finally:  # the new rows are kept, whatever becomes of the forecast
+            if given["save"]:
+                forecaster.save(given["save"], overwrite=given["overwrite"] or in_place)
+    if frame is None:
         print(f"The new rows are saved.\n{plan_advice(forecaster, given['save'])}")
         return
     try:
-        hand_over(forecast_frame(forecaster, given), out)
+        hand_over(frame, out)
     except InputError as error:
-        if not saved:
-            raise
-        lack = f"{out} was not written" if out else "there is no forecast"
-        raise InputError(f"The new rows are saved, but {lack}. {error}") from None
+        raise with_rows_saved(error, out) if saves_rows else error from None
 
 
-def hand_over(forecasts: "pd.DataFrame", out: Path | None) -> None:
+def with_rows_saved(error: InputError, out: Path | None) -> InputError:
+    lack = f"{out} was not written" if out else "there is no forecast"
+    return InputError(f"The new rows are saved, but {lack}. {error}")
+
+
+def named_series(forecaster: "Forecaster", names: str) -> list[str]:
+    """An id may have a comma of its own."""
+    return [names] if names in forecaster._fitted.ends.ids else list(listed(names))
+
+
+def hand_over(frame: "pd.DataFrame", out: Path | None, what: str = "forecasts") -> None:
     from datamodules.exporting import writer_for
 
     if out:
-        writer_for(out)(forecasts, out)
-        print(f"Wrote {len(forecasts):,} forecasts to {out}")
+        writer_for(out)(frame, out)
+        print(f"Wrote {len(frame):,} {what} to {out}")
     else:
-        print(forecasts.to_string(index=False))
+        print(frame.to_string(index=False))
 
 
 def forecast_frame(forecaster: "Forecaster", given: dict[str, Any]) -> "pd.DataFrame":
     asked = {name: given[name] for name in ("level", "quantiles", "by", "over")}
     if not given["explain"]:
-        return forecaster.predict(plan=given["plan"], **asked)
+        return forecaster.predict(plan=given["plan"], publish=bool(given["save"]), **asked)
     if named := [name for name, value in asked.items() if value is not None]:
         raise InputError(f"--explain gives parts of each forecast; ask for --{named[0]} apart.")
+    if given["save"]:
+        forecaster.predict(plan=given["plan"], publish=True)
     return forecaster.explain(plan=given["plan"])
+
+
+def monitor(arguments: Sequence[str]) -> None:
+    """Score a run's published forecasts, and list the series that need a look."""
+    parser = Parser("tsl monitor", monitor.__doc__)
+    parser.positional("run", "a folder that tsl forecast --save has updated")
+    parser.flag("--out", None, OUT_HELP)
+    given = parser.parse(arguments)
+    out = given["out"] and Path(given["out"]).expanduser()
+    check_out(out)
+
+    from tsl.forecaster import Forecaster
+
+    table = Forecaster.load(given["run"]).monitor()
+    hand_over(table if out else table.round(3), out, "series")
 
 
 def compare(arguments: Sequence[str]) -> None:
@@ -333,6 +374,7 @@ def study(arguments: Sequence[str]) -> None:
 COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
     "train": train,
     "forecast": forecast,
+    "monitor": monitor,
     "compare": compare,
     "audit": audit,
     "correct": correct,

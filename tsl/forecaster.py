@@ -26,7 +26,6 @@ from tsl.evaluation.outcome import Outcome
 from tsl.models.interface import FitContext
 from tsl.pipeline.fitting.procedure import Procedure, Trained
 from tsl.pipeline.serving.explaining import explanation
-from tsl.pipeline.serving.predictor import Predictor
 from tsl.pipeline.serving.totals import sample_frame, totals_frame
 from tsl.reporting.results import Results, results_of
 from tsl.runs.archive import Revision
@@ -34,11 +33,13 @@ from tsl.runs.backtests import KeptResults
 from tsl.runs.chunked import extended
 from tsl.runs.config import config_of, trusted_trainer
 from tsl.runs.folder import TRAINING_FILES, check_free, locked, remove
-from tsl.runs.refitting import check_whole_history
+from tsl.runs.published import Log
+from tsl.runs.refitting import check_whole_history, log_after_refit, still_retired
 from tsl.runs.run import Run, one_frame
 from tsl.runs.saved import holds_same_fit, load_run, store_run, take_over_staging, write_files
 from tsl.runs.shards import Shard
 from tsl.runs.training import training_in
+from tsl.runs.updating import updated
 from tsl.settings import Settings, check_levels, check_quantiles
 
 PLOTTED_SERIES = 20
@@ -99,7 +100,7 @@ class Forecaster:
         return self._refit(data, None)
 
     def _refit(self, data: Source, folder: Path | None) -> "Forecaster":
-        return self._fit(data, folder, False, True, earlier=self._fitted.predictor)
+        return self._fit(data, folder, False, True, earlier=self._fitted)
 
     def _fit(
         self,
@@ -107,7 +108,7 @@ class Forecaster:
         folder: Path | None,
         resume: bool,
         overwrite: bool,
-        earlier: Predictor | None = None,
+        earlier: Run | None = None,
     ) -> "Forecaster":
         source = str(data) if isinstance(data, str | Path) else None
         with collected_notes() as notes, ONE_THREAD_FOR_BLAS, ExitStack() as stack:
@@ -116,20 +117,21 @@ class Forecaster:
             stack.enter_context(allowing_threads(cores_for(settings.jobs)))
             large = LargeTable.of(data, settings) if can_go_by_chunks(settings) else None
             chunks: list[Path] = []
+            published = log_after_refit(earlier, data) if earlier else Log()
             if large:
                 scratch = Path(stack.enter_context(TemporaryDirectory(prefix="tsl-")))
                 sample, *chunks = large.dealt(scratch)
                 data = chunk_table(sample)
-            loaded = load(data, settings, earlier.schema.layout if earlier else None)
+            loaded = load(data, settings, earlier.predictor.schema.layout if earlier else None)
             panel, split = panel_of(loaded, settings)
             if earlier:
-                check_whole_history(self._fitted, panel, large.stream.rows if large else None)
+                check_whole_history(earlier, panel, large.stream.rows if large else None)
             description = panel.describe()
             log.info(description)
             note_unused_columns(data, loaded.layout)
             config = config_of(source, settings)
             with training_in(folder, config, panel, resume, overwrite) as workplace:
-                warm_start = earlier.pipeline.model if earlier else None
+                warm_start = earlier.predictor.pipeline.model if earlier else None
                 context = FitContext(
                     workplace, resume, settings.jobs, warm_start, deadline=deadline
                 )
@@ -138,7 +140,9 @@ class Forecaster:
                 if helped_to_train():
                     raise SystemExit(0)  # one process goes on with the result
                 run = run_of(source, settings, trained, description, notes)
-                self._run = extended(run, trained.before_test, chunks) if large else run
+                run = extended(run, trained.before_test, chunks) if large else run
+                retired = earlier.retired if earlier else ()
+                self._run = replace(run, log=published, retired=still_retired(retired, run))
                 if folder and not is_helper_process(settings.trainer):
                     self._store_trained(folder, staged=workplace != folder)
         return self
@@ -168,23 +172,54 @@ class Forecaster:
         plan: Source | None = None,
         by: Names = None,
         over: str | None = None,
+        publish: bool = False,
     ) -> pd.DataFrame:
         """Return the steps past the end of the data, with intervals at `level` percent.
 
         A `plan` has the ids, times and future covariates of the rows to forecast. It may start
-        later than the last observed value. It changes nothing in the forecaster.
+        later than the last observed value.
 
         For totals, `by` names id or static columns or is "all", and `over` is "horizon", "week",
         "month", "quarter" or "year".
+
+        `publish` adds each series' forecast to the log. Without it, nothing in the forecaster changes.
         """
         settings = self._settings
         run = self._fitted
         levels = settings.levels if level is None else check_levels(level)
         probabilities = check_quantiles(settings.quantiles if quantiles is None else quantiles)
-        if by is None and over is None:
-            return run.forecast(plan, levels, probabilities)
-        parts = run.parts_of_totals(plan)
-        return totals_frame(run.predictor, parts, by, over, levels, probabilities)
+        totals = None
+        if by is not None or over is not None:
+            parts = run.parts_of_totals(plan, across_series=by not in (None, "unique_id"))
+            totals = totals_frame(run.predictor, parts, by, over, levels, probabilities)
+        if not publish:
+            return run.forecast(plan, levels, probabilities) if totals is None else totals
+        forecast, self._run = run.published(plan, levels, probabilities)
+        return forecast if totals is None else totals
+
+    @property
+    def published(self) -> pd.DataFrame:
+        """The log: `unique_id, ds, cutoff, forecast`, the bounds, and `y` once it is known."""
+        return self._fitted.log_frame()
+
+    def monitor(self) -> pd.DataFrame:
+        """Return how each series' published forecasts did, worst first, and its `status`.
+
+        That is "ok", or else "off", "stopped", "alarm" or "silent", with a `reason`.
+        """
+        monitor = self._fitted.monitor()
+        if not len(monitor.rows):
+            log.warning(
+                "No published forecast has an actual yet, so there are no scores; forecast with "
+                "publish=True, or with tsl forecast --save, and then update."
+            )
+        return monitor.frame()
+
+    def retire(self, ids: Any) -> "Forecaster":
+        """Drop one series or several from all forecasts and totals, until the next `fit`."""
+        names = list(ids) if pd.api.types.is_list_like(ids) else [ids]
+        self._run = self._fitted.with_retired([str(name) for name in names])
+        return self
 
     def sample(self, n: int, *, plan: Source | None = None, seed: int = 0) -> pd.DataFrame:
         """Return `n` joint paths of all series, as `unique_id, ds, sample, y`."""
@@ -198,7 +233,7 @@ class Forecaster:
         """Return the forecast, and then parts that add up to it.
 
         `baseline` is the forecast with every future covariate at its usual value. Each covariate
-        and `holidays` have a column, and `correction` is the error head's. Two covariates share
+        and `holidays` have a column, and `correction` is what the heads add to the baseline. Two covariates share
         their interaction equally. An effect is an association in the history, not a proven cause.
         """
         return one_frame(self._fitted.asked(explanation, plan))
@@ -207,12 +242,15 @@ class Forecaster:
         """Return the ids and times of the next steps, with the future covariates to fill in."""
         return self._fitted.blank_plan()
 
-    def update(self, data: Source) -> "Forecaster":
+    def update(self, data: Source, *, revise: bool = False) -> "Forecaster":
         """Take in new rows, or new series, without training. Rows already seen are skipped.
 
         A row whose target is empty supplies future covariates for `predict`.
+
+        With `revise`, late and changed actuals are taken in as if they had come right, and an empty
+        one takes a value back. That reaches 64 steps back, or a fortnight up to 400, but not to before the fit.
         """
-        self._run = self._fitted.updated(data)
+        self._run = updated(self._fitted, data, revise)
         return self
 
     @property

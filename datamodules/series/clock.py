@@ -82,6 +82,10 @@ class Clock:
         fits = 60 * SECOND <= self.step <= DAY and WEEK % self.step == 0
         return self.dated and not self.irregular and fits
 
+    def rows_in_a_week(self, undated: int = 0) -> int:
+        """Return 0 for rows that are longer than a week."""
+        return len(self.open_slots) or (WEEK // self.step if self.dated else undated)
+
     def cycle(self, period: int = 1) -> Cycle:
         """Return the week, the year of months, or else a `period` of numbered steps."""
         if self.has_week_slots:

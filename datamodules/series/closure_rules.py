@@ -5,7 +5,7 @@ import numpy as np
 from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.by_series import observed_values
 from datamodules.numerics.stacked import Ragged
-from datamodules.series.clock import DAY, WEEK, Clock
+from datamodules.series.clock import DAY, Clock
 from datamodules.series.closures import Closures
 from datamodules.series.gates import Gates
 
@@ -95,8 +95,7 @@ def first_closures(
     watched = steady & few_episodes & (zero_share <= 1 - RARE_DEMAND)
 
     shut_after = np.maximum(FEWEST_CYCLES, improbable)
-    rows_in_a_week = len(clock.open_slots) or (WEEK // clock.step if clock.dated else period)
-    weeks = ENDED_WEEKS * (rows_in_a_week - nights.sum(axis=1))
+    weeks = ENDED_WEEKS * (clock.rows_in_a_week(period) - nights.sum(axis=1))
     always_shut = by_slot.zero_throughout(0, shut_after * cycle.rows) & watched[:, None]
     return Closures(
         shortest_run=shortest_run * watched,

@@ -136,14 +136,21 @@ def rules_after(before: Closures, series: IntArray, scans: list[ZeroScan]) -> Cl
 
 
 def expectations_of(
-    panel: Rows, gated: IntArray, lifted: IntArray, slots: IntArray, rules: Closures, scans: dict[int, ZeroScan]
+    panel: Rows,
+    gated: IntArray,
+    lifted: IntArray,
+    slots: IntArray,
+    rules: Closures,
+    scans: dict[int, ZeroScan],
 ) -> Expectations:
     """A series begins with its rules' stand, and each stand holds until its next."""
     watched = rules.shortest_run > 0
     shut_slots = [(rules.streaks >= rules.shut_after[:, None]) & watched[:, None]]
     ended = watched & (rules.run >= rules.ended_after)
     pause = np.array(list(map(pause_after, rules.run.tolist(), rules.shortest_run.tolist())), int)
-    first_stands = np.c_[panel.origins.starts, np.arange(len(panel)), pause * watched, ended, rules.ended_after]
+    first_stands = np.c_[
+        panel.origins.starts, np.arange(len(panel)), pause * watched, ended, rules.ended_after
+    ]
     later_stands: list[int] = []
     versions = len(panel)
     for number, scan in scans.items():
@@ -158,4 +165,6 @@ def expectations_of(
     origins, *columns = stands[stands[:, 0].argsort()].T
     lengths = np.diff(origins, append=panel.origins.total)
     version, pause, ended, ended_after = np.repeat(columns, lengths, axis=1)
-    return Expectations(gated, slots, np.concatenate(shut_slots), lifted, version, pause, ended > 0, ended_after)
+    return Expectations(
+        gated, slots, np.concatenate(shut_slots), lifted, version, pause, ended > 0, ended_after
+    )

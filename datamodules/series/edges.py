@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, IntArray, Objects
+from datamodules.numerics.arrays import Array, BoolArray, IntArray, Objects
 from datamodules.numerics.by_series import matching_rows
-from datamodules.numerics.stacked import Ragged, Stacked, objects, places_of
+from datamodules.numerics.stacked import Ragged, Stacked, Values, objects, places_of
 from datamodules.series.rows import Rows
 from datamodules.series.series import Series
 
@@ -27,6 +27,41 @@ class Delivery(Stacked):
 
     ids: Objects
     rows: Ragged[Given]
+
+    def having_rows(self) -> "Delivery":
+        return self.among(np.flatnonzero(self.rows.lengths))
+
+    def where(self, kept: BoolArray) -> "Delivery":
+        """Return these rows, of the series that have any."""
+        return Delivery(self.ids, self.rows.where(kept)).having_rows()
+
+    def observed(self) -> "Delivery":
+        return self.where(~np.isnan(self.rows.values.y))
+
+    def are_later(self, times: IntArray) -> BoolArray:
+        """Mark the rows after each series' time."""
+        return self.rows.values.time > self.rows.spans.each(times)
+
+    def later_than(self, times: IntArray) -> "Delivery":
+        return self.where(self.are_later(times))
+
+    def rows_of(self, ids: Objects) -> Ragged[Given]:
+        return rows_by_id(self.rows, self.ids, ids)
+
+    def with_rows(self, others: "Delivery") -> "Delivery":
+        """Return this with the others' rows in place of those that their series had."""
+        rest = self.among(np.flatnonzero(places_of(self.ids, others.ids) < 0))
+        return Delivery.concat([rest, others.having_rows()])
+
+
+def rows_by_id(rows: Ragged[Values], known: Objects, wanted: Objects) -> Ragged[Values]:
+    """A series that is not known gets no rows."""
+    return Ragged(np.append(rows.lengths, 0), rows.values).take(places_of(wanted, known))
+
+
+def differs(y: Array, before: Array) -> BoolArray:
+    """Mark the values that were changed, and not just written with other digits."""
+    return ~np.isclose(before, y, 1e-6, 0, equal_nan=True)
 
 
 def times_of(rows: "Ragged[Given] | Ragged[Observations]") -> Ragged[IntArray]:
@@ -122,6 +157,4 @@ class Histories:
         return cls(objects([]), Ragged.empty(0, Observations(np.empty(0, int), np.empty(0))))
 
     def of(self, ids: Objects) -> Ragged[Observations]:
-        """A series that the fit did not have gets no rows."""
-        with_nothing = Ragged(np.append(self.rows.lengths, 0), self.rows.values)
-        return with_nothing.take(places_of(ids, self.ids))
+        return rows_by_id(self.rows, self.ids, ids)

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+ZERO_RUNS = ("closure", "ended")  # kinds of event
+
 
 class Event(NamedTuple):
     time: int

@@ -150,9 +150,10 @@ class Scan:
         """Say whether a new row fits the scale from before the last shift, and not the present."""
         if self.hindsight or self.former == self.scale:
             return False
-        low = neighbours.min()
-        high = neighbours.max()
-        readings = np.array([self.seen[at], self.former.as_seen(self.series.y[at - self.remembered])])
+        low, high = np.quantile(neighbours, [0.1, 0.9])
+        readings = np.array(
+            [self.seen[at], self.former.as_seen(self.series.y[at - self.remembered])]
+        )
         if low > 0 and readings.min() > 0:  # a fall by a factor is as far as such a rise
             low, high, readings = np.log(low), np.log(high), np.log(readings)
         now, formerly = np.maximum(readings - high, low - readings)
@@ -235,7 +236,8 @@ class Scan:
         new = self.seen[rows][paired]
         if not new.any():  # a series that has stopped stays at zero
             return
-        change = scale_between(naive[paired], new, seasonal=lag > 1, by_factor=not self.hindsight)
+        by_factor = self.rules.positive and not self.hindsight
+        change = scale_between(naive[paired], new, lag > 1, by_factor)
         offset = self.scale.offset + self.scale.factor * change.offset
         self.rescale(known_at, Scale(offset, self.scale.factor * change.factor))
         self.verdicts[start] = "shift"

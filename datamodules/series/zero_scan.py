@@ -75,7 +75,9 @@ class ZeroScan:
     def record_stand(self, origin: int) -> None:
         pause = pause_after(self.run, self.rules.shortest_run)
         ended = self.run >= self.ended_after
-        self.stands.append(Stand(origin, len(self.later_shut_slots), pause, ended, self.ended_after))
+        self.stands.append(
+            Stand(origin, len(self.later_shut_slots), pause, ended, self.ended_after)
+        )
         self.has_news = False
 
     def take_zero(self, row: int, slot: int) -> None:

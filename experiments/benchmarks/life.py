@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from experiments.benchmarks.changes import NOISE
 from experiments.benchmarks.ledger import Ledger
 from tsl import Forecaster
 from tsl.studies.tables import markdown
@@ -24,7 +25,6 @@ SYSTEMS: dict[str, dict[str, Any]] = {
     "fast": {"model": "auto", "preset": "fast"},
     "good": {"model": "auto"},
 }
-NOISE = 0.04  # of the true value, in standard deviation
 LEAST_COVERAGE = 0.75
 WIDEST = 2.5  # times what the noise needs
 

@@ -86,7 +86,11 @@ class Pipeline:
         return flow, PipelineState(cleaning, backbone, head, intervals, drift, tracking)
 
     def advance(
-        self, rows: Rows, state: PipelineState, request: Request, steps_known: IntArray | None = None
+        self,
+        rows: Rows,
+        state: PipelineState,
+        request: Request,
+        steps_known: IntArray | None = None,
     ) -> tuple[Flow, PipelineState]:
         """Forecast new rows from those before them, and learn from the errors."""
         flow = replace(Flow.of(rows, request), steps_known=steps_known)
@@ -111,7 +115,9 @@ class Pipeline:
                 f"Forecasts of {some(sorted(flow.unsafe), 5)} were not finite or far outside "
                 "their history, and were replaced by the last value."
             )
-        return flow, replace(state, cleaning=cleaning, backbone=backbone, head=head, tracking=tracking)
+        return flow, replace(
+            state, cleaning=cleaning, backbone=backbone, head=head, tracking=tracking
+        )
 
     def predict(
         self,
@@ -130,7 +136,7 @@ class Pipeline:
         asked = state.intervals.asked
         widths = calibration.widths(spreads, flow.forecast.offsets, asked, every_level)
         if state.intervals.sizing is not None:
-            widths *= factors_of(state.intervals.sizing.record, rows.horizon)[..., None]
+            widths *= factors_of(state.intervals.sizing.sums, rows.horizon)[..., None]
         return self.prediction(replace(flow, widths=widths), levels, probabilities)
 
     def prediction(

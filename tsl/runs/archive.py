@@ -33,8 +33,10 @@ def checksums_of(archive: zipfile.ZipFile) -> tuple[int, ...]:
     return tuple(entry.CRC for entry in archive.infolist())
 
 
-def check_unchanged(loaded: Revision) -> None:
+def check_unchanged(loaded: Revision | None, path: Path) -> None:
     """Refuse to write over rows that another writer has saved in the meantime."""
+    if loaded is None or loaded.path != path.resolve():
+        return
     with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(loaded.path) as archive:
         if checksums_of(archive) != loaded.checksums:
             raise InputError(
@@ -82,8 +84,7 @@ def write_archive(
 ) -> Revision | None:
     """Replace the archive in one step. Return what `loaded` stands for from now on."""
     in_place = loaded if loaded and loaded.path == path.resolve() else None
-    if in_place:
-        check_unchanged(in_place)
+    check_unchanged(loaded, path)
     text, block = encode(content)
     checksum = zlib.crc32(block, zlib.crc32(text.encode()))
     about = pickled({"tree": text, "crc32": checksum, "format_version": FORMAT_VERSION})

@@ -3,8 +3,11 @@
 import numpy as np
 
 from datamodules.errors import InputError, log, some
+from datamodules.notes import collected_notes
 from datamodules.numerics.stacked import places_of
+from datamodules.reading.files import Source
 from datamodules.series.panel import Panel
+from tsl.runs.published import Log
 from tsl.runs.run import Run
 
 # Of the rows of the last fit. A moving window, or a few series that were delisted, still pass.
@@ -30,3 +33,20 @@ def check_whole_history(run: Run, panel: Panel, chunked_rows: int | None) -> Non
             f"{panel.name}: lacks the latest rows of {some(lost, 5)}, or all of them; the refitted "
             "run no longer has those."
         )
+
+
+def log_after_refit(run: Run, history: Source) -> Log:
+    """Return the log with the actuals that only this history has brought."""
+    if not run.log.parts:
+        return run.log
+    with collected_notes(silent=True):  # the fit reads it again
+        delivery = run.read(history).delivery
+    new = delivery.later_than(run.ends.time_of(delivery.ids))
+    return run.log.with_actuals(new.observed(), run.predictor.schema.clock)
+
+
+def still_retired(retired: tuple[str, ...], run: Run) -> tuple[str, ...]:
+    """A history may have dropped some, or have no other series."""
+    ids = set(run.ends.ids)
+    kept = tuple(name for name in retired if name in ids)
+    return kept if len(kept) < len(ids) else ()

@@ -1,4 +1,4 @@
-"""A run: one fitted predictor, its series' state in shards, and its backtest."""
+"""A run: one fitted predictor, its series' state in shards, its backtest, and its life since."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -11,23 +11,30 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log, some
-from datamodules.numerics.stacked import places_of
+from datamodules.numerics.arrays import BoolArray, Objects
+from datamodules.numerics.spans import Spans
+from datamodules.numerics.stacked import objects, places_of
 from datamodules.reading.files import Source
-from datamodules.series.edges import Delivery, Histories
 from tsl.pipeline.serving.arrivals import Update, read_update
+from tsl.pipeline.serving.monitoring import Monitor
 from tsl.pipeline.serving.plans import Future, blank_plan, next_steps, note_blanks, planned_steps
 from tsl.pipeline.serving.predictor import Predictor
-from tsl.pipeline.serving.receipt import Receipt
-from tsl.pipeline.serving.state import Ends, PanelState
+from tsl.pipeline.serving.roster import Roster
+from tsl.pipeline.serving.state import Ends
 from tsl.pipeline.serving.totals import Part, parts_of
 from tsl.reporting.results import Results
 from tsl.runs.backtests import KeptResults
 from tsl.runs.config import config_of
-from tsl.runs.shards import Shard, dealt, in_shards, mapped
+from tsl.runs.happenings import Happenings
+from tsl.runs.journal import Journal
+from tsl.runs.published import FORECASTS, Log
+from tsl.runs.shards import Shard, dealt, mapped
 from tsl.settings import Settings, check_quantiles
 
 Answer = TypeVar("Answer")
 Question = Callable[[Predictor, Future], Answer]  # it can go to another process, with a shard
+Task = tuple[Shard, Update | Roster]
+MONITORED_ROWS = 3_000_000  # of the log; the report of every save reads them
 
 
 class Answered(NamedTuple, Generic[Answer]):
@@ -42,6 +49,10 @@ class Run:
     predictor: Predictor
     shards: tuple[Shard, ...]  # the first has the series that the model learnt from
     backtest: KeptResults
+    journal: Journal = Journal()
+    log: Log = Log()
+    happenings: Happenings = Happenings.of({})
+    retired: tuple[str, ...] = ()  # they still take in rows, and are not forecast
 
     @property
     def config(self) -> dict[str, Any]:
@@ -59,14 +70,23 @@ class Run:
     def ends(self) -> Ends:
         return Ends.concat([shard.ends for shard in self.shards])
 
+    def are_active(self, ids: Objects) -> BoolArray:
+        if not self.retired:
+            return np.ones(len(ids), bool)
+        return places_of(ids, objects(self.retired)) < 0
+
+    @cached_property
+    def active(self) -> Ends:
+        return self.ends.among(np.flatnonzero(self.are_active(self.ends.ids)))
+
     @property
     def lack(self) -> str:
         """Why some series have no forecast without a plan; "" if all have one."""
-        return self.predictor.covariate_message(self.ends)
+        return self.predictor.covariate_message(self.active)
 
     def plan_path(self, folder: Path) -> Path | None:
         """Return the template's place, if a plan is lacking. Each origin has a file of its own."""
-        if self.ends.ready.all():
+        if self.active.ready.all():
             return None
         label = re.sub(r"\W+", "-", self.predictor.schema.clock.label(self.ends.time.max()))
         return folder / f"plan-after-{label}.csv"
@@ -74,33 +94,49 @@ class Run:
     def read(self, source: Source, plan: bool = False) -> Update:
         return read_update(source, self.settings, self.predictor.schema, self.ends, plan)
 
-    def asked(self, question: Question[Answer], plan: Source | None) -> list[Answer]:
+    def asked(
+        self, question: Question[Answer], plan: Source | None, in_step: bool = False
+    ) -> list[Answer]:
         """Return each shard's answer about the plan, or about the next steps."""
-        tasks = self.tasks_without_plan() if plan is None else self.tasks_of(self.read(plan, True))
+        if plan is None:
+            tasks = self.tasks_without_plan(in_step)
+        else:
+            tasks = self.tasks_of(self.read(plan, True))
         answers = mapped(partial(answered, question, self.predictor), tasks, self.settings.jobs)
         note_blanks({name: steps for part in answers for name, steps in part.blanks.items()})
         return [part.answer for part in answers]
 
-    def tasks_without_plan(self) -> list[tuple[Shard, Update | None]]:
-        if not self.ends.ready.any():
+    def tasks_without_plan(self, in_step: bool) -> list[Task]:
+        active = self.are_active(self.ends.ids)
+        if in_step:
+            roster = Roster.in_step(self.ends, active, self.predictor.schema)
+        else:
+            roster = Roster.from_own_ends(self.ends, active)
+        if not roster.wanted.any():
             raise InputError(self.lack)
         if self.lack:
             log.warning(self.lack)
-        return [(shard, None) for shard in self.shards if shard.ends.ready.any()]
+        sizes = Spans(np.array([len(shard.ends) for shard in self.shards]))
+        parts = map(roster.take, sizes.split(np.arange(len(roster))))
+        pairs = zip(self.shards, parts, strict=True)
+        return [(shard, part) for shard, part in pairs if part.wanted.any()]
 
-    def tasks_of(self, plan: Update) -> list[tuple[Shard, Update | None]]:
+    def tasks_of(self, plan: Update) -> list[Task]:
         ids = plan.delivery.ids
         for name in ids[places_of(ids, self.ends.ids) < 0]:
             raise InputError(
                 f'{plan.where}: the run has no series "{name}", only {some(self.ends.ids, 5)}; '
                 "give it that series' history first, with update or --data."
             )
+        active = self.are_active(ids)
+        if not active.any():
+            raise InputError(f"{plan.where}: its series are all retired; plan for the others.")
+        if not active.all():
+            log.warning(f"{plan.where}: retired series are left out: {some(ids[~active], 5)}.")
+        delivery = plan.delivery.among(np.flatnonzero(active))
         return [
-            (
-                self.shards[number],
-                replace(plan, delivery=plan.delivery.among(series), attributes={}),
-            )
-            for number, series in dealt(self.shards, ids).items()
+            (self.shards[number], replace(plan, delivery=delivery.among(series), attributes={}))
+            for number, series in dealt(self.shards, delivery.ids).items()
         ]
 
     def forecast(
@@ -109,83 +145,78 @@ class Run:
         question = partial(Predictor.forecast, levels=levels, probabilities=probabilities)
         return one_frame(self.asked(question, plan))
 
+    def published(
+        self, plan: Source | None, levels: Sequence[float], probabilities: Sequence[float]
+    ) -> tuple[pd.DataFrame, "Run"]:
+        """Return the forecast, and the run with it in its log, which always has the first level."""
+        schema = self.predictor.schema
+        monitored = [level for level in self.settings.levels[:1] if level not in levels]
+        question = partial(
+            Predictor.forecast,
+            levels=[*levels, *monitored],
+            probabilities=probabilities,
+            for_log=True,
+        )
+        rows = one_frame(self.asked(question, plan))
+        unasked = [f"{side}-{level:g}" for level in monitored for side in ("lo", "hi")]
+        forecast = schema.layout.with_id_columns(
+            rows.drop(columns=["cutoff", "backbone", *unasked])
+        )
+        return forecast, replace(self, log=self.log.appended(FORECASTS, rows, schema.clock))
+
+    def log_frame(self) -> pd.DataFrame:
+        schema = self.predictor.schema
+        rows = self.log.frame(self.settings.levels[0], schema.clock).drop(columns="backbone")
+        return schema.layout.with_id_columns(
+            rows.assign(unique_id=schema.layout.labels(rows.unique_id))
+        )
+
+    def monitor(self) -> Monitor:
+        schema = self.predictor.schema
+        level = self.settings.levels[0]
+        rows = self.log.latest(MONITORED_ROWS, self.ends.time.max()).frame(level, schema.clock)
+        rows = rows[rows.y.notna()]
+        rows = rows.assign(**{name: schema.clock.encode(rows[name]) for name in ("ds", "cutoff")})
+        return Monitor(schema, level, self.active, rows, self.happenings.by_id())
+
+    def with_retired(self, names: Sequence[str]) -> "Run":
+        ids = self.ends.ids
+        if unknown := sorted(set(names) - set(ids)):
+            raise InputError(
+                f"The run has no series {some(unknown)} to retire; it has {some(ids, 5)}."
+            )
+        retired = tuple(sorted({*self.retired, *names}))
+        if len(retired) == len(ids):
+            raise InputError("That would retire every series; keep at least one.")
+        return replace(self, retired=retired)
+
     def forecast_if_any(self) -> pd.DataFrame:
         """Return the forecast, or just its columns while future covariates are lacking."""
-        if self.ends.ready.any():
+        if self.active.ready.any():
             quantiles = check_quantiles(self.settings.quantiles)
             return self.forecast(None, self.settings.levels, quantiles)
         no_rows = self.predictor.schema.layout.with_id_columns(self.results.predictions.iloc[:0])
         return no_rows.drop(columns=["cutoff", "y", "backbone"])
 
-    def parts_of_totals(self, plan: Source | None) -> list[Part]:
+    def parts_of_totals(self, plan: Source | None, across_series: bool) -> list[Part]:
         histories = self.results.histories if self.predictor.pipeline.level_shares else None
-        answers = self.asked(partial(parts_of, histories=histories, series=len(self.ends)), plan)
+        question = partial(parts_of, histories=histories, series=len(self.ends))
+        answers = self.asked(question, plan, in_step=across_series)
         parts = [part for answer in answers for part in answer]
         return parts if len(answers) == 1 else sorted(parts, key=lambda part: part.forecast.id)
 
     def blank_plan(self) -> pd.DataFrame:
         tasks = [(shard, self.predictor) for shard in self.shards]
         rows = one_frame(mapped(steps_ahead, tasks, self.settings.jobs))
-        return blank_plan(self.predictor.schema, rows)
-
-    def updated(self, source: Source) -> "Run":
-        update = self.read(source)
-        schema = self.predictor.schema
-        work = partial(taken, self.predictor, update.where, self.histories_for(update.delivery))
-        if self.predictor.pipeline.head.pools_series and len(self.shards) > 1:
-            shards, receipt = self.updated_together(work, update.delivery)
-        else:
-            shards, receipt = self.updated_apart(work, update.delivery)
-        if not receipt.series:
-            raise InputError(
-                f"{update.where}: holds no values, and none of the run's series "
-                f"({some(self.ends.ids, 5)}); check the ids."
-            )
-        receipt.tell(update.where, schema.clock)
-        schema = replace(schema, layout=schema.layout.with_attributes(update.attributes))
-        return replace(self, predictor=replace(self.predictor, schema=schema), shards=shards)
-
-    def histories_for(self, delivery: Delivery) -> Histories:
-        """Only rows that the run has seen can be revisions, and most updates have none."""
-        first_times = delivery.rows.values.time[delivery.rows.spans.starts]
-        places = places_of(delivery.ids, self.ends.ids)
-        repeats = (places >= 0) & (first_times <= self.ends.time[places])
-        return self.results.histories if repeats.any() else Histories.none()
-
-    def updated_apart(
-        self, work: "Taking", delivery: Delivery
-    ) -> tuple[tuple[Shard, ...], Receipt]:
-        parts = dealt(self.shards, delivery.ids)
-        tasks = [(self.shards[number], delivery.among(series)) for number, series in parts.items()]
-        renewed, receipts = zip(*mapped(work, tasks, self.settings.jobs), strict=True)
-        shards = dict(enumerate(self.shards)) | dict(zip(parts, renewed, strict=True))
-        return tuple(shards.values()), Receipt.total(receipts)
-
-    def updated_together(
-        self, work: "Taking", delivery: Delivery
-    ) -> tuple[tuple[Shard, ...], Receipt]:
-        whole = Shard(self.ends, PanelState.concat([shard.state() for shard in self.shards]))
-        ((whole, receipt),) = mapped(work, [(whole, delivery)], self.settings.jobs)
-        sizes = [len(shard.ends) for shard in self.shards]
-        return in_shards(whole.state(), sizes, self.predictor.schema.horizon), receipt
-
-
-Taking = Callable[[Shard, Delivery], tuple[Shard, Receipt]]
-
-
-def taken(
-    predictor: Predictor, where: str, histories: Histories, shard: Shard, delivery: Delivery
-) -> tuple[Shard, Receipt]:
-    state, receipt = predictor.taken(shard.state(), delivery, where, histories)
-    after = Shard.of(state, predictor.schema.horizon)
-    return after.packed() if shard.is_packed else after, receipt
+        active = self.are_active(rows.unique_id.astype(str).to_numpy(object))
+        return blank_plan(self.predictor.schema, rows[active].reset_index(drop=True))
 
 
 def answered(
-    question: Question[Answer], predictor: Predictor, shard: Shard, plan: Update | None
+    question: Question[Answer], predictor: Predictor, shard: Shard, plan: Update | Roster
 ) -> Answered[Answer]:
-    if plan is None:
-        future = next_steps(predictor.schema, shard.state().among(np.flatnonzero(shard.ends.ready)))
+    if isinstance(plan, Roster):
+        future = plan.future(predictor.schema, shard.state())
     else:
         future = planned_steps(predictor.schema, shard.state(), plan)
     return Answered(question(predictor, future), future.blanks_by_id())

@@ -12,7 +12,7 @@ from typing import Any
 from datamodules.errors import InputError
 from datamodules.writing import write_csv, write_json, write_text
 from tsl.catalogue import CATALOGUE
-from tsl.runs.archive import Revision, read_archive, write_archive
+from tsl.runs.archive import Revision, check_unchanged, read_archive, write_archive
 from tsl.runs.backtests import KeptResults, results_from
 from tsl.runs.config import write_config
 from tsl.runs.folder import (
@@ -26,6 +26,7 @@ from tsl.runs.folder import (
     remove,
     write_derived,
 )
+from tsl.runs.published import Log
 from tsl.runs.run import Run
 from tsl.runs.shards import Shard
 from tsl.settings import Settings
@@ -41,8 +42,15 @@ def store_run(run: Run, folder: Path, loaded: Revision | None = None) -> Revisio
         "predictor": run.predictor,
         "shards": [shard.packed() for shard in run.shards],
         "backtest": run.backtest.packed,
+        "journal": run.journal.packed(),
+        "log": run.log,
+        "happenings": run.happenings,
+        "retired": run.retired,
     }
+    check_unchanged(loaded, folder / FORECASTER)
+    run.log.write(folder)
     revision = write_archive(content, folder / FORECASTER, loaded)
+    run.log.remove_others(folder)
     remove(folder, [SHARD_FILES / "*.ckpt"])
     with suppress(OSError):
         (folder / SHARD_FILES).rmdir()
@@ -131,7 +139,9 @@ def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
     metrics = json.loads(parts["metrics"])
     results = parts.get("backtest") or results_from(parts, metrics, predictor.schema)
     backtest = KeptResults(metrics, predictor.schema, results)
-    run = Run(source, Settings(**config), predictor, shards, backtest)
+    life = {name: parts[name] for name in ("journal", "happenings", "retired") if name in parts}
+    log = parts.get("log", Log()).found_in(folder)
+    run = Run(source, Settings(**config), predictor, shards, backtest, log=log, **life)
     return run, Revision((folder / FORECASTER).resolve(), checksums)
 
 

@@ -12,7 +12,11 @@ from tsl.catalogue import CATALOGUE
 
 # By module. The records that belong to one model are listed in its catalogue entry.
 RECORDS = {
-    "datamodules.batches.normalisation": {"home": "Home", "levels": "Levels", "normaliser": "Normaliser"},
+    "datamodules.batches.normalisation": {
+        "home": "Home",
+        "levels": "Levels",
+        "normaliser": "Normaliser",
+    },
     "datamodules.batches.segments": {"shape": "Shape", "track": "Track"},
     "datamodules.numerics.stacked": {"by-id": "ById", "ragged": "Ragged", "subset": "Subset"},
     "datamodules.reading.layout": {"layout": "Layout"},
@@ -21,7 +25,12 @@ RECORDS = {
     "datamodules.series.clock": {"clock": "Clock"},
     "datamodules.series.closures": {"closures": "Closures"},
     "datamodules.series.covariates": {"encoding": "Encoding"},
-    "datamodules.series.edges": {"edges": "Edges", "observations": "Observations", "rows": "Given"},
+    "datamodules.series.edges": {
+        "delivery": "Delivery",
+        "edges": "Edges",
+        "observations": "Observations",
+        "rows": "Given",
+    },
     "datamodules.series.events": {"event": "Event"},
     "datamodules.series.gates": {"gate": "Gate", "gates": "Gates"},
     "datamodules.series.holidays": {"holidays": "Holidays"},
@@ -37,7 +46,11 @@ RECORDS = {
     "tsl.autoregression.regressors": {"online-design": "Design"},
     "tsl.autoregression.tallies": {"tally": "Tally"},
     "tsl.autoregression.tracking.regressors": {"tracked-past": "Past", "tracking-layout": "Layout"},
-    "tsl.autoregression.tracking.rounds": {"kept": "Kept", "progress": "Progress", "timetable": "Timetable"},
+    "tsl.autoregression.tracking.rounds": {
+        "kept": "Kept",
+        "progress": "Progress",
+        "timetable": "Timetable",
+    },
     "tsl.autoregression.weighting": {"recency": "Recency"},
     "tsl.corrector": {"corrector": "CorrectorState", "corrector-alarm": "NamedAlarm"},
     "tsl.evaluation.outcome": {"outcome": "Outcome"},
@@ -87,7 +100,14 @@ RECORDS = {
         "learning-head": "LearningHead",
         "online-state": "OnlineState",
     },
-    "tsl.pipeline.stages.tracking": {"tracking-learnt": "Learnt", "tracking": "Tracking", "tracking-state": "TrackingState"},
+    "tsl.pipeline.stages.tracking": {
+        "tracking-learnt": "Learnt",
+        "tracking": "Tracking",
+        "tracking-state": "TrackingState",
+    },
+    "tsl.runs.happenings": {"happenings": "Happenings"},
+    "tsl.runs.journal": {"chapter": "Chapter", "journal": "Journal"},
+    "tsl.runs.published": {"log": "Log", "log-part": "Part"},
     "tsl.runs.packing": {"packed": "Packed"},
     "tsl.runs.shards": {"shard": "Shard"},
     "tsl.training.network": {"network-sizes": "Sizes"},

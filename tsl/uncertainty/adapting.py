@@ -50,6 +50,7 @@ def adapted(
     forecast: Forecast,
     scored_points: Array,
     before: ConformalState,
+    hindsight=None,
 ) -> Adapted:
     """Issue an interval from each origin, and score every row against those that cover it."""
     course = before.spread.course(panel, forecast)
@@ -58,7 +59,7 @@ def adapted(
     sized = before.sizing
     if sizing and sized is not None:
         scored = forecast.with_points(scored_points)
-        factors, sized = sizing.advance(panel, scored, widths[..., 0], sized)
+        factors, sized = sizing.advance(panel, scored, widths[..., 0], sized, hindsight)
         widths *= factors[..., None]
     new = Issued(forecast.origins.values, scored_points, widths.swapaxes(0, 1))
     intervals = before.open.then(forecast.origins.with_values(new))

@@ -1,26 +1,29 @@
 """Resize the calibrated intervals where they have clearly been too wide or too narrow since the fit.
 
-A few factors compete, for each series and for near and far steps apart. Each is scored by the
-pinball loss of log(error / width), which is least at the factor that gives the intended coverage.
+For each series, and for near and far steps apart, the recent errors are set against those that
+their intervals stood for. The mean is of square roots, which neither a wild error nor an exact hit rules.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from datamodules.numerics.arrays import Array
 from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.rows import Rows
-from tsl.autoregression.tracking.rounds import Kept, Progress, Rounds, Timetable, origins_of
+from tsl.autoregression.tracking.rounds import Cells, Kept, Progress, Rounds, Timetable, origins_of
 from tsl.uncertainty.forecast import Forecast
 
-LOG_FACTORS = np.log(2) * np.array([-4, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2])
-HANDICAP = 3.0
-PRIOR = -HANDICAP * (LOG_FACTORS != 0)  # log weights
-RATE = 2.0
-FORGIVEN = 6.0  # no factor falls further behind
-NEGLIGIBLE = 0.05  # of the weight
 KNOTS = 3  # steps that have a factor of their own; the others lie between them
+LENT = 0.1  # of what an error tells its own knot, to the others
+MEMORY = 2.0  # times that of the tracking head's short regression
+ROOT_OF_NORMAL = 0.822  # the mean of sqrt|z|
+LARGEST_RATIO = 9.0
+# A log ratio is let be within TOLERANCE, which the errors' shape can explain, and CHANCE / sqrt(n).
+TOLERANCE = 0.25
+CHANCE = 0.8
+MANY_ZEROS = 0.2  # of the actuals: rare demand has no such shape
 
 
 def knot_weights(horizon: int) -> Array:
@@ -29,29 +32,26 @@ def knot_weights(horizon: int) -> Array:
     return np.maximum(1 - np.abs(places[:, None] - np.arange(KNOTS)), 0)
 
 
-def record_after(log_weights: Array, losses: Array) -> Array:
-    moved = log_weights - RATE * losses
-    return np.maximum(moved - moved.max(axis=-1, keepdims=True), -FORGIVEN)
-
-
-def factors_of(log_weights: Array, horizon: int) -> Array:
-    """Return (series, horizon), from (series, knots, factors)."""
-    weights = np.exp(log_weights)
-    weights = np.maximum(weights / weights.sum(axis=-1, keepdims=True) - NEGLIGIBLE, 0)
-    return np.exp(weights @ LOG_FACTORS / weights.sum(axis=-1) @ knot_weights(horizon).T)
+def factors_of(sums: Array, horizon: int) -> Array:
+    """Return (series, horizon), from the sums (series, knots, 3) of ones, roots and zero actuals."""
+    count, roots, zeros = np.moveaxis(sums.astype(float), -1, 0) + 1e-9
+    log_ratio = 2 * np.log(np.maximum(roots / count, 0.1))
+    excused = TOLERANCE**2 + CHANCE**2 / count
+    believed = np.maximum(1 - excused / (log_ratio**2 + 1e-12), 0) * (zeros < MANY_ZEROS * count)
+    return np.exp((believed * log_ratio) @ knot_weights(horizon).T)
 
 
 @dataclass(frozen=True)
 class SizingState(Stacked):
     progress: Progress
-    record: Array  # (series, knots, factors)
-    kept: Ragged[Kept]  # their parts are the widths below and above the point
+    sums: Array  # see `factors_of`
+    kept: Ragged[Kept]  # their one part is half of the interval's width
 
     @classmethod
     def start(cls, series: int, timetable: Timetable) -> "SizingState":
-        record = np.tile(PRIOR.astype(np.float32), (series, KNOTS, 1))
-        kept = Kept.none(series, timetable.horizon, 2)
-        return cls(Progress.start(series, timetable), record, kept)
+        sums = np.zeros((series, KNOTS, 3), np.float32)
+        kept = Kept.none(series, timetable.horizon, 1)
+        return cls(Progress.start(series, timetable), sums, kept)
 
 
 @dataclass(frozen=True)
@@ -60,33 +60,34 @@ class Sizing:
     level: float  # of the intervals that are scored
 
     def advance(
-        self, panel: Rows, scored: Forecast, widths: Array, before: SizingState
+        self, panel: Rows, scored: Forecast, widths: Array, before: SizingState, hindsight
     ) -> tuple[Array, SizingState]:
         """Return the factors (origins, horizon) for these widths (2, origins, horizon)."""
         rounds = Rounds(self.timetable, before.progress, panel.values)
         origins = scored.origins
         wanted = rounds.to_keep(origins)
-        sides = np.moveaxis(widths[:, wanted], 0, -1)
+        sides = widths[:, wanted].mean(axis=0)[..., None]
         unit = np.abs(sides).max(axis=(1, 2), initial=1e-300)
         parts = (sides / unit[:, None, None]).astype(np.float16)
         new = Kept(origins.values[wanted], scored.point[wanted], unit, parts)
         kept = before.kept.then(Ragged(origins.spans.counts(wanted), new))
 
         cells = rounds.due(origins_of(kept), kept.values.point)
-        losses = self.losses(kept.values.errors(cells), kept.values.parts_of(cells))
-        by_knot = knot_weights(panel.horizon).astype(np.float32)[cells.step, :, None]
-        news = self.timetable.weight * rounds.by_stand(cells).sums(by_knot * losses[:, None])
-        records = rounds.course(before.record, cells, news, record_after)
-        factors = factors_of(records[rounds.stand_at(scored.series, origins.values)], panel.horizon)
-        latest = records[rounds.stands.stops - 1]
-        return factors, SizingState(rounds.after, latest, rounds.still_open(kept))
+        by_knot = LENT + (1 - LENT) * knot_weights(panel.horizon)[cells.step, :, None]
+        news = rounds.by_stand(cells).sums(by_knot * self.terms(kept.values, cells, hindsight)[:, None])
+        discount = self.timetable.discounts[1, 0] ** (1 / MEMORY)
 
-    def losses(self, errors: Array, widths: Array) -> Array:
-        """Return (errors, factors). An interval with no width on the error's side says nothing."""
-        width = np.where(errors < 0, *widths.T)
-        informs = width > 0
-        ratios = np.abs(errors) / np.where(informs, width, 1)
-        excess = (np.log(ratios.clip(1e-9, 1e9))[:, None] - LOG_FACTORS).astype(np.float32)
-        coverage = self.level / 100
-        losses = excess * (coverage - (excess < 0)) / np.sqrt(coverage * (1 - coverage))
-        return (losses * informs[:, None]).astype(np.float32)
+        def added(sums: Array, more: Array) -> Array:
+            return discount * sums + self.timetable.evidence * more
+
+        sums = rounds.course(before.sums, cells, news, added)
+        factors = factors_of(sums, panel.horizon)[rounds.stand_at(scored.series, origins.values)]
+        return factors, SizingState(rounds.after, sums[rounds.stands.stops - 1], rounds.still_open(kept))
+
+    def terms(self, kept: Kept, cells: Cells, hindsight) -> Array:
+        """Return (cells, 3). An interval without width says nothing of its size."""
+        deviation = kept.parts_of(cells)[:, 0] / ndtri(0.5 + self.level / 200)
+        informs = deviation > 0
+        ratios = np.abs(hindsight / kept.unit[cells.forecast]) / np.where(informs, deviation, 1)
+        roots = np.sqrt(np.minimum(ratios, LARGEST_RATIO)) / ROOT_OF_NORMAL
+        return np.c_[np.ones(len(cells)), roots, cells.actual == 0] * informs[:, None]

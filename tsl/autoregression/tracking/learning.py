@@ -11,16 +11,13 @@ import numpy as np
 from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.spans import Spans
 
-# The long regression finds small, lasting gains, and the short one follows a sudden change.
-HALF_LIVES = np.array([600.0, 14.0])  # rows
-FEWEST_HORIZONS = np.array([10.0, 0.5])  # that a half-life spans
 # A coefficient's prior is worth so many errors, which holds it to about 1 / sqrt of this.
-PRIOR_ERRORS = np.array([15.0, 10.0])
+PRIOR_ERRORS = np.array([15.0, 3.0])
 SMALLEST_RIDGE = 1e-4  # of the regressors' mean square, where errors all but vanish
-MIXTURES = np.array([[0, 0], [0.5, 0], [1, 0], [0.5, 0.5], [0, 1]])  # of the long and the short
-PRIOR = np.array([0, -3.0, -4.0, -5.0, -5.0])  # log weights
+MIXTURES = np.array([[0, 0, 0], [0.5, 0, 0], [1, 0, 0], [0.5, 0.5, 0], [0, 1, 0], [0, 0.5, 0.5], [0, 0, 1]])
+PRIOR = np.array([0, -3.0, -4.0, -7.0, -8.0, -8, -8])  # log weights
 RATE = 1.0
-FORGIVEN = 8.0  # no mixture falls further behind, so each can take the lead soon after a change
+FORGIVEN = np.array([6, 8, 8, 10, 11, 11, 11.0])  # no mixture falls further behind, so each can take the lead soon after a change
 NEGLIGIBLE = 0.1  # of the weight: a mixture with less gets no share
 LARGEST_LUMP = 8.0  # units
 
@@ -54,11 +51,6 @@ def moments_of(regressors: Array, errors: Array, weights: Array, groups: Spans) 
     return np.c_[groups.lengths, products[:, upper_triangle(rows.shape[1])[0]]]
 
 
-def discounts(pace: int, horizon: int) -> Array:
-    """Return (2, 1): how much of its moments each regression keeps from round to round."""
-    return 0.5 ** (pace / np.maximum(HALF_LIVES, FEWEST_HORIZONS * horizon))[:, None]
-
-
 def coefficients_of(moments: Array, width: int) -> Array:
     """Return (..., 2, width), from moments (..., 2, size)."""
     products = moments[..., 1:].astype(float)[..., upper_triangle(width + 1)[1]]
@@ -70,23 +62,38 @@ def coefficients_of(moments: Array, width: int) -> Array:
     return np.linalg.solve(gram, products[..., :width, width:])[..., 0]
 
 
-def losses_of(errors: Array, corrections: Array, rare: BoolArray) -> Array:
-    """Return (rows, mixtures), each within bounds. `corrections` is (rows, 2)."""
+def losses_of(errors: Array, corrections: Array, rare: BoolArray, groups: Spans) -> Array:
+    """Return (groups, mixtures). `corrections` is (rows, 2).
+
+    It is Laplace's likelihood at each group's own scale, so one wild round cannot outweigh all.
+    """
     left = np.abs(errors[:, None] - corrections @ MIXTURES.T)
-    relative = left / (left.mean(axis=1, keepdims=True) + FLOOR)
-    return np.where(rare[:, None], np.minimum(left, LARGEST_LUMP) ** 2 / 4, relative)
+    rare = rare[:, None]
+    counts = groups.sums(~rare)
+    steady = counts * np.log(groups.sums(left * ~rare) / np.maximum(counts, 1) + FLOOR)
+    return steady + groups.sums(np.minimum(left * rare, LARGEST_LUMP) ** 2) / RARE_SCALE
 
 
+RARE_SCALE = 4
 FLOOR = 0.1
 
 
 def record_after(log_weights: Array, losses: Array) -> Array:
-    moved = log_weights - RATE * losses
+    leader = np.take_along_axis(losses, log_weights.argmax(axis=1)[:, None], axis=1)
+    moved = log_weights + np.clip(RATE * (leader - losses), -MOST_LOST, MOST_GAINED)
     return np.maximum(moved - moved.max(axis=1, keepdims=True), -FORGIVEN)
 
 
-def shares_of(log_weights: Array) -> Array:
-    """Return (series, 2): how much of each regression's correction is made."""
-    weights = np.exp(log_weights)
+MOST_LOST = 4.0
+MOST_GAINED = 1.5
+STALE = np.array([0, 3.0, 7.0, 3.0, 0, 0, 0])
+
+
+def shares_of(log_weights: Array, age: Array) -> Array:
+    """Return (series, 2): how much of each regression's correction is made.
+
+    The `age` is the rows since the fit against those that the fit had.
+    """
+    weights = np.exp(log_weights + STALE * np.minimum(age, 1)[:, None])
     weights = np.maximum(weights / weights.sum(axis=1, keepdims=True) - NEGLIGIBLE, 0)
     return weights / weights.sum(axis=1, keepdims=True) @ MIXTURES

@@ -4,7 +4,7 @@ The seasons are the clock's, and not only those that the fit found. So a year th
 round at the fit can still be learnt.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,11 @@ class Layout:
         return max(seasonal, default=0) + max(WINDOWS) * self.window
 
     @property
+    def follower(self) -> int:
+        """The regressor of the simple forecast that follows the level and the season."""
+        return 2 + len(WINDOWS) if self.periods and self.periods[0] < BLURRED else 1
+
+    @property
     def width(self) -> int:
         seasonal = sum(4 + (period >= BLURRED) for period in self.periods)
         return 4 + len(WINDOWS) + seasonal + self.members + self.covariates
@@ -63,6 +68,7 @@ class Layout:
 @dataclass(frozen=True)
 class Past(Stacked):
     values: Ragged[Array]  # the latest rows
+    fitted_rows: IntArray
     usual_move: Array
     covariates: Array  # (series, rows, columns): the latest of the future covariates
 
@@ -72,11 +78,12 @@ class Past(Stacked):
         covariates = history.spans.latest(
             np.full(shape, np.nan, np.float32), history.on_rows(history.future)
         )
-        return cls(history.values.last(layout.reach), history.usual_moves(), covariates)
+        return cls(history.values.last(layout.reach), history.lengths, history.usual_moves(), covariates)
 
     def after(self, rows: Rows, layout: Layout) -> "Past":
         covariates = rows.spans.latest(self.covariates, rows.on_rows(rows.future))
-        return Past(self.values.then(rows.values).last(layout.reach), self.usual_move, covariates)
+        values = self.values.then(rows.values).last(layout.reach)
+        return replace(self, values=values, covariates=covariates)
 
 
 class Means:
@@ -100,9 +107,27 @@ def mean_of(rows: Array) -> Array:
     return zero_filled(rows).sum(axis=0) / np.where(counts > 0, counts, np.nan)
 
 
-def middle_of(first: Array, second: Array, third: Array) -> Array:
-    """Return the median of three. Of two it is the lower, and of one that one."""
-    return np.fmax(np.fmin(first, second), np.fmin(np.fmax(first, second), third))
+def middle_of(rows: Array) -> Array:
+    """Return the median of three rows, or the mean where there are fewer."""
+    if len(rows) < 3:
+        return mean_of(rows)
+    first, second, third = rows
+    median = np.maximum(np.minimum(first, second), np.minimum(np.maximum(first, second), third))
+    return np.where(np.isnan(median), mean_of(rows), median) if np.isnan(median).any() else median
+
+
+S1 = 0
+CS = 1
+CW = 3
+DEC = 0
+MULT = 1
+
+
+def moved(values: Array, then: Array, now: Array) -> Array:
+    """Bring values from an earlier level to the present one, by a factor where both are positive."""
+    by_factor = (then > 0) & (now > 0) & (values >= 0) & bool(MULT)
+    factor = np.divide(now, then, out=np.ones(now.shape), where=(then > 0) & (now > 0))
+    return np.where(by_factor, values * factor.clip(*SIZE_RATIOS), values + now - then)
 
 
 class History:
@@ -168,12 +193,11 @@ class View:
         slots = self.value(to_slots)
         usual = mean_of(slots)
         rows = min(period, self.window)
-        # Without three seasons, the mean stands in for the median.
-        latest = middle_of(*slots[:3]) if len(slots) > 2 else usual
+        latest = middle_of(slots[:3]) if period < BLURRED or not S1 else slots[0]
         forecasts = [
             latest,
             usual,
-            usual + self.level(rows) - mean_of(self.level(rows, backs)),
+            moved(usual, mean_of(self.level(rows, backs)), self.level(rows)),
             usual + self.last - mean_of(self.value(backs + 1)),
         ]
         if period >= BLURRED:
@@ -207,11 +231,12 @@ class View:
         with np.errstate(divide="ignore", invalid="ignore"):
             size = np.where(level > 0, (point / level).clip(*SIZE_RATIOS), 1)
         columns = [(forecast - point) / self.unit for forecast in simple]
+        if DEC: columns[1] = columns[0] * DEC / (DEC + self.steps)
         columns += [self.trend() / self.unit, size]
         for number in range(layout.members):
             columns.append(0 * size if members is None else (members[number] - point) / self.unit)
         if layout.covariates:
-            columns += list(size * np.moveaxis(self.covariate_moves(), -1, 0))
+            columns += list(CW * size**CS * np.moveaxis(self.covariate_moves(), -1, 0))
         table = np.empty((layout.width, *point.shape), np.float32)
         for place, column in enumerate(columns):
             np.clip(column, -LARGEST, LARGEST, out=table[place])

@@ -14,6 +14,9 @@ from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.spans import Spans
 from datamodules.numerics.stacked import Ragged, Stacked
 
+ALIKE = 0.5
+LONG_MEMORY = 600
+SHORT_MEMORY = 12
 INDEPENDENT_PER_ROW = 2  # forecasts of one row, however many origins it is seen from
 
 
@@ -22,12 +25,25 @@ class Timetable:
     horizon: int
     pace: int  # rows in a round
     stride: int  # between the model's origins; with 1, only each round's first is learnt from
+    week: int  # its rows, or 0
 
     @property
     def weight(self) -> float:
         """What one forecast counts for, since those of one row have much of their error alike."""
         spacing = self.pace if self.stride == 1 else self.stride
         return min(1.0, INDEPENDENT_PER_ROW * spacing / self.horizon)
+
+    @property
+    def discounts(self) -> Array:
+        """Return (2, 1): how much the long and the short regression keep from round to round."""
+        long = max(LONG_MEMORY, 10 * self.horizon, 8 * self.week)
+        short = max(SHORT_MEMORY, self.horizon, self.week / 2)
+        return 0.5 ** (self.pace / np.array([[long], [short]]))
+
+    @property
+    def evidence(self) -> float:
+        """What it counts for in a record, since errors that follow each other are alike too."""
+        return self.weight / self.pace**ALIKE
 
 
 @dataclass(frozen=True)
@@ -76,6 +92,11 @@ class Rounds:
     def after(self) -> Progress:
         latest = self.y.spans.latest(self.before.latest, self.y.values)
         return Progress(self.before.rows + self.y.lengths, latest)
+
+    def rows_at_stands(self) -> IntArray:
+        """Return the rows since the fit that each stand has learnt from."""
+        earlier = self.before.rows - self.begun
+        return self.stands.each(earlier) + self.timetable.pace * self.stands.place
 
     def stand_at(self, series: IntArray, origins: IntArray) -> IntArray:
         return self.stands.starts[series] + (self.begun[series] + origins) // self.timetable.pace

@@ -30,6 +30,11 @@ ROW = ["series", "ds"]
 KEY = [*ROW, "cutoff"]
 
 
+def open_rows(clock: Clock) -> int:
+    fortnight = 14 * DAY // clock.step if clock.dated else 0
+    return int(np.clip(fortnight, *OPEN_ROWS))
+
+
 def empty(whole: str, real: str) -> ArrayTable:
     kinds = dict.fromkeys(whole.split(), np.int64) | dict.fromkeys(real.split(), float)
     return ArrayTable(**{name: np.empty(0, kind) for name, kind in kinds.items()})
@@ -73,8 +78,7 @@ class Ledger:
 
     @property
     def open_rows(self) -> int:
-        fortnight = 14 * DAY // self.clock.step if self.clock.dated else 0
-        return int(np.clip(fortnight, *OPEN_ROWS))
+        return open_rows(self.clock)
 
     @property
     def settled_until(self) -> IntArray:

@@ -144,7 +144,7 @@ class Fit:
             return None
         panel = self.panel
         layout = Layout.of(panel, model.member_count())
-        return Tracking(layout, Timetable(panel.horizon, self.pace, stride))
+        return Tracking(layout, Timetable(panel.horizon, self.pace, stride, panel.schema.clock.rows_in_a_week()))
 
     def tuned(self, validated: Validated) -> Tuned:
         rows = self.panel.series

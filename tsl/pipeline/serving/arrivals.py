@@ -16,7 +16,15 @@ from datamodules.reading.files import Source, name_of
 from datamodules.reading.layout import Attributes, covariate_key
 from datamodules.reading.order import in_time_order
 from datamodules.reading.zones import localised
-from datamodules.series.edges import Delivery, Edges, Given, Histories, Observations, times_of
+from datamodules.series.edges import (
+    Delivery,
+    Edges,
+    Given,
+    Histories,
+    Observations,
+    differs,
+    times_of,
+)
 from datamodules.series.frequency import check_gaps
 from datamodules.series.panel import launch_rows
 from datamodules.series.placing import placed
@@ -122,8 +130,7 @@ def from_first_value(delivery: Delivery) -> Delivery:
     """Leave out the rows before each series' first value, and the series that have none."""
     rows = delivery.rows
     begun = rows.spans.accumulated(np.logical_or, ~np.isnan(rows.values.y))
-    rows = rows.where(begun)
-    return Delivery(delivery.ids, rows).among(np.flatnonzero(rows.lengths))
+    return delivery.where(begun)
 
 
 def newcomers(terms: Terms, delivery: Delivery, where: str) -> Arrived:
@@ -167,6 +174,6 @@ def revised_times(given: Ragged[Given], edges: Edges, histories: Histories) -> d
     for known in (histories.of(edges.ids), edges.recent):
         matches = matching_rows(times_of(old), times_of(known))
         found = matches >= 0
-        changed[found] |= ~np.isclose(known.values.y[matches[found]], old.values.y[found], 1e-6, 0)
+        changed[found] |= differs(old.values.y[found], known.values.y[matches[found]])
     times = times_of(old).where(changed)
     return {edges.ids[number]: times.at(number) for number in np.flatnonzero(times.lengths)}

@@ -32,16 +32,16 @@ def with_covariates(future: Future, values: Array) -> Future:
     return replace(future, rows=replace(rows, future=covariates))
 
 
-def backbones(predictor: Predictor, future: Future) -> Array:
-    """Return the model's own forecasts of the wanted rows."""
-    return predictor.prediction(future).backbone.point[future.wanted]
+def points(predictor: Predictor, future: Future) -> Array:
+    """Return the forecasts of the wanted rows. A head may have revised a covariate's effect."""
+    return predictor.prediction(future).point[future.wanted]
 
 
 class Switchboard:
     """Forecasts with some covariates as planned and the others as usual."""
 
-    def __init__(self, predictor: Predictor, future: Future, planned: Array) -> None:
-        """`planned` is the model's own forecast under the whole plan."""
+    def __init__(self, predictor: Predictor, future: Future, planned: Array, usual: Array) -> None:
+        """`planned` is the forecast under the whole plan, and `usual` that under none of it."""
         self.predictor = predictor
         self.future = future
         blocks = [columns for _, columns in blocks_of(predictor.schema.future)]
@@ -49,7 +49,7 @@ class Switchboard:
         self.usual = future.state.usual[:, None]
         ahead = future.rows.future[~future.rows.is_row]
         self.planned = ahead.reshape(*future.wanted.shape, ahead.shape[1])
-        self.forecasts = {frozenset(self.unusual()): planned}
+        self.forecasts = {frozenset[int](): usual, frozenset(self.unusual()): planned}
 
     def unusual(self) -> list[int]:
         """Return the covariates that the plan ever moves from their usual value."""
@@ -63,7 +63,7 @@ class Switchboard:
             for number in key:
                 as_planned[self.blocks[number]] = True
             future = with_covariates(self.future, np.where(as_planned, self.planned, self.usual))
-            self.forecasts[key] = backbones(self.predictor, future)
+            self.forecasts[key] = points(self.predictor, future)
         return self.forecasts[key]
 
     def parts(self) -> Array:
@@ -80,14 +80,14 @@ class Switchboard:
 
 def explanation(predictor: Predictor, future: Future) -> pd.DataFrame:
     schema = predictor.schema
-    made = predictor.prediction(future)
-    forecast = made.point[future.wanted]
-    backbone = made.backbone.point[future.wanted]
-    switchboard = Switchboard(predictor, future, backbone)
+    forecast = points(predictor, future)
+    usual = predictor.prediction(with_covariates(future, future.state.usual[:, None]))
+    baseline = usual.backbone.point[future.wanted]
+    switchboard = Switchboard(predictor, future, forecast, usual.point[future.wanted])
     names = [covariate_heading(name, OWN_COLUMNS) for name in schema.layout.future]
-    columns = {"forecast": forecast, "baseline": switchboard.forecast([])}
+    columns = {"forecast": forecast, "baseline": baseline}
     columns |= dict(zip([*names, "holidays"], switchboard.parts(), strict=True))
-    columns["correction"] = forecast - backbone
+    columns["correction"] = switchboard.forecast([]) - baseline
     frame = future.frame(schema).join(pd.DataFrame(columns))
     return schema.layout.with_id_columns(frame)
 
@@ -129,7 +129,7 @@ def effects(predictor: Predictor, state: PanelState) -> list[Effect]:
     usual = state.usual
 
     def total(rows: Array) -> float:
-        return float(backbones(predictor, with_covariates(future, rows[:, None])).sum())
+        return float(points(predictor, with_covariates(future, rows[:, None])).sum())
 
     baseline = total(usual) if schema.future else 0.0
     found = []

@@ -44,9 +44,10 @@ def horizon_times(rows: Rows) -> Ragged[IntArray]:
     return Ragged(np.full(len(rows), rows.horizon), rows.time[~rows.is_row])
 
 
-def next_steps(schema: Schema, state: PanelState) -> Future:
+def next_steps(schema: Schema, state: PanelState, missing: IntArray | int = 0) -> Future:
     edges = state.edges
-    rows = placed(schema, edges.ids, Ragged.singles(edges.last).then(edges.pending)).new_rows()
+    given = Ragged.singles(edges.last).then(edges.pending)
+    rows = placed(schema, edges.ids, given, missing).new_rows()
     blanks: IntArray = np.zeros(len(rows), int)
     if schema.future:
         complete = times_of(edges.pending).where(~has_blank(edges.pending))

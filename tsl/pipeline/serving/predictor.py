@@ -39,7 +39,7 @@ class Predictor:
         return self.pipeline.cleaning.peaks is not None
 
     def taken(
-        self, state: PanelState, delivery: Delivery, where: str, histories: Histories
+        self, state: PanelState, delivery: Delivery, where: str, histories: Histories | None = None
     ) -> tuple[PanelState, Receipt]:
         """Return the state after those of the rows that it has not seen."""
         places = places_of(delivery.ids, state.edges.ids)
@@ -50,7 +50,9 @@ class Predictor:
         receipts = []
         if grown.any():
             rows = delivery.rows.among(np.flatnonzero(grown))
-            state, receipt = self.continued(state, places[grown], rows, where, histories)
+            state, receipt = self.continued(
+                state, places[grown], rows, where, histories or Histories.none()
+            )
             receipts.append(receipt)
         if not grown.all():
             state, receipt = self.joined(state, delivery.among(np.flatnonzero(~grown)), where)
@@ -122,13 +124,22 @@ class Predictor:
         return self.pipeline.predict(future.rows, future.state.stages, levels, probabilities)
 
     def forecast(
-        self, future: Future, levels: Sequence[float], probabilities: Sequence[float]
+        self,
+        future: Future,
+        levels: Sequence[float],
+        probabilities: Sequence[float],
+        for_log: bool = False,
     ) -> pd.DataFrame:
+        """The log also has each forecast's `cutoff`, and the model's own as `backbone`."""
         made = self.prediction(future, levels, probabilities)
         bounds = interval_columns(made.bounds[:, future.wanted], levels)
         frame = future.frame(self.schema).assign(forecast=made.point[future.wanted], **bounds)
         frame = with_quantiles(frame, made.quantiles[future.wanted], probabilities)
-        return self.schema.layout.with_id_columns(frame)
+        if not for_log:
+            return self.schema.layout.with_id_columns(frame)
+        cutoffs = future.state.edges.last.time.repeat(future.wanted.sum(axis=1))
+        frame.insert(2, "cutoff", self.schema.clock.decode(cutoffs))
+        return frame.assign(backbone=made.backbone.point[future.wanted])
 
     def covariate_message(self, ends: Ends) -> str:
         """Return why some series have no forecast, or "" if all have one."""

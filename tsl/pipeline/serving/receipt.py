@@ -8,6 +8,16 @@ from datamodules.numerics.arrays import IntArray
 from datamodules.series.clock import Clock
 from datamodules.series.events import Events
 from tsl.evaluation.events import note_events
+from tsl.pipeline.correcting.ledger import open_rows
+
+NOT_ASKED = (
+    "An update keeps the old values, unless it has revise=True (--revise). For revised rows from "
+    "before the fit,"
+)
+TOO_OLD = (
+    "These are too old to revise, and keep their old values: that reaches back {} steps, and not "
+    "to before the fit. To take them in,"
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +45,7 @@ class Receipt:
             events={name: events for part in parts for name, events in part.events.items()},
         )
 
-    def tell(self, where: str, clock: Clock) -> None:
+    def tell(self, where: str, clock: Clock, revising: bool = False) -> None:
         if self.skipped:
             (name, steps), *others = self.skipped.items()
             more = f", and {len(others):,} more series skip some" if others else ""
@@ -45,7 +55,7 @@ class Receipt:
             first = clock.label(min(times[0] for times in self.revised.values()))
             log.warning(
                 f"{where}: {count:,} known rows of {some(sorted(self.revised), 5)} have changed, "
-                f"from {first} on. An update keeps the old values; to take in the revised ones, "
+                f"from {first} on. {TOO_OLD.format(open_rows(clock)) if revising else NOT_ASKED} "
                 "give the whole history to refit, or to tsl forecast --refit."
             )
         if self.joined:

@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from datamodules.numerics.arrays import Array, BoolArray, IntArray, Objects
-from datamodules.numerics.stacked import Ragged, Stacked
+from datamodules.numerics.stacked import Ragged, Stacked, places_of
 from datamodules.series.edges import Edges, Given
 from datamodules.series.rows import Rows
 from datamodules.series.schema import Schema
 from datamodules.series.usual import usual_futures
 from tsl.pipeline.pipeline import PipelineState
+
+EARLIEST = -(2**62)  # a time
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,10 @@ class Ends(Stacked):
     time: IntArray
     y: Array
     ready: BoolArray  # its future covariates are known for the whole horizon
+
+    def time_of(self, ids: Objects) -> IntArray:
+        """A series that is not among these ends before any row."""
+        return np.append(self.time, EARLIEST)[places_of(ids, self.ids)]
 
 
 @dataclass(frozen=True)

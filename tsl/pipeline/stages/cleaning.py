@@ -11,7 +11,7 @@ from datamodules.numerics.arrays import observed
 from datamodules.numerics.stacked import Stacked
 from datamodules.series.calendar.learning import learn_calendar
 from datamodules.series.calendar.shapes import CalendarEffect, CalendarShapes
-from datamodules.series.clock import WEEK, Clock
+from datamodules.series.clock import Clock
 from datamodules.series.closure_rules import first_closures
 from datamodules.series.closures import Closures, Scanned, scanned
 from datamodules.series.dips import dips_of
@@ -122,7 +122,7 @@ class Cleaning(Stage[CleaningState]):
         if self.clock is None or self.peaks is None:
             return rows, {}
         clock = self.clock
-        week = len(clock.open_slots) or (WEEK // clock.step if clock.dated else self.period)
+        week = clock.rows_in_a_week(self.period)
         returns = (*self.peaks, 52 * week) if clock.dated and week else self.peaks
         found = dips_of(rows, max(SHORTEST_DIP, week), (*self.seasons, self.period), returns)
         inside = np.zeros(len(rows.y), bool)

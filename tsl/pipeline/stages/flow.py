@@ -61,6 +61,7 @@ class Flow:
     unsafe: frozenset[str] = frozenset()  # the series whose forecasts the guard replaced
     # (series,): the steps past the rows whose future covariates were given; all, if None
     steps_known: IntArray | None = None
+    hindsight: Array | None = None
 
     @classmethod
     def of(cls, rows: Rows, request: Request | None = None) -> "Flow":

@@ -1,7 +1,7 @@
 """The tracking head as a stage. It starts with no share, and earns one from the errors to come."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from tsl.uncertainty.forecast import Forecast
 RARE_DEMAND = 0.5  # the recent share of zeros from which the mean is forecast, as the models do
 BLOCK = 30_000  # forecasts whose regressors are in memory at once, and rows that are taken at once
 # Among a kept forecast's parts, these follow the regressors.
-RARE = -3
-CORRECTIONS = slice(-2, None)
+RARE = -4
+CORRECTIONS = slice(-3, None)
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class TrackingState(Stacked):
     @property
     def share(self) -> Array:
         """How much of its correction each series gets, from 0 to 1."""
-        return learning.shares_of(self.learnt.record).sum(axis=1)
+        return learning.shares_of(self.learnt.record, self.progress.rows / self.past.fitted_rows).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,14 @@ class Tracking(Stage[TrackingState]):
         scored = flow.scored_points()
         shifts = np.zeros_like(forecast.point)
         states = []
+        hindsight = []
         for series in blocks_of(flow.rows, forecast):
             places = forecast.origins.spans.rows_of(series)
             block = Block(self, flow.rows.take(series), forecast.take(series), state.among(series))
-            shifts[places], after = block.advanced(scored[places])
+            shifts[places], left, after = block.advanced(scored[places])
+            hindsight.append(left)
             states.append(after)
+        flow = replace(flow, hindsight=np.concatenate(hindsight))
         if shifts.any():
             flow = replace(flow, forecast=forecast.plus(shifts))
         return flow, TrackingState.concat(states)
@@ -108,7 +111,12 @@ class Block:
         past = self.before.past.after(self.rows, self.stage.layout)
         latest = learnt.among(rounds.stands.stops - 1)
         after = TrackingState(rounds.after, past, latest, rounds.still_open(kept))
-        return self.shifts(learnt), after
+        age = self.rounds.rows_at_stands() / self.rounds.stands.each(self.before.past.fitted_rows)
+        shares = learning.shares_of(learnt.record, age)
+        used = np.einsum("ij,ijk->ik", shares, self.proposals(learnt.coefficients))
+        regressors = kept.values.parts_of(cells)[:, :RARE]
+        left = kept.values.errors(cells) - np.einsum("ij,ij->i", regressors, used[cells.stand - 1])
+        return self.shifts(learnt), left * kept.values.unit[cells.forecast], after
 
     def view(self, places: IntArray) -> tuple[View, Array]:
         """Return the view from these of the forecast's origins, and its regressors."""
@@ -136,7 +144,11 @@ class Block:
         """Return both regressions at every stand, with the record as it was before the rows."""
         rounds = self.rounds
         timetable = self.stage.timetable
-        learnt = self.before.learnt.among(rounds.stands.owner) if rounds.stands.total == len(self.rows) else self.before.learnt.take(rounds.stands.owner)
+        learnt = (
+            self.before.learnt.among(rounds.stands.owner)
+            if rounds.stands.total == len(self.rows)
+            else self.before.learnt.take(rounds.stands.owner)
+        )
         if not len(cells):
             return learnt
         parts = kept.parts_of(cells)
@@ -144,7 +156,7 @@ class Block:
         errors = kept.errors(cells)
         weights = learning.row_weights(regressors, errors, parts[:, RARE] > 0)
         news = learning.moments_of(regressors, errors, weights, rounds.by_stand(cells))
-        discounts = learning.discounts(timetable.pace, timetable.horizon)
+        discounts = timetable.discounts
 
         def added(moments: Array, more: Array) -> Array:
             return discounts * moments + timetable.weight * more[:, None]
@@ -154,29 +166,36 @@ class Block:
         learnt.coefficients[later] = learning.coefficients_of(moments[later], regressors.shape[1])
         return replace(learnt, moments=moments)
 
+    def proposals(self, coefficients: Array) -> Array:
+        """Return (..., 3, width): the two regressions' coefficients, and then the follower's."""
+        follower = np.zeros_like(coefficients[:, :1])
+        follower[..., self.stage.layout.follower] = 1
+        return np.concatenate([coefficients, follower], axis=1)
+
     def note_corrections(self, kept: Ragged[Kept], learnt: Learnt) -> None:
         """Write into the new kept forecasts what each regression would have added to them."""
         new = np.flatnonzero(kept.values.origin >= 0)
         stands = self.rounds.stand_at(kept.spans.owner[new], kept.values.origin[new])
         regressors = kept.values.parts[new, :, :RARE].astype(np.float32)
-        corrections = regressors @ learnt.coefficients[stands].swapaxes(1, 2)
+        corrections = regressors @ self.proposals(learnt.coefficients[stands]).swapaxes(1, 2)
         kept.values.parts[new, :, CORRECTIONS] = corrections.clip(-1e4, 1e4)
 
     def recorded(self, kept: Kept, cells: Cells) -> Array:
         """Return the record at every stand."""
         parts = kept.parts[..., RARE:][cells.forecast, cells.step].astype(float)
-        losses = learning.losses_of(kept.errors(cells), parts[:, CORRECTIONS], parts[:, RARE] > 0)
-        news = self.stage.timetable.weight * self.rounds.by_stand(cells).sums(losses)
+        losses = learning.losses_of(kept.errors(cells), parts[:, CORRECTIONS], parts[:, RARE] > 0, self.rounds.by_stand(cells))
+        news = self.stage.timetable.evidence * losses
         return self.rounds.course(self.before.learnt.record, cells, news, learning.record_after)
 
     def shifts(self, learnt: Learnt) -> Array:
         forecast = self.forecast
-        shares = learning.shares_of(learnt.record)
+        age = self.rounds.rows_at_stands() / self.rounds.stands.each(self.before.past.fitted_rows)
+        shares = learning.shares_of(learnt.record, age)
         stands = self.rounds.stand_at(forecast.series, forecast.origins.values)
         shifts = np.zeros_like(forecast.point)
         for places in self.in_parts(np.flatnonzero(shares.any(axis=1)[stands])):
             view, regressors = self.view(places)
             own = stands[places]
-            coefficients = np.einsum("ij,ijk->ik", shares[own], learnt.coefficients[own])
+            coefficients = np.einsum("ij,ijk->ik", shares[own], self.proposals(learnt.coefficients[own]))
             shifts[places] = np.einsum("ijk,ik->ij", regressors, coefficients) * view.unit
         return shifts

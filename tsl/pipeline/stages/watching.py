@@ -30,7 +30,7 @@ class Intervals(Stage[ConformalState]):
 
     def advance(self, flow: Flow, state: ConformalState) -> tuple[Flow, ConformalState]:
         issued = adapted(
-            self.calibration, self.sizing, flow.rows, flow.forecast, flow.scored_points(), state
+            self.calibration, self.sizing, flow.rows, flow.forecast, flow.scored_points(), state, flow.hindsight
         )
         return replace(flow, widths=issued.widths), issued.state
 

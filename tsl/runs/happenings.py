@@ -1,0 +1,63 @@
+"""The latest events since the fit, as a few arrays however many there are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from datamodules.numerics.arrays import IntArray, Objects
+from datamodules.numerics.stacked import Stacked, objects, places_of
+from datamodules.series.clock import Clock
+from datamodules.series.events import ZERO_RUNS, Event, Events
+from tsl.pipeline.serving.state import EARLIEST, Ends
+
+MOST_EVENTS = 20_000
+
+
+@dataclass(frozen=True)
+class Happenings(Stacked):
+    """In the order in which they became known."""
+
+    ids: Objects
+    kinds: Objects
+    time: IntArray
+    until: IntArray  # EARLIEST for an event of one moment
+
+    @classmethod
+    def of(cls, events: Events) -> "Happenings":
+        flat = [(name, event) for name, own in events.items() for event in own]
+        return cls(
+            ids=objects(name for name, _ in flat),
+            kinds=objects(event.kind for _, event in flat),
+            time=np.array([event.time for _, event in flat], int),
+            until=np.array([EARLIEST if e.until is None else e.until for _, e in flat], int),
+        )
+
+    def with_events(self, events: Events, before: Ends, clock: Clock) -> "Happenings":
+        """A run of zeros that goes on from the series' earlier end stays one event."""
+        new = Happenings.of(events)
+        at_the_end = np.isin(self.kinds, ZERO_RUNS) & (self.until == before.time_of(self.ids))
+        going_on = {self.ids[place]: place for place in np.flatnonzero(at_the_end)}
+        kept = np.ones(len(self), bool)
+        follows = np.isin(new.kinds, ZERO_RUNS) & (
+            clock.steps_between(before.time_of(new.ids), new.time) == 1
+        )
+        for place in np.flatnonzero(follows):
+            if (earlier := going_on.get(new.ids[place])) is not None:
+                new.time[place] = self.time[earlier]
+                kept[earlier] = False
+        both = Happenings.concat([self.among(np.flatnonzero(kept)), new])
+        return both.among(np.arange(len(both))[-MOST_EVENTS:])
+
+    def without(self, ids: Objects, after: Ends) -> "Happenings":
+        """Leave out what happened to these series after those ends."""
+        undone = (places_of(self.ids, ids) >= 0) & (self.time > after.time_of(self.ids))
+        return self.among(np.flatnonzero(~undone))
+
+    def by_id(self) -> Events:
+        events: dict[str, list[Event]] = {}
+        columns = (self.ids, self.kinds, self.time.tolist(), self.until.tolist())
+        for name, kind, time, until in zip(*columns, strict=True):
+            events.setdefault(name, []).append(
+                Event(time, kind, None if until == EARLIEST else until)
+            )
+        return {name: tuple(own) for name, own in events.items()}
