@@ -27,6 +27,7 @@ from tsl.evaluation.events import alarms_of
 from tsl.evaluation.findings import (
     Text,
     change,
+    finite,
     score_rows,
     text_table,
     theory,
@@ -35,12 +36,17 @@ from tsl.evaluation.findings import (
 )
 from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome, mean_square
+from tsl.evaluation.side_by_side import (
+    scores_side_by_side,
+    side_by_side_table,
+    side_by_side_verdict,
+)
 from tsl.format import FORMAT_VERSION
 from tsl.pipeline.correcting.ledger import Ledger
 from tsl.runs.folder import FORECASTER, TRAINING_FILES, check_free, locked, remove, write_derived
 from tsl.settings import HeadOptions
 
-FEWEST_ERRORS = 10  # on each side of the split
+FEWEST_ERRORS = 10  # on each side of the split, for a verdict on the correction
 
 
 @dataclass(frozen=True)
@@ -54,29 +60,34 @@ class Audit:
     _corrector: Corrector
 
     def summary(self) -> str:
-        """Return each model's scores before and after, and the verdict."""
-        parts = (
-            "\n".join([text_table(table_of(name, findings)), "", *verdict_of(name, findings)])
-            for name, findings in self.metrics["models"].items()
-        )
+        """Return the forecasts side by side, then each one's scores before and after."""
+        given = self.metrics["as_given"]
+        parts = [text_table(side_by_side_table(given)), *side_by_side_verdict(given)]
+        for name, findings in self.metrics["models"].items():
+            parts += map(text_table, tables_of(name, findings))
+            parts.append("\n".join(verdict_of(name, findings)))
         return Text("\n\n".join(parts))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write metrics.json, predictions.csv, report.html and the corrector."""
-        from tsl.reporting.report import Section, page
+        from tsl.reporting.report import Lead, Section, page
 
         sections = [
             Section(
                 name,
                 verdict_of(name, findings),
-                [table_of(name, findings)],
+                tables_of(name, findings),
                 self._outcomes[name],
                 findings["theory"],
                 self.predictions[self.predictions.model == name],
+                diagnosed=not findings["too_short"],
             )
             for name, findings in self.metrics["models"].items()
         ]
-        html = page("Audit", [self.metrics["data"], *self.metrics["notes"]], sections, self._clock)
+        given = self.metrics["as_given"]
+        lead = Lead(side_by_side_verdict(given), side_by_side_table(given))
+        facts = [self.metrics["data"], *self.metrics["notes"]]
+        html = page("Audit", facts, sections, self._clock, lead)
         writers: dict[str, Callable[[Path], None]] = {
             "predictions.csv": partial(write_csv, self.predictions),
             "report.html": partial(write_text, html),
@@ -95,7 +106,7 @@ def audit(data: Source, *, out: str | Path | None = None, **settings: Any) -> Au
     """Diagnose and correct any tool's forecasts. The keywords are the flags of `tsl audit`.
 
     A `Corrector` goes through the rows in time order. A Diebold-Mariano test on the second half of
-    each series says whether it gained.
+    each series says whether it gained. A history that is too short for that is still scored.
     """
     corrector = Corrector(**settings)
     with collected_notes() as notes:
@@ -103,11 +114,17 @@ def audit(data: Source, *, out: str | Path | None = None, **settings: Any) -> Au
     models = {}
     outcomes = {}
     frames = []
+    halved = {}
     for name, replay in replays.items():
         ledger = replay.ledger
-        rows = with_halves(replay.corrected.to_frame())
+        rows = halved[name] = with_halves(replay.corrected.to_frame())
+        if rows.y.isna().all():
+            raise InputError(
+                f'{given.name}: no forecast of "{name}" has an actual, so there is nothing to '
+                "score; add the actuals beside the forecasts."
+            )
         outcomes[name] = outcomes_of(rows, ledger)
-        models[name] = findings_of(rows, outcomes[name], ledger, f'{given.name}: "{name}"')
+        models[name] = findings_of(rows, outcomes[name], ledger)
         shown = replay.corrected[(rows.judged | rows.open).to_numpy()]
         frames.append(pd.DataFrame(corrector._columns(shown, ledger)).assign(model=name))
     description = (
@@ -116,7 +133,12 @@ def audit(data: Source, *, out: str | Path | None = None, **settings: Any) -> Au
     )
     log.info(description)
     first = given.models[0]
-    about = {"models": models, "data": description, "notes": notes}
+    about = {
+        "models": models,
+        "as_given": scores_side_by_side(halved),
+        "data": description,
+        "notes": notes,
+    }
     metrics = {"format_version": FORMAT_VERSION, "model": first} | models[first] | about
     predictions = corrector._with_id_columns(pd.concat(frames, ignore_index=True))
     result = Audit(metrics, predictions, outcomes, ledger.clock, corrector)
@@ -155,7 +177,9 @@ def outcomes_of(rows: pd.DataFrame, ledger: Ledger) -> list[Outcome]:
         start = int(places[judged[among]].min(initial=len(grid)))
         outcome = Outcome(ledger.names[series], y, y - forecast, y - forecast - shift, alpha, start)
         outcomes.append(replace(outcome, time=grid, events=tuple(events[series])))
-    return outcomes if rows.lead.min() == 1 else with_own_alpha(outcomes, ledger.head)
+    if rows.lead.min() == 1 or not is_long_enough(rows):
+        return outcomes
+    return with_own_alpha(outcomes, ledger.head)
 
 
 def with_own_alpha(outcomes: list[Outcome], online: OnlineHead) -> list[Outcome]:
@@ -171,31 +195,29 @@ def with_own_alpha(outcomes: list[Outcome], online: OnlineHead) -> list[Outcome]
     return [replace(outcome, alpha=head.alpha[outcome.id][0]) for outcome in outcomes]
 
 
-def findings_of(
-    rows: pd.DataFrame, outcomes: list[Outcome], ledger: Ledger, what: str
-) -> dict[str, Any]:
-    if min(rows.early.sum(), rows.judged.sum()) < FEWEST_ERRORS:
-        raise InputError(
-            f"{what} has {rows.early.sum()} errors to learn from and {rows.judged.sum()} to judge "
-            f"by, and an audit needs {FEWEST_ERRORS} of each; run a longer backtest."
-        )
+def is_long_enough(rows: pd.DataFrame) -> bool:
+    return bool(min(rows.early.sum(), rows.judged.sum()) >= FEWEST_ERRORS)
+
+
+def findings_of(rows: pd.DataFrame, outcomes: list[Outcome], ledger: Ledger) -> dict[str, Any]:
     judged = rows[rows.judged]
     before = (judged.y - judged.forecast) ** 2
     after = (judged.y - judged.forecast - judged["shift"]) ** 2
     gain_by_time = (before - after).groupby(judged.ds).sum().to_numpy()
     p_value = diebold_mariano(gain_by_time, int(rows.lead.max()))
-    gained = bool(p_value < SIGNIFICANCE)
+    gained = is_long_enough(rows) and bool(p_value < SIGNIFICANCE)
     order = len(outcomes[0].alpha)
     by_step = pd.DataFrame({"before": before, "after": after}).groupby(judged.lead).mean()
     return {
         "order": order if gained else 0,
         "corrected": gained,
+        "too_short": not is_long_enough(rows),
         "before": asdict(score(outcomes, "before")),
         "after": asdict(score(outcomes, "after")),
         "tried": {
             "order": order,
-            "mse_before": float(before.mean()),
-            "mse_after": float(after.mean()),
+            "mse_before": finite(before.mean()),
+            "mse_after": finite(after.mean()),
             "rows": len(before),
             "p_value": p_value,
         },
@@ -205,9 +227,12 @@ def findings_of(
     }
 
 
-def table_of(name: str, findings: dict[str, Any]) -> list[list[str]]:
+def tables_of(name: str, findings: dict[str, Any]) -> list[list[list[str]]]:
+    if findings["too_short"]:
+        return []
     scores = {f"{name}, as given": findings["before"], "after the audit": findings["after"]}
-    return score_rows(scores, "one step ahead" if is_one_step(findings) else "at the shortest lead")
+    lead = "one step ahead" if is_one_step(findings) else "at the shortest lead"
+    return [score_rows(scores, lead)]
 
 
 def is_one_step(findings: dict[str, Any]) -> bool:
@@ -215,6 +240,11 @@ def is_one_step(findings: dict[str, Any]) -> bool:
 
 
 def verdict_of(name: str, findings: dict[str, Any]) -> list[str]:
+    if findings["too_short"]:
+        return [
+            f"The history of {name} is too short to say whether it can be corrected: that takes "
+            f"{FEWEST_ERRORS} errors to learn from, and {FEWEST_ERRORS} later ones to judge by."
+        ]
     tried = findings["tried"]
     measured = (
         f"{change(tried['mse_after'], tried['mse_before'])} before (Diebold-Mariano p = "

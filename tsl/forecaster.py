@@ -182,7 +182,7 @@ class Forecaster:
         For totals, `by` names id or static columns or is "all", and `over` is "horizon", "week",
         "month", "quarter" or "year".
 
-        `publish` adds each series' forecast to the log. Without it, nothing in the forecaster changes.
+        `publish` adds each series' forecast to the log. Without it, the forecaster does not change.
         """
         settings = self._settings
         run = self._fitted
@@ -233,8 +233,9 @@ class Forecaster:
         """Return the forecast, and then parts that add up to it.
 
         `baseline` is the forecast with every future covariate at its usual value. Each covariate
-        and `holidays` have a column, and `correction` is what the heads add to the baseline. Two covariates share
-        their interaction equally. An effect is an association in the history, not a proven cause.
+        and `holidays` have a column, and `correction` is what the heads add to the baseline. Two
+        covariates share their interaction equally. An effect is an association in the history, not
+        a proven cause.
         """
         return one_frame(self._fitted.asked(explanation, plan))
 
@@ -248,7 +249,8 @@ class Forecaster:
         A row whose target is empty supplies future covariates for `predict`.
 
         With `revise`, late and changed actuals are taken in as if they had come right, and an empty
-        one takes a value back. That reaches 64 steps back, or a fortnight up to 400, but not to before the fit.
+        one takes a value back. That reaches 64 steps back, or a fortnight's up to 400, but not to
+        before the fit.
         """
         self._run = updated(self._fitted, data, revise)
         return self
@@ -269,11 +271,9 @@ class Forecaster:
 
     def plot(self, series: Any = None) -> Any:
         """Return a Plotly figure of one series or a list of them; by default, of the 20 worst."""
-        from tsl.reporting.charts import worst_first
         from tsl.reporting.notebook import figure_of
 
-        outcomes = worst_first(self._outcomes())
-        known = {outcome.id: outcome for outcome in outcomes}
+        known = {outcome.id: outcome for outcome in self._outcomes()}
         if series is None:
             series = list(known)[:PLOTTED_SERIES]
         names = [str(name) for name in (series if isinstance(series, list | tuple) else [series])]
@@ -296,9 +296,12 @@ class Forecaster:
         return overview(run.results, self._outcomes()[0], clock, run.forecast_if_any())
 
     def _outcomes(self) -> list[Outcome]:
-        from tsl.reporting.charts import with_updates
+        """Return them worst first, with what came after the fit."""
+        from tsl.reporting.charts import Charted
 
-        return with_updates(self._results.outcomes, self._fitted.shards[0].state().edges.updates())
+        run = self._fitted
+        updates = run.shards[0].state().edges.updates()
+        return Charted.of(run.results.outcomes, updates, run.service).outcomes
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a run folder. A run that is there stays whole until this one is."""

@@ -160,7 +160,7 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
 
     @property
     def keeps_learning(self) -> bool:
-        """Whoever names an order, the fixed head or the papers' protocol gets the papers' method."""
+        """Whoever names an order, the fixed head or the papers' protocol gets their method."""
         return self.order == "auto" and self.head != "fixed" and self.catch_up
 
     def subset(self, group: type[Options]) -> dict[str, Any]:

@@ -110,7 +110,7 @@ def scanned(panel: Rows, slots: IntArray, cycle: int, rules: Closures, hindsight
         if found := scan.events(time[start:stop]):
             events[name] = found
     by_number = dict(zip(series.tolist(), scans, strict=True))
-    lifted = np.zeros(panel.origins.total, int)
+    lifted: IntArray = np.zeros(panel.origins.total, int)
     after = rules_after(rules, series, scans)
     if rules.gates.spans.total:
         telling = ~np.isnan(panel.y) & ~rules.nights[panel.spans.owner, row_slots]

@@ -116,5 +116,8 @@ def simulated(kind: str, pace: Pace, seed: int, series: int = 3, scored: int = 8
         y = truth * (1 + NOISE * random.normal(size=rows))
         columns = {"unique_id": name, "ds": times, "y": y, "truth": truth}
         frames.append(pd.DataFrame(columns | ({"flag": flag} if change.effect else {})))
-    settings: dict[str, object] = {"horizon": pace.horizon, "future": "flag" if change.effect else None}
+    settings: dict[str, object] = {
+        "horizon": pace.horizon,
+        "future": "flag" if change.effect else None,
+    }
     return Life(pd.concat(frames), settings, times[pace.fitted - 1], times[settled])

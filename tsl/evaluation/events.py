@@ -16,8 +16,8 @@ SENTENCES = {
     "dip": "Dips that have ended were kept from the model",
     "shut": "A slot of the week or the year has become always zero, and is forecast so",
     "ended": (
-        "Series that seem to have stopped are forecast as zero, but for quantiles above 0.9. If one "
-        "is out of stock, leave those values empty (update with revise=True); if it is gone, "
+        "Series that seem to have stopped are forecast as zero, but for quantiles above 0.9. If "
+        "one is out of stock, leave those values empty (update with revise=True); if it is gone, "
         "retire it (--retire)"
     ),
     "level": "Drift alarm: the errors' level changed",

@@ -85,6 +85,12 @@ def number(value: float | None) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e10 else f"{value:.4g}"
 
 
+def percent(share: float | None, signed: bool = False) -> str:
+    if share is None or np.isnan(share):
+        return "-"
+    return f"{share:+.1%}" if signed else f"{share:.1%}"
+
+
 def score_rows(named: dict[str, dict[str, Any]], lead: str = "one step ahead") -> list[list[str]]:
     rows = [[lead, "MSE", "MAE", "CA", "white series"]]
     for name, s in named.items():

@@ -22,7 +22,6 @@ from tsl.uncertainty.conformal import Calibration
 from tsl.uncertainty.dependence import Dependence
 from tsl.uncertainty.forecast import Forecast
 from tsl.uncertainty.limits import Limits
-from tsl.uncertainty.sizing import Sizing, factors_of
 
 
 @dataclass(frozen=True)
@@ -63,8 +62,7 @@ class Pipeline:
 
     @property
     def intervals(self) -> Intervals:
-        sizing = self.tracking and Sizing(self.tracking.timetable, self.calibration.levels[0])
-        return Intervals(self.calibration, self.cleaning.period, sizing)
+        return Intervals(self.calibration, self.cleaning.period)
 
     def start(self, history: Rows) -> tuple[Flow, PipelineState]:
         """Take the whole histories of series that the fit did not have."""
@@ -135,8 +133,10 @@ class Pipeline:
         spreads = state.intervals.spread.course(flow.rows, flow.forecast).spreads(calibration.power)
         asked = state.intervals.asked
         widths = calibration.widths(spreads, flow.forecast.offsets, asked, every_level)
-        if state.intervals.sizing is not None:
-            widths *= factors_of(state.intervals.sizing.sums, rows.horizon)[..., None]
+        if flow.recent_errors is not None:
+            level = calibration.levels[0]
+            calibrated = calibration.first_widths(spreads, flow.forecast.offsets, [level])
+            widths *= flow.recent_errors.factors(calibrated[..., 0], level)[..., None]
         return self.prediction(replace(flow, widths=widths), levels, probabilities)
 
     def prediction(

@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from datamodules.series.clock import Clock
 from datamodules.series.edges import Observations
 from tsl.evaluation.outcome import Outcome, mean_square
+from tsl.reporting.service import Service
 
 MOST_ROWS = 20_000  # of one series
 FEWEST_ROWS = 24
@@ -70,10 +71,54 @@ def extended(outcome: Outcome, rows: Observations) -> Outcome:
     )
 
 
-def table_row(outcome: Outcome) -> list[Any]:
-    figures = (ratio_of(outcome), outcome.mase[0], mean_square(outcome.after))
-    rounded = [float(f"{value:.4g}") if np.isfinite(value) else None for value in figures]
-    return [outcome.id, *rounded, len(outcome.events)]
+@dataclass(frozen=True)
+class Charted:
+    """The series to draw, worst first, with their rows and events since the fit."""
+
+    outcomes: list[Outcome]
+    # Once published forecasts have been scored: the monitor's rows by id,
+    scores: dict[Any, dict[Any, Any]] = field(default_factory=dict)
+    # and by id and time, the last one with its bounds.
+    published: pd.DataFrame | None = None
+
+    @classmethod
+    def of(
+        cls,
+        outcomes: Sequence[Outcome],
+        updates: Mapping[str, Observations],
+        service: Service | None,
+    ) -> "Charted":
+        by_id = {outcome.id: outcome for outcome in with_updates(outcomes, updates)}
+        if service is None:
+            return cls(worst_first(list(by_id.values())))
+        monitor = service.monitor
+        live = [
+            replace(by_id[name], events=(*by_id[name].events, *monitor.events.get(name, ())))
+            for name in service.in_order(list(by_id))
+        ]
+        if not len(monitor.rows):
+            return cls(worst_first(live))
+        rows = monitor.freshest.set_index(["unique_id", "ds"])
+        published = pd.concat([rows.forecast, *monitor.bounds_of(rows)], axis=1)
+        return cls(live, monitor.table.set_index("unique_id").to_dict("index"), published)
+
+    def published_of(self, name: str) -> pd.DataFrame | None:
+        if self.published is None or not self.scores.get(name, {}).get("scored"):
+            return None
+        return self.published.loc[[name]].droplevel("unique_id")
+
+    def table_row(self, outcome: Outcome) -> list[Any]:
+        if own := self.scores.get(outcome.id):
+            figures = (own["volume"], 100 * own["wape"], 100 * own["bias"])
+            return [outcome.id, *map(rounded, figures), own["status"]]
+        if self.scores:
+            return [outcome.id, None, None, None, "retired"]
+        figures = (ratio_of(outcome), outcome.mase[0], mean_square(outcome.after))
+        return [outcome.id, *map(rounded, figures), len(outcome.events)]
+
+
+def rounded(value: float) -> float | None:
+    return float(f"{value:.4g}") if np.isfinite(value) else None
 
 
 class ChartPacker:
@@ -92,7 +137,7 @@ class ChartPacker:
             self.forecast_times = clock.encode(forecast.ds)
             self.forecast_values = forecast.iloc[:, 2:5].to_numpy(float)  # and the first interval
 
-    def chart(self, outcome: Outcome) -> list[Any]:
+    def chart(self, outcome: Outcome, published: pd.DataFrame | None) -> list[Any]:
         assert outcome.time is not None
         ahead = self.forecast_rows.get(outcome.id, np.empty(0, int))
         times = np.r_[outcome.time[-self.rows :], self.forecast_times[ahead]]
@@ -101,7 +146,8 @@ class ChartPacker:
         if outcome.bounds is not None:
             backtest += list(outcome.bounds[:, len(outcome.after) - tested :])
         forecast = self.forecast_values[ahead].T.ravel()
-        values = packed(np.concatenate([outcome.y[-self.rows :], *backtest, forecast]))
+        issued = on_latest(outcome.time[-self.rows :], published)
+        values = packed(np.concatenate([outcome.y[-self.rows :], *backtest, forecast, *issued]))
         marks = [
             [*axis_of(self.clock, np.array([event.time, event.last])).tolist(), event.kind]
             for event in outcome.events[-MOST_MARKS:]
@@ -118,11 +164,19 @@ class ChartPacker:
         return self.axes[axis]
 
 
+def on_latest(times: np.ndarray, published: pd.DataFrame | None) -> np.ndarray:
+    """Return (3, rows): the forecasts and bounds at these times, from the first that has some."""
+    if published is None:
+        return np.empty((3, 0))
+    return published.reindex(times[times >= published.index[0]]).to_numpy().T
+
+
 def series_data(
-    outcomes: Sequence[Outcome], clock: Clock, forecast: pd.DataFrame | None, room: float
+    charted: Charted, clock: Clock, forecast: pd.DataFrame | None, room: float
 ) -> dict[str, Any]:
     """Return the series, worst first. As `room` in bytes runs out, they get fewer rows."""
-    listed = worst_first(outcomes)[: int(room / 2 / BYTES_PER_SERIES)]
+    outcomes = charted.outcomes
+    listed = outcomes[: int(room / 2 / BYTES_PER_SERIES)]
     room -= sum(BYTES_PER_SERIES + len(outcome.id.encode("unicode_escape")) for outcome in listed)
     values_each = room / BYTES_PER_VALUE / len(listed)
     rows = int(np.clip(values_each / 4, FEWEST_ROWS, MOST_ROWS))  # a row has up to four values
@@ -130,11 +184,13 @@ def series_data(
     series = []
     for outcome in listed:
         has_chart = packer.bytes < room and outcome.time is not None
-        series.append(table_row(outcome) + (packer.chart(outcome) if has_chart else []))
+        chart = packer.chart(outcome, charted.published_of(outcome.id)) if has_chart else []
+        series.append(charted.table_row(outcome) + chart)
     return {
         "series": series,
         "axes": list(packer.axes),
         "dated": clock.dated,
+        "monitored": bool(charted.scores),
         "unlisted": len(outcomes) - len(listed),
     }
 

@@ -80,6 +80,14 @@ def images_of(pictures: dict[str, bytes]) -> Summary:
     return summary
 
 
+def alarm_lines(alarms: list[dict[str, str]]) -> str:
+    """They are indented, so that Markdown shows names as they are."""
+    return "\n".join(
+        f"    {alarm['time']}  {alarm['kind']}  {' '.join(alarm['series'].split())}"
+        for alarm in alarms[-MOST_ALARMS:]
+    )
+
+
 def write_closing_events(
     folder: Path, config: dict[str, Any], results: Results, pictures: dict[str, bytes]
 ) -> None:
@@ -92,14 +100,8 @@ def write_closing_events(
         final_values(results, with_overview),
         images_of(pictures),
     ]
-    if alarms := results.metrics.get(
-        "alarms"
-    ):  # indented, so that Markdown shows names as they are
-        lines = (
-            f"    {a['time']}  {a['kind']}  {' '.join(a['series'].split())}"
-            for a in alarms[-MOST_ALARMS:]
-        )
-        summaries.append(text_pb("alarms", "\n".join(lines)))
+    if alarms := results.metrics.get("alarms"):
+        summaries.append(text_pb("alarms", alarm_lines(alarms)))
     writer = EventFileWriter(str(folder))
     for summary in summaries:
         writer.add_event(Event(wall_time=time.time(), summary=summary))

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from datamodules.notes import collected_notes
-from datamodules.numerics.arrays import at_most
+from datamodules.numerics.arrays import BoolArray, at_most
 from datamodules.reading.cells import folded
 from datamodules.reading.roles import AMOUNTS
 from tsl.evaluation.findings import number
 from tsl.pipeline.serving.explaining import effects, explanation
-from tsl.pipeline.serving.plans import Future, next_steps
+from tsl.pipeline.serving.plans import Future
 from tsl.pipeline.serving.predictor import Predictor
+from tsl.pipeline.serving.roster import Roster
 from tsl.pipeline.serving.state import PanelState
 from tsl.pipeline.serving.totals import Part, parts_of, totals_frame
 from tsl.reporting.charts import axis_of
@@ -33,18 +34,27 @@ class Outlook:
     parts: dict[str, Any] | None = None  # summed over the series, at each time
     effects: Rows | None = None
     lack: str = ""  # why there is no forecast
+    stragglers: str = ""  # the series that the totals carry forward or leave out
 
     @classmethod
     def of(
-        cls, predictor: Predictor, state: PanelState, results: Results, costly: bool
+        cls,
+        predictor: Predictor,
+        state: PanelState,
+        active: BoolArray,
+        results: Results,
+        costly: bool,
     ) -> "Outlook":
         """A `costly` model is not asked again for each covariate, and a sample has no totals."""
-        ready = np.flatnonzero(state.ends(predictor.schema.horizon).ready)
+        schema = predictor.schema
+        ends = state.ends(schema.horizon)
         with collected_notes(silent=True):  # the forecast itself has given them
+            roster = Roster.in_step(ends, active, schema)
+            ready = np.flatnonzero(roster.wanted)
             moves = None if costly else effect_rows(predictor, state)
             if "all_chunks" in results.metrics or not 0 < len(ready) <= MOST_SERIES:
                 return cls(effects=moves)
-            future = next_steps(predictor.schema, state.among(ready))
+            future = roster.future(schema, state)
             totals = None
             if is_an_amount(predictor, state):
                 totals = total_rows(
@@ -52,7 +62,13 @@ class Outlook:
                 )
             parts = None if costly else summed_parts(predictor, future)
         headline = headline_of(predictor, future, totals)
-        return cls(headline, totals if len(ready) > 1 else None, parts, moves)
+        return cls(
+            headline,
+            totals if len(ready) > 1 else None,
+            parts,
+            moves,
+            stragglers=roster.stragglers(ends, schema),
+        )
 
 
 def is_an_amount(predictor: Predictor, state: PanelState) -> bool:

@@ -1,9 +1,10 @@
 // Draws the report's charts. Names go into the page as text nodes, and to Plotly only escaped.
-const [BLUE, ORANGE, INK, RED] = ["#1f6fb2", "#d9730d", "#22272e", "#c62828"];
+const [BLUE, ORANGE, GREEN, INK, RED] = ["#1f6fb2", "#d9730d", "#2e8b57", "#22272e", "#c62828"];
 const [SHOWN, RECENT] = [200, 150];
 const MARKS = {
   outlier: ["x", 11],
   shift: ["square-open", 11],
+  return: ["square", 8],
   shut: ["diamond-open", 11],
   closure: ["circle-open", 7],
   ended: ["circle", 5],
@@ -68,6 +69,14 @@ function tracesOf(data, entry) {
     traces.push(...band(x, low, high, ORANGE));
     traces.push({ x, y: ahead, name: "forecast", line: { color: ORANGE }, error_y });
   }
+  // What is left are the published forecasts of the latest rows, and their bounds.
+  const issued = values.length / 3;
+  if (issued) {
+    const [x, published, low, high] = [past.slice(-issued), take(issued), take(issued), take(issued)];
+    traces.push(...band(x, low, high, GREEN));
+    const mode = published.every(Number.isFinite) && issued > 1 ? "lines" : "lines+markers";
+    traces.push({ x, y: published, name: "published", mode, line: { color: GREEN, width: 1.5 }, marker: { size: 4 } });
+  }
   for (const kind of new Set(marks.map((mark) => mark[2]))) {
     const spans = marks.filter((mark) => mark[2] === kind);
     const x = past.filter((time) => spans.some(([from, until]) => from <= time && time <= until));
@@ -96,7 +105,7 @@ function latest(traces) {
 const asText = (name) => name.replace(/[&<>]/g, (sign) => ({ "&": "&amp;", "<": "&lt;", ">": "&gt;" })[sign]);
 
 function drawParts(element, { times, parts }, xaxis) {
-  const colours = [BLUE, ORANGE, "#2e8b57", "#7b52ab", RED, "#8c6d31", "#17a2b8"];
+  const colours = [BLUE, ORANGE, GREEN, "#7b52ab", RED, "#8c6d31", "#17a2b8"];
   const traces = parts.map(([name, y], index) => {
     const color = name === "baseline" ? "#c4cad0" : colours[(index - 1) % colours.length];
     return { x: times, y, type: "bar", name: asText(name), marker: { color } };
@@ -116,7 +125,7 @@ function drawAccuracy(element, { step, test, seasonal_naive }) {
 function explore(section, data) {
   const find = (selector) => section.querySelector(selector);
   const timeAxis = () => ({ type: data.dated ? "date" : "linear" });
-  let [column, direction, chosen] = [1, -1, null];
+  let [column, direction, chosen] = [null, -1, null]; // they come worst first
 
   function show(entry) {
     chosen = entry;
@@ -131,7 +140,7 @@ function explore(section, data) {
     const wanted = find("input").value.trim().toLowerCase();
     const key = (entry) => entry[column] ?? -Infinity;
     const found = data.series.filter((entry) => entry[0].toLowerCase().includes(wanted));
-    found.sort((a, b) => direction * ((key(a) > key(b)) - (key(a) < key(b))));
+    if (column !== null) found.sort((a, b) => direction * ((key(a) > key(b)) - (key(a) < key(b))));
     const exact = found.find((entry) => entry[0].toLowerCase() === wanted);
     if (pickFirst && found.length) show(exact || found[0]);
     const rows = found.slice(0, SHOWN).map((entry) => {

@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.resources import files
 from typing import Any
@@ -18,14 +18,24 @@ from tsl.evaluation.diagnostics import FIGURES
 from tsl.evaluation.findings import number, typical
 from tsl.evaluation.metrics import score
 from tsl.evaluation.outcome import Outcome
-from tsl.pipeline.serving.predictor import NO_FORECAST, Predictor
+from tsl.pipeline.serving.predictor import NO_FORECAST
 from tsl.pipeline.serving.state import PanelState
-from tsl.reporting.charts import gains, series_data, with_updates
+from tsl.reporting.charts import Charted, gains, series_data
 from tsl.reporting.outlook import Outlook
 from tsl.reporting.results import Results
+from tsl.reporting.service import Service
 
 DATA_BYTES = 4_200_000  # which keeps the page, with Plotly, under 10 MB
 MOSTLY_WHITE = 0.85  # of the series
+
+
+@dataclass(frozen=True)
+class Lead:
+    """What stands above the models' own verdicts."""
+
+    verdict: list[str]
+    table: list[list[str]]
+    heading: str = ""  # of the table
 
 
 @dataclass(frozen=True)
@@ -44,23 +54,26 @@ class Section:
     by_step: dict[str, list[float]] | None = None  # the MASE
     findings: Sequence[str] = ()  # of the errors one step ahead
     error_tables: Sequence[list[list[str]]] = ()
+    service: Service | None = None  # once the run has been updated
+    diagnosed: bool = True  # there are errors enough for that
 
     @classmethod
     def of_run(
         cls,
         results: Results,
         forecast: pd.DataFrame,
-        predictor: Predictor,
         sample: PanelState,
-        lack: str,
-        costly: bool,
+        outlook: Outlook,
+        service: Service | None,
     ) -> "Section":
         """The `sample` is the state of the series that the results are of."""
-        outlook = replace(Outlook.of(predictor, sample, results, costly), lack=lack)
+        accuracy = results.accuracy
+        if service:
+            accuracy = [" ".join(["From the fit's backtest:", *accuracy])]
         by_step = results.metrics.get("horizon", {}).get("by_step")
         return cls(
             name="",
-            verdict=[line for line in (outlook.headline, *results.accuracy) if line],
+            verdict=[line for line in (outlook.headline, *accuracy) if line],
             tables=results.tables[:-1],
             outcomes=results.outcomes,
             theory=results.metrics["theory"],
@@ -71,7 +84,16 @@ class Section:
             by_step=by_step if by_step and len(by_step["step"]) > 1 else None,
             findings=results.findings,
             error_tables=results.tables[-1:],
+            service=service,
         )
+
+    def chart_data(self, clock: Clock, room: float) -> dict[str, Any]:
+        charted = Charted.of(self.outcomes, self.since_fit, self.service)
+        return series_data(charted, clock, self.forecast, room) | {
+            "gains": gains(self.predictions, clock),
+            "parts": self.outlook.parts,
+            "byStep": self.by_step,
+        }
 
     @property
     def has_head(self) -> bool:
@@ -91,7 +113,7 @@ class Section:
     @cached_property
     def pictures(self) -> dict[str, bytes]:
         """Return the diagnostic figures as PNG, which TensorBoard shows too."""
-        if not len(self.predictions):
+        if not (self.diagnosed and len(self.predictions)):
             return {}
         figures = {tag: draw(self.outcomes) for tag, draw in FIGURES.items()}
         figures["normality"] = plots.normality_figure(
@@ -100,7 +122,9 @@ class Section:
         return {tag: plots.png_of(figure) for tag, figure in figures.items()}
 
 
-def page(title: str, facts: list[str], sections: list[Section], clock: Clock) -> str:
+def page(
+    title: str, facts: list[str], sections: list[Section], clock: Clock, lead: Lead | None = None
+) -> str:
     environment = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     environment.filters |= {
@@ -110,15 +134,10 @@ def page(title: str, facts: list[str], sections: list[Section], clock: Clock) ->
     }
     templates = files("tsl.reporting")
     scripts = [files("plotly") / "package_data" / "plotly.min.js", templates / "report.js"]
-    data = [
-        series_data(
-            with_updates(s.outcomes, s.since_fit), clock, s.forecast, DATA_BYTES / len(sections)
-        )
-        | {"gains": gains(s.predictions, clock), "parts": s.outlook.parts, "byStep": s.by_step}
-        for s in sections
-    ]
+    data = [section.chart_data(clock, DATA_BYTES / len(sections)) for section in sections]
     return environment.from_string((templates / "report.html.jinja").read_text("utf-8")).render(
         title=title,
+        lead=lead,
         facts=facts,
         sections=sections,
         data=data,
@@ -129,7 +148,8 @@ def page(title: str, facts: list[str], sections: list[Section], clock: Clock) ->
 def run_report(section: Section, metrics: dict[str, Any], clock: Clock) -> str:
     notes = [note for note in metrics["notes"] if not note.startswith(NO_FORECAST)]  # see `lack`
     facts = [metrics["data"], *notes, f"Model: {metrics['model']}"]
-    if section.since_fit:
-        latest = clock.label(max(rows.time[-1] for rows in section.since_fit.values()))
-        facts.insert(1, f"Updated since, up to {latest}. The charts show that; the scores do not.")
-    return page("Forecast report", facts, [section], clock)
+    service = section.service
+    lead = (
+        Lead(service.verdict, service.watch_table, "Series that need a look") if service else None
+    )
+    return page("Forecast report", facts, [section], clock, lead)

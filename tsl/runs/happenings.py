@@ -1,16 +1,33 @@
-"""The latest events since the fit, as a few arrays however many there are."""
+"""What updates have found since the fit, as a few arrays however many there were."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.numerics.arrays import IntArray, Objects
+from datamodules.numerics.arrays import Array, IntArray, Objects
 from datamodules.numerics.stacked import Stacked, objects, places_of
 from datamodules.series.clock import Clock
 from datamodules.series.events import ZERO_RUNS, Event, Events
 from tsl.pipeline.serving.state import EARLIEST, Ends
 
 MOST_EVENTS = 20_000
+MOST_UPDATES = 1_000
+
+
+@dataclass(frozen=True)
+class HeadShares(Stacked):
+    """After each update, the tracking head's mean share in the series that it brought rows for."""
+
+    time: IntArray  # the panel's latest
+    share: Array
+
+    @classmethod
+    def none(cls) -> "HeadShares":
+        return cls(np.empty(0, int), np.empty(0))
+
+    def after(self, time: int, share: float) -> "HeadShares":
+        earlier = np.flatnonzero(self.time < time)[1 - MOST_UPDATES :]
+        return HeadShares(np.r_[self.time[earlier], time], np.r_[self.share[earlier], share])
 
 
 @dataclass(frozen=True)

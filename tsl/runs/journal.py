@@ -1,4 +1,4 @@
-"""Earlier states of a run and the rows that came since, so that a revised actual can be replayed."""
+"""Earlier states of a run and the rows that came since, so that a revision can be replayed."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -23,11 +23,12 @@ from tsl.pipeline.serving.roster import Roster
 from tsl.pipeline.serving.state import Ends
 from tsl.pipeline.serving.totals import Part, parts_of
 from tsl.reporting.results import Results
+from tsl.reporting.service import Service
 from tsl.runs.backtests import KeptResults
 from tsl.runs.config import config_of
-from tsl.runs.happenings import Happenings
+from tsl.runs.happenings import Happenings, HeadShares
 from tsl.runs.journal import Journal
-from tsl.runs.published import FORECASTS, Log
+from tsl.runs.published import ACTUALS, FORECASTS, Log
 from tsl.runs.shards import Shard, dealt, mapped
 from tsl.settings import Settings, check_quantiles
 
@@ -52,6 +53,7 @@ class Run:
     journal: Journal = Journal()
     log: Log = Log()
     happenings: Happenings = Happenings.of({})
+    head_shares: HeadShares = HeadShares.none()
     retired: tuple[str, ...] = ()  # they still take in rows, and are not forecast
 
     @property
@@ -112,6 +114,8 @@ class Run:
             roster = Roster.in_step(self.ends, active, self.predictor.schema)
         else:
             roster = Roster.from_own_ends(self.ends, active)
+        if stragglers := roster.stragglers(self.ends, self.predictor.schema):
+            log.warning(stragglers)
         if not roster.wanted.any():
             raise InputError(self.lack)
         if self.lack:
@@ -171,11 +175,19 @@ class Run:
             rows.assign(unique_id=schema.layout.labels(rows.unique_id))
         )
 
+    @cached_property
+    def service(self) -> Service | None:
+        """None until the run has taken in rows, or has scored forecasts from before a refit."""
+        updated = self.journal.chapters or self.shards[0].state().edges.since_fit.any()
+        if not (updated or self.log.of_kind(ACTUALS)):
+            return None
+        return Service(self.monitor(), self.results)
+
     def monitor(self) -> Monitor:
         schema = self.predictor.schema
         level = self.settings.levels[0]
         rows = self.log.latest(MONITORED_ROWS, self.ends.time.max()).frame(level, schema.clock)
-        rows = rows[rows.y.notna()]
+        rows = rows[rows.y.notna() & ~rows.unique_id.isin(self.retired)]
         rows = rows.assign(**{name: schema.clock.encode(rows[name]) for name in ("ds", "cutoff")})
         return Monitor(schema, level, self.active, rows, self.happenings.by_id())
 

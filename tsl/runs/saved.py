@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from datamodules.errors import InputError
 from datamodules.writing import write_csv, write_json, write_text
 from tsl.catalogue import CATALOGUE
@@ -32,6 +34,7 @@ from tsl.runs.shards import Shard
 from tsl.settings import Settings
 
 SHARD_FILES = Path("checkpoints", "shards")  # where format 3 kept all shards but the first
+SINCE_THE_FIT = ("journal", "happenings", "head_shares", "retired")  # older archives lack them
 
 
 def store_run(run: Run, folder: Path, loaded: Revision | None = None) -> Revision | None:
@@ -45,6 +48,7 @@ def store_run(run: Run, folder: Path, loaded: Revision | None = None) -> Revisio
         "journal": run.journal.packed(),
         "log": run.log,
         "happenings": run.happenings,
+        "head_shares": run.head_shares,
         "retired": run.retired,
     }
     check_unchanged(loaded, folder / FORECASTER)
@@ -102,20 +106,30 @@ def write_files(run: Run, folder: Path, trained_now: bool) -> None:
     if plan and not plan.exists():  # the user may have filled it in
         writers[plan.name] = partial(write_csv, run.blank_plan())
     if run.settings.report:
-        from tsl.reporting.events import write_closing_events
-        from tsl.reporting.report import Section, run_report
-
-        model = run.predictor.pipeline.model
-        costly = CATALOGUE[run.settings.model].supports.pretrained or bool(model.pretrained_share())
-        results = run.results
-        sample = run.shards[0].state()
-        section = Section.of_run(results, forecast, run.predictor, sample, run.lack, costly)
-        if trained_now or not files_in(folder, ["events.out.tfevents.*"]):
-            write_closing_events(folder, run.config, results, section.pictures)
-        report = run_report(section, results.metrics, run.predictor.schema.clock)
-        writers["report.html"] = partial(write_text, report)
+        writers["report.html"] = partial(write_text, reported(run, forecast, folder, trained_now))
     writers["metrics.json"] = partial(write_json, run.backtest.metrics)
     write_derived(folder, writers, f"run tsl forecast {folder} --save {folder}")
+
+
+def reported(run: Run, forecast: pd.DataFrame, folder: Path, trained_now: bool) -> str:
+    """Write TensorBoard's entries, and return the report."""
+    from tsl.reporting.events import write_closing_events
+    from tsl.reporting.live_events import write_live_events
+    from tsl.reporting.outlook import Outlook
+    from tsl.reporting.report import Section, run_report
+
+    model = run.predictor.pipeline.model
+    costly = CATALOGUE[run.settings.model].supports.pretrained or bool(model.pretrained_share())
+    results = run.results
+    sample = run.shards[0].state()
+    outlook = Outlook.of(run.predictor, sample, run.are_active(sample.edges.ids), results, costly)
+    outlook = replace(outlook, lack=run.lack)
+    section = Section.of_run(results, forecast, sample, outlook, run.service)
+    if trained_now or not files_in(folder, ["events.out.tfevents.*"]):
+        write_closing_events(folder, run.config, results, section.pictures)
+    if run.service:
+        write_live_events(folder, run.service, run.head_shares.time, run.head_shares.share)
+    return run_report(section, results.metrics, run.predictor.schema.clock)
 
 
 def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
@@ -139,7 +153,7 @@ def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
     metrics = json.loads(parts["metrics"])
     results = parts.get("backtest") or results_from(parts, metrics, predictor.schema)
     backtest = KeptResults(metrics, predictor.schema, results)
-    life = {name: parts[name] for name in ("journal", "happenings", "retired") if name in parts}
+    life = {name: parts[name] for name in SINCE_THE_FIT if name in parts}
     log = parts.get("log", Log()).found_in(folder)
     run = Run(source, Settings(**config), predictor, shards, backtest, log=log, **life)
     return run, Revision((folder / FORECASTER).resolve(), checksums)

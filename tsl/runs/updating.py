@@ -40,6 +40,7 @@ def updated(run: Run, source: Source, revise: bool) -> Run:
     new = delivery.later_than(run.ends.time_of(delivery.ids))
     note_sales_of_retired(run, new)
     schema = replace(schema, layout=schema.layout.with_attributes(update.attributes))
+    latest = max(shard.ends.time.max() for shard in shards)
     return replace(
         run,
         predictor=replace(run.predictor, schema=schema),
@@ -47,6 +48,7 @@ def updated(run: Run, source: Source, revise: bool) -> Run:
         journal=run.journal.noted(run.shards, new, schema.clock) if len(new) else run.journal,
         log=run.log.with_actuals(new.observed(), schema.clock),
         happenings=run.happenings.with_events(receipt.events, run.ends, schema.clock),
+        head_shares=run.head_shares.after(latest, receipt.head_shares / receipt.series),
     )
 
 

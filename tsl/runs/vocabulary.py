@@ -105,7 +105,7 @@ RECORDS = {
         "tracking": "Tracking",
         "tracking-state": "TrackingState",
     },
-    "tsl.runs.happenings": {"happenings": "Happenings"},
+    "tsl.runs.happenings": {"happenings": "Happenings", "head-shares": "HeadShares"},
     "tsl.runs.journal": {"chapter": "Chapter", "journal": "Journal"},
     "tsl.runs.published": {"log": "Log", "log-part": "Part"},
     "tsl.runs.packing": {"packed": "Packed"},
@@ -115,7 +115,6 @@ RECORDS = {
     "tsl.uncertainty.conformal": {"calibration": "Calibration"},
     "tsl.uncertainty.dependence": {"dependence": "Dependence"},
     "tsl.uncertainty.limits": {"extents": "Extents", "limits": "Limits"},
-    "tsl.uncertainty.sizing": {"sizing-state": "SizingState"},
     "tsl.uncertainty.spread": {"spread": "Spread"},
     "tsl.uncertainty.stretch": {"stretch": "Stretch"},
 }

@@ -9,7 +9,7 @@ from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.rows import Rows
 from tsl.uncertainty.conformal import Calibration, nested
 from tsl.uncertainty.forecast import Forecast
-from tsl.uncertainty.sizing import Sizing, SizingState
+from tsl.uncertainty.sizing import RecentErrors
 from tsl.uncertainty.spread import Spread
 
 
@@ -27,7 +27,6 @@ class ConformalState(Stacked):
     spread: Spread
     asked: Array  # (series, horizon, levels): the coverage
     open: Ragged[Issued]  # the intervals that still wait for some of their rows
-    sizing: SizingState | None = None
 
     @classmethod
     def start(cls, spread: Spread, calibration: Calibration) -> "ConformalState":
@@ -45,23 +44,20 @@ class Adapted:
 
 def adapted(
     calibration: Calibration,
-    sizing: Sizing | None,
     panel: Rows,
     forecast: Forecast,
-    scored_points: Array,
     before: ConformalState,
-    hindsight=None,
+    scored_points: Array | None = None,
+    recent: RecentErrors | None = None,
 ) -> Adapted:
     """Issue an interval from each origin, and score every row against those that cover it."""
     course = before.spread.course(panel, forecast)
     spreads = course.spreads(calibration.power)
     widths = calibration.first_widths(spreads, forecast.offsets, calibration.levels)
-    sized = before.sizing
-    if sizing and sized is not None:
-        scored = forecast.with_points(scored_points)
-        factors, sized = sizing.advance(panel, scored, widths[..., 0], sized, hindsight)
-        widths *= factors[..., None]
-    new = Issued(forecast.origins.values, scored_points, widths.swapaxes(0, 1))
+    if recent is not None:
+        widths *= recent.factors(widths[..., 0], calibration.levels[0])[..., None]
+    points = forecast.point if scored_points is None else scored_points
+    new = Issued(forecast.origins.values, points, widths.swapaxes(0, 1))
     intervals = before.open.then(forecast.origins.with_values(new))
     asked = Lockstep(calibration, panel, intervals).asked_after(before.asked)
 
@@ -71,7 +67,7 @@ def adapted(
     # A forecast from the present is made again once its row has come.
     is_open = (origins < 0) & (origins + panel.horizon > 0)
     still_open = intervals.with_values(Issued(origins, issued.point, issued.widths)).where(is_open)
-    return Adapted(widths, ConformalState(course.after, asked, still_open, sized))
+    return Adapted(widths, ConformalState(course.after, asked, still_open))
 
 
 class Lockstep:

@@ -1,7 +1,8 @@
-"""Resize the calibrated intervals where they have clearly been too wide or too narrow since the fit.
+"""Resize the calibrated intervals where the errors since the fit are clearly of another size.
 
-For each series, and for near and far steps apart, the recent errors are set against those that
-their intervals stood for. The mean is of square roots, which neither a wild error nor an exact hit rules.
+The calibration is of the fit's errors. The tracking head knows those that its present correction
+would have left lately, for near and far steps apart. Their mean is of fourth roots, which neither a
+wild error nor an exact hit rules.
 """
 
 from dataclasses import dataclass
@@ -9,21 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from datamodules.numerics.arrays import Array
-from datamodules.numerics.stacked import Ragged, Stacked
-from datamodules.series.rows import Rows
-from tsl.autoregression.tracking.rounds import Cells, Kept, Progress, Rounds, Timetable, origins_of
-from tsl.uncertainty.forecast import Forecast
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
+from datamodules.numerics.stacked import Stacked
 
-KNOTS = 3  # steps that have a factor of their own; the others lie between them
+KNOTS = 3  # steps that have a size of their own; the others lie between them
 LENT = 0.1  # of what an error tells its own knot, to the others
-MEMORY = 2.0  # times that of the tracking head's short regression
-ROOT_OF_NORMAL = 0.822  # the mean of sqrt|z|
-LARGEST_RATIO = 9.0
-# A log ratio is let be within TOLERANCE, which the errors' shape can explain, and CHANCE / sqrt(n).
-TOLERANCE = 0.25
-CHANCE = 0.8
-MANY_ZEROS = 0.2  # of the actuals: rare demand has no such shape
+ROOT_OF_NORMAL = 0.884  # the mean of |z|^(1/4)
+LARGEST_ERROR = 20.0  # units
+MANY_RARE = 0.2  # of the errors: rare demand has no such shape
+# The log ratio of two sizes that the errors' shape can explain. It is smaller where the head has
+# its full share, since the calibration is then of another forecast.
+TOLERANCE_ALONE = 0.8
+TOLERANCE_CORRECTED = 0.35
+TERMS = 3
 
 
 def knot_weights(horizon: int) -> Array:
@@ -32,62 +31,41 @@ def knot_weights(horizon: int) -> Array:
     return np.maximum(1 - np.abs(places[:, None] - np.arange(KNOTS)), 0)
 
 
-def factors_of(sums: Array, horizon: int) -> Array:
-    """Return (series, horizon), from the sums (series, knots, 3) of ones, roots and zero actuals."""
-    count, roots, zeros = np.moveaxis(sums.astype(float), -1, 0) + 1e-9
-    log_ratio = 2 * np.log(np.maximum(roots / count, 0.1))
-    excused = TOLERANCE**2 + CHANCE**2 / count
-    believed = np.maximum(1 - excused / (log_ratio**2 + 1e-12), 0) * (zeros < MANY_ZEROS * count)
-    return np.exp((believed * log_ratio) @ knot_weights(horizon).T)
+def terms_of(errors: Array, rare: BoolArray, steps: IntArray, horizon: int) -> Array:
+    """Return (errors, knots, terms): what each adds to the count, the roots and the rare ones."""
+    roots = np.minimum(np.abs(errors), LARGEST_ERROR) ** 0.25
+    by_knot = LENT + (1 - LENT) * knot_weights(horizon)[steps]
+    return by_knot[:, :, None] * np.c_[np.ones(len(errors)), roots, rare][:, None]
 
 
 @dataclass(frozen=True)
-class SizingState(Stacked):
-    progress: Progress
-    sums: Array  # see `factors_of`
-    kept: Ragged[Kept]  # their one part is half of the interval's width
+class RecentErrors(Stacked):
+    """As seen from each origin of a forecast."""
+
+    deviation: Array  # (origins, horizon): of normal errors with those roots; 0 if unknown
+    count: Array  # (origins, horizon): of independent errors behind it
+    share: Array  # (origins,): the tracking head's
 
     @classmethod
-    def start(cls, series: int, timetable: Timetable) -> "SizingState":
-        sums = np.zeros((series, KNOTS, 3), np.float32)
-        kept = Kept.none(series, timetable.horizon, 1)
-        return cls(Progress.start(series, timetable), sums, kept)
+    def of(cls, sums: Array, unit: Array, share: Array, horizon: int) -> "RecentErrors":
+        """`sums` is (origins, knots, terms), and `unit` (origins, 1)."""
+        count, roots, rare = np.moveaxis(sums.astype(float), -1, 0)
+        count = count + 1e-9
+        deviation = (roots / count / ROOT_OF_NORMAL) ** 4 * (rare < MANY_RARE * count)
+        to_steps = knot_weights(horizon).T
+        return cls(deviation @ to_steps * unit, count @ to_steps, share)
 
+    def factors(self, widths: Array, level: float) -> Array:
+        """Return (origins, horizon), for the widths (2, origins, horizon) of intervals at a level.
 
-@dataclass(frozen=True)
-class Sizing:
-    timetable: Timetable
-    level: float  # of the intervals that are scored
-
-    def advance(
-        self, panel: Rows, scored: Forecast, widths: Array, before: SizingState, hindsight
-    ) -> tuple[Array, SizingState]:
-        """Return the factors (origins, horizon) for these widths (2, origins, horizon)."""
-        rounds = Rounds(self.timetable, before.progress, panel.values)
-        origins = scored.origins
-        wanted = rounds.to_keep(origins)
-        sides = widths[:, wanted].mean(axis=0)[..., None]
-        unit = np.abs(sides).max(axis=(1, 2), initial=1e-300)
-        parts = (sides / unit[:, None, None]).astype(np.float16)
-        new = Kept(origins.values[wanted], scored.point[wanted], unit, parts)
-        kept = before.kept.then(Ragged(origins.spans.counts(wanted), new))
-
-        cells = rounds.due(origins_of(kept), kept.values.point)
-        by_knot = LENT + (1 - LENT) * knot_weights(panel.horizon)[cells.step, :, None]
-        news = rounds.by_stand(cells).sums(by_knot * self.terms(kept.values, cells, hindsight)[:, None])
-        discount = self.timetable.discounts[1, 0] ** (1 / MEMORY)
-
-        def added(sums: Array, more: Array) -> Array:
-            return discount * sums + self.timetable.evidence * more
-
-        sums = rounds.course(before.sums, cells, news, added)
-        factors = factors_of(sums, panel.horizon)[rounds.stand_at(scored.series, origins.values)]
-        return factors, SizingState(rounds.after, sums[rounds.stands.stops - 1], rounds.still_open(kept))
-
-    def terms(self, kept: Kept, cells: Cells, hindsight) -> Array:
-        """Return (cells, 3). An interval without width says nothing of its size."""
-        deviation = kept.parts_of(cells)[:, 0] / ndtri(0.5 + self.level / 200)
-        informs = deviation > 0
-        ratios = np.abs(hindsight / kept.unit[cells.forecast]) / np.where(informs, deviation, 1)
-        roots = np.sqrt(np.minimum(ratios, LARGEST_RATIO)) / ROOT_OF_NORMAL
-        return np.c_[np.ones(len(cells)), roots, cells.actual == 0] * informs[:, None]
+        The log ratio is shrunk by the non-negative garrote (Breiman 1995): not believed within the
+        tolerance, and nearly whole far outside it.
+        """
+        calibrated = widths.mean(axis=0) / ndtri(0.5 + level / 200)
+        known = (calibrated > 0) & (self.deviation > 0)
+        ratio = np.divide(self.deviation, calibrated, out=np.ones(known.shape), where=known)
+        log_ratio = np.log(ratio)
+        tolerance = np.interp(self.share, [0, 1], [TOLERANCE_ALONE, TOLERANCE_CORRECTED])
+        excused = tolerance[:, None] ** 2 + 1 / self.count
+        believed = np.maximum(1 - excused / (log_ratio**2 + 1e-12), 0)
+        return np.exp(believed * log_ratio)

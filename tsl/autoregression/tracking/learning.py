@@ -1,7 +1,9 @@
-"""Two ridge regressions of the errors, one with a long memory and one with a short, and their record.
+"""Two ridge regressions of the errors, with a long and a short memory, and their record.
 
-The record is exponential weighting (Cesa-Bianchi and Lugosi 2006) over a few mixtures of the two
-corrections, among them none at all. It scores each correction as it was made, before its rows came.
+There are three proposals for a correction: each regression's, and the *follower's*, which puts a
+simple forecast in the model's place. The record is exponential weighting (Cesa-Bianchi and Lugosi
+2006) over a few mixtures of them, among them none at all. It scores each correction as it was made,
+before its rows came. Errors are in the unit of `regressors.View`.
 """
 
 from functools import cache
@@ -11,15 +13,34 @@ import numpy as np
 from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.spans import Spans
 
-# A coefficient's prior is worth so many errors, which holds it to about 1 / sqrt of this.
+# A coefficient's prior is worth so many errors, in the long and in the short regression.
 PRIOR_ERRORS = np.array([15.0, 3.0])
 SMALLEST_RIDGE = 1e-4  # of the regressors' mean square, where errors all but vanish
-MIXTURES = np.array([[0, 0, 0], [0.5, 0, 0], [1, 0, 0], [0.5, 0.5, 0], [0, 1, 0], [0, 0.5, 0.5], [0, 0, 1]])
-PRIOR = np.array([0, -3.0, -4.0, -7.0, -8.0, -8, -8])  # log weights
-RATE = 1.0
-FORGIVEN = np.array([6, 8, 8, 10, 11, 11, 11.0])  # no mixture falls further behind, so each can take the lead soon after a change
+PROPOSALS = 3
+
+# One row for each mixture. Its shares of the long, the short and the follower's proposal; its log
+# weight at the fit; how far it can fall behind the leader, so that it can lead soon after a change;
+# and what it gains for nothing as the model ages, since a stale model is seldom best left alone.
+TABLE = np.array(
+    [
+        [0.0, 0.0, 0.0, 0, 6, 0],
+        [0.5, 0.0, 0.0, -3, 8, 3],
+        [1.0, 0.0, 0.0, -4, 8, 7],
+        [0.5, 0.5, 0.0, -7, 10, 3],
+        [0.0, 1.0, 0.0, -8, 11, 0],
+        [0.0, 0.5, 0.5, -8, 11, 0],
+        [0.0, 0.0, 1.0, -8, 11, 0],
+    ]
+)
+MIXTURES = TABLE[:, :PROPOSALS]
+PRIOR, FURTHEST_BEHIND, AGE_BONUS = TABLE[:, PROPOSALS:].T
+# Against the leader, in one round. So one odd week cannot hand over the lead.
+MOST_GAINED = 1.5
+MOST_LOST = 4.0
 NEGLIGIBLE = 0.1  # of the weight: a mixture with less gets no share
-LARGEST_LUMP = 8.0  # units
+SMALLEST_SCALE = 0.1  # is added to a mean error, so that chance hits do not count without end
+LARGEST_LUMP = 8.0  # of rare demand, beyond which an error counts no more
+RARE_VARIANCE = 2.0  # of its errors
 
 
 def row_weights(regressors: Array, errors: Array, rare: BoolArray) -> Array:
@@ -62,38 +83,38 @@ def coefficients_of(moments: Array, width: int) -> Array:
     return np.linalg.solve(gram, products[..., :width, width:])[..., 0]
 
 
-def losses_of(errors: Array, corrections: Array, rare: BoolArray, groups: Spans) -> Array:
-    """Return (groups, mixtures). `corrections` is (rows, 2).
+def proposals_of(coefficients: Array, follower: int) -> Array:
+    """Return (series, proposals, width), from the two regressions' (series, 2, width)."""
+    following = np.zeros_like(coefficients[:, :1])
+    following[..., follower] = 1
+    return np.concatenate([coefficients, following], axis=1)
 
-    It is Laplace's likelihood at each group's own scale, so one wild round cannot outweigh all.
+
+def losses_of(errors: Array, corrections: Array, rare: BoolArray, groups: Spans) -> Array:
+    """Return (groups, mixtures): minus the log likelihood. `corrections` is (rows, proposals).
+
+    It is Laplace's at each group's own scale, so one wild round cannot outweigh all. For rare
+    demand it is the normal's, since its forecast is a mean and its median is zero.
     """
     left = np.abs(errors[:, None] - corrections @ MIXTURES.T)
     rare = rare[:, None]
-    counts = groups.sums(~rare)
-    steady = counts * np.log(groups.sums(left * ~rare) / np.maximum(counts, 1) + FLOOR)
-    return steady + groups.sums(np.minimum(left * rare, LARGEST_LUMP) ** 2) / RARE_SCALE
-
-
-RARE_SCALE = 4
-FLOOR = 0.1
+    counts = groups.counts(~rare)
+    scales = groups.sums(left * ~rare) / np.maximum(counts, 1) + SMALLEST_SCALE
+    lumps = np.minimum(left * rare, LARGEST_LUMP)
+    return counts * np.log(scales) + groups.sums(lumps**2) / (2 * RARE_VARIANCE)
 
 
 def record_after(log_weights: Array, losses: Array) -> Array:
     leader = np.take_along_axis(losses, log_weights.argmax(axis=1)[:, None], axis=1)
-    moved = log_weights + np.clip(RATE * (leader - losses), -MOST_LOST, MOST_GAINED)
-    return np.maximum(moved - moved.max(axis=1, keepdims=True), -FORGIVEN)
-
-
-MOST_LOST = 4.0
-MOST_GAINED = 1.5
-STALE = np.array([0, 3.0, 7.0, 3.0, 0, 0, 0])
+    moved = log_weights + np.clip(leader - losses, -MOST_LOST, MOST_GAINED)
+    return np.maximum(moved - moved.max(axis=1, keepdims=True), -FURTHEST_BEHIND)
 
 
 def shares_of(log_weights: Array, age: Array) -> Array:
-    """Return (series, 2): how much of each regression's correction is made.
+    """Return (series, proposals): how much of each correction is made.
 
     The `age` is the rows since the fit against those that the fit had.
     """
-    weights = np.exp(log_weights + STALE * np.minimum(age, 1)[:, None])
+    weights = np.exp(log_weights + AGE_BONUS * np.minimum(age, 1)[:, None])
     weights = np.maximum(weights / weights.sum(axis=1, keepdims=True) - NEGLIGIBLE, 0)
     return weights / weights.sum(axis=1, keepdims=True) @ MIXTURES

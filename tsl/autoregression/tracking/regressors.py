@@ -26,7 +26,9 @@ SEASONAL_ROWS = 730  # so many rows hold them, and at least two
 BLURRED = 50  # from this period on a peak may move, so the slot's neighbours count too
 WHOLE_WEEKS = {365: 364}
 LARGEST = 1_000.0  # units, which half precision can hold
-SIZE_RATIOS = (0.2, 5.0)  # how far a forecast's size against the level moves a covariate's effect
+SIZE_RATIOS = (0.2, 5.0)  # the limits of any factor between two levels
+COVARIATE_SCALE = 3  # loosens the prior of a covariate's effect, which is often several units
+BLUR = 24  # the neighbours reach one part in so many of the period to each side
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Layout:
     @property
     def reach(self) -> int:
         """The rows that are remembered."""
-        seasonal = (self.seasons_of(period) * period + period // 24 for period in self.periods)
+        seasonal = (self.seasons_of(period) * period + period // BLUR for period in self.periods)
         return max(seasonal, default=0) + max(WINDOWS) * self.window
 
     @property
@@ -78,7 +80,9 @@ class Past(Stacked):
         covariates = history.spans.latest(
             np.full(shape, np.nan, np.float32), history.on_rows(history.future)
         )
-        return cls(history.values.last(layout.reach), history.lengths, history.usual_moves(), covariates)
+        return cls(
+            history.values.last(layout.reach), history.lengths, history.usual_moves(), covariates
+        )
 
     def after(self, rows: Rows, layout: Layout) -> "Past":
         covariates = rows.spans.latest(self.covariates, rows.on_rows(rows.future))
@@ -87,17 +91,19 @@ class Past(Stacked):
 
 
 class Means:
-    """Of any stretch of a series' rows, skipping the missing ones."""
+    """Of any stretch of a series' rows, skipping the missing ones. Row 0 is the first new one."""
 
-    def __init__(self, y: Ragged[Array]) -> None:
+    def __init__(self, y: Ragged[Array], new_rows: IntArray) -> None:
         origins = y.spans.widened(1)
         nothing = np.zeros((len(y), 1, *y.values.shape[1:]))
         self.starts = origins.starts
+        self.first_new = origins.starts + y.lengths - new_rows
         self.sums = origins.accumulated(np.add, y.spans.after(nothing, zero_filled(y.values)))
         self.counts = np.cumsum(y.spans.after(nothing, ~np.isnan(y.values)), axis=0)
 
     def between(self, series: IntArray, first: IntArray, stop: IntArray) -> Array:
-        first, stop = (self.starts[series] + np.maximum(end, 0) for end in (first, stop))
+        first = np.maximum(self.first_new[series] + first, self.starts[series])
+        stop = np.maximum(self.first_new[series] + stop, self.starts[series])
         counts = self.counts[stop] - self.counts[first]
         return (self.sums[stop] - self.sums[first]) / np.where(counts > 0, counts, np.nan)
 
@@ -116,39 +122,57 @@ def middle_of(rows: Array) -> Array:
     return np.where(np.isnan(median), mean_of(rows), median) if np.isnan(median).any() else median
 
 
-S1 = 0
-CS = 1
-CW = 3
-DEC = 0
-MULT = 1
-
-
 def moved(values: Array, then: Array, now: Array) -> Array:
-    """Bring values from an earlier level to the present one, by a factor where both are positive."""
-    by_factor = (then > 0) & (now > 0) & (values >= 0) & bool(MULT)
+    """Bring values from an earlier level to the present one, by a factor where all is positive."""
+    by_factor = (then > 0) & (now > 0) & (values >= 0)
     factor = np.divide(now, then, out=np.ones(now.shape), where=(then > 0) & (now > 0))
     return np.where(by_factor, values * factor.clip(*SIZE_RATIOS), values + now - then)
 
 
+@dataclass(frozen=True)
 class History:
     """The remembered rows of some series, and then their new ones."""
 
-    def __init__(self, layout: Layout, past: Past, rows: Rows) -> None:
-        self.layout = layout
-        self.past = past
-        self.rows = rows
-        self.y = y = past.values.then(rows.values)
-        self.levels = Means(y)
-        self.moves = Means(y.with_values(np.abs(y.values - y.spans.lagged(y.values, 1))))
-        self.zeros = Means(y.with_values(np.where(np.isnan(y.values), np.nan, y.values == 0)))
-        self.lasts = last_values(y, np.full(len(y), np.nan))
+    layout: Layout
+    past: Past
+    rows: Rows
+
+    @cached_property
+    def y(self) -> Ragged[Array]:
+        return self.past.values.then(self.rows.values)
+
+    @cached_property
+    def lately(self) -> Ragged[Array]:
+        """As much of `y` as the unit needs."""
+        return self.past.values.last(UNIT_WINDOWS * self.layout.window + 1).then(self.rows.values)
+
+    @cached_property
+    def levels(self) -> Means:
+        return Means(self.y, self.rows.lengths)
+
+    @cached_property
+    def moves(self) -> Means:
+        y = self.lately
+        moves = np.abs(y.values - y.spans.lagged(y.values, 1))
+        return Means(y.with_values(moves), self.rows.lengths)
+
+    @cached_property
+    def zeros(self) -> Means:
+        y = self.lately
+        is_zero = np.where(np.isnan(y.values), np.nan, y.values == 0)
+        return Means(y.with_values(is_zero), self.rows.lengths)
+
+    @cached_property
+    def lasts(self) -> Array:
+        """The last observed value at each origin of `y`."""
+        return last_values(self.y, np.full(len(self.rows), np.nan))
 
     @cached_property
     def covariates(self) -> Means:
         rows = self.rows
         remembered = self.past.covariates
         values = rows.spans.after(remembered, rows.on_rows(rows.future))
-        return Means(Ragged(rows.lengths + remembered.shape[1], values))
+        return Means(Ragged(rows.lengths + remembered.shape[1], values), rows.lengths)
 
 
 class View:
@@ -158,11 +182,13 @@ class View:
         self.history = history
         self.layout = history.layout
         self.window = history.layout.window
-        self.new = origins
         self.series = series[:, None]
-        self.origin = (history.past.values.lengths[series] + origins)[:, None]
+        self.origin = origins[:, None]
         self.steps = np.arange(history.rows.horizon)
-        self.last = history.lasts[history.levels.starts[self.series] + self.origin]
+
+    @cached_property
+    def last(self) -> Array:
+        return self.history.lasts[self.history.levels.first_new[self.series] + self.origin]
 
     def recent(self, means: Means, rows: int, back: IntArray | int = 0) -> Array:
         return means.between(self.series, self.origin - back - rows, self.origin - back)
@@ -173,7 +199,7 @@ class View:
     def value(self, back: IntArray) -> Array:
         """Return the values so many rows before the origin."""
         y = self.history.y
-        rows = self.origin - back
+        rows = self.history.past.values.lengths[self.series] + self.origin - back
         values = y.values.take(y.spans.starts[self.series] + rows, mode="clip")
         return np.where(rows >= 0, values, np.nan)
 
@@ -193,32 +219,30 @@ class View:
         slots = self.value(to_slots)
         usual = mean_of(slots)
         rows = min(period, self.window)
-        latest = middle_of(slots[:3]) if period < BLURRED or not S1 else slots[0]
         forecasts = [
-            latest,
+            middle_of(slots[:3]),
             usual,
             moved(usual, mean_of(self.level(rows, backs)), self.level(rows)),
             usual + self.last - mean_of(self.value(backs + 1)),
         ]
         if period >= BLURRED:
-            half = period // 24
+            half = period // BLUR
             around = mean_of(self.level(2 * half + 1, np.maximum(to_slots - half - 1, 0)))
             rows = WINDOWS[1] * self.window
             forecasts.append(around + self.level(rows) - mean_of(self.level(rows, backs)))
         return forecasts
 
     def trend(self) -> Array:
+        """Return half of the last window's slope, carried on for at most two windows."""
         slope = (self.level(2) - self.level(2, self.window)) / self.window
         return slope * np.minimum(self.steps + 1, 2 * self.window) / 2
 
     def covariate_moves(self) -> Array:
         """Return (origins, horizon, columns): against their recent mean."""
         history = self.history
-        series = self.series[:, 0]
-        stop = self.new + history.past.covariates.shape[1]
-        usual = history.covariates.between(series, self.new, stop)
-        steps = history.rows.steps.starts[self.series] + self.new[:, None] + self.steps
-        return history.rows.future[steps] - usual[:, None]
+        usual = self.recent(history.covariates, history.past.covariates.shape[1])
+        steps = history.rows.steps.starts[self.series] + self.origin + self.steps
+        return history.rows.future[steps] - usual
 
     def regressors(self, point: Array, members: Array | None) -> Array:
         """Return (origins, horizon, width) in the `unit`, with 0 for what is not known."""
@@ -231,12 +255,13 @@ class View:
         with np.errstate(divide="ignore", invalid="ignore"):
             size = np.where(level > 0, (point / level).clip(*SIZE_RATIOS), 1)
         columns = [(forecast - point) / self.unit for forecast in simple]
-        if DEC: columns[1] = columns[0] * DEC / (DEC + self.steps)
         columns += [self.trend() / self.unit, size]
-        for number in range(layout.members):
-            columns.append(0 * size if members is None else (members[number] - point) / self.unit)
+        if members is None:
+            columns += [np.zeros_like(size)] * layout.members
+        else:
+            columns += [(member - point) / self.unit for member in members[: layout.members]]
         if layout.covariates:
-            columns += list(CW * size**CS * np.moveaxis(self.covariate_moves(), -1, 0))
+            columns += list(COVARIATE_SCALE * size * np.moveaxis(self.covariate_moves(), -1, 0))
         table = np.empty((layout.width, *point.shape), np.float32)
         for place, column in enumerate(columns):
             np.clip(column, -LARGEST, LARGEST, out=table[place])

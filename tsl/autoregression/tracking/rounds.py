@@ -14,9 +14,11 @@ from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.spans import Spans
 from datamodules.numerics.stacked import Ragged, Stacked
 
-ALIKE = 0.5
+# Half-lives in rows. The long one can learn a season, and the short one follows a change.
 LONG_MEMORY = 600
 SHORT_MEMORY = 12
+LONG_HORIZONS = 10  # the long memory holds at least so many horizons,
+LONG_WEEKS = 8  # and so many weeks
 INDEPENDENT_PER_ROW = 2  # forecasts of one row, however many origins it is seen from
 
 
@@ -28,22 +30,27 @@ class Timetable:
     week: int  # its rows, or 0
 
     @property
-    def weight(self) -> float:
-        """What one forecast counts for, since those of one row have much of their error alike."""
+    def independent(self) -> float:
+        """The share of errors that count, since forecasts of one row have much of theirs alike."""
         spacing = self.pace if self.stride == 1 else self.stride
         return min(1.0, INDEPENDENT_PER_ROW * spacing / self.horizon)
 
     @property
-    def discounts(self) -> Array:
-        """Return (2, 1): how much the long and the short regression keep from round to round."""
-        long = max(LONG_MEMORY, 10 * self.horizon, 8 * self.week)
-        short = max(SHORT_MEMORY, self.horizon, self.week / 2)
-        return 0.5 ** (self.pace / np.array([[long], [short]]))
+    def weight(self) -> float:
+        """What an error counts for in a regression. The hours of one day count as one row."""
+        return self.independent / max(1, self.week / 7)
 
     @property
     def evidence(self) -> float:
-        """What it counts for in a record, since errors that follow each other are alike too."""
-        return self.weight / self.pace**ALIKE
+        """What it counts for in a record, since the errors of one round are alike too."""
+        return self.independent / np.sqrt(self.pace)
+
+    @property
+    def discounts(self) -> Array:
+        """Return (2, 1): how much the long and the short regression keep from round to round."""
+        long = max(LONG_MEMORY, LONG_HORIZONS * self.horizon, LONG_WEEKS * self.week)
+        short = max(SHORT_MEMORY, self.horizon, self.week / 2)
+        return 0.5 ** (self.pace / np.array([[long], [short]]))
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,61 @@ class Cells(Stacked):
     forecast: IntArray
     step: IntArray
     actual: Array
+
+
+@dataclass(frozen=True)
+class Kept(Stacked):
+    """Forecasts that wait for their rows."""
+
+    origin: IntArray
+    point: Array  # (origins, horizon); NaN where it assumed a covariate, and is not to be scored
+    unit: Array  # (origins,)
+    rare: BoolArray  # (origins,): most of the recent rows were zero
+    # Both are in that unit, and in half precision, which is enough to learn from.
+    regressors: Array  # (origins, horizon, width)
+    corrections: Array  # (origins, horizon, proposals): what each would have added
+
+    @classmethod
+    def none(cls, horizon: int, width: int, proposals: int) -> "Kept":
+        return cls(
+            origin=np.empty(0, int),
+            point=np.empty((0, horizon)),
+            unit=np.empty(0),
+            rare=np.empty(0, bool),
+            regressors=np.empty((0, horizon, width), np.float16),
+            corrections=np.empty((0, horizon, proposals), np.float16),
+        )
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """The errors that the completed rounds have shown, in their forecasts' units."""
+
+    stands: Spans  # of each series
+    by_stand: Spans  # the cells of each
+    cells: Cells
+    errors: Array  # (cells,)
+    regressors: Array  # (cells, width)
+    rare: BoolArray  # (cells,)
+
+    @cached_property
+    def turns(self) -> list[IntArray]:
+        """The stands after every series' first round, after its second, and so on."""
+        place = self.stands.place
+        later = np.flatnonzero(place)
+        later = later[place[later].argsort(kind="stable")]
+        return Spans(np.bincount(place[later])[1:]).split(later)
+
+    def course(self, first: Array, news: Array, learnt: Callable[[Array, Array], Array]) -> Array:
+        """Return a value at every stand. A round with cells makes it `learnt(value, its news)`."""
+        values = np.empty((self.stands.total, *first.shape[1:]), first.dtype)
+        values[self.stands.starts] = first
+        for together in self.turns:
+            values[together] = values[together - 1]
+            taught = together[self.by_stand.lengths[together] > 0]
+            if len(taught):
+                values[taught] = learnt(values[taught], news[taught])
+        return values
 
 
 @dataclass(frozen=True)
@@ -109,8 +171,9 @@ class Rounds:
         since_fit = origins.spans.each(self.before.rows) + origins.values
         return has_row & (since_fit % self.timetable.pace == 0)
 
-    def due(self, origins: Ragged[IntArray], point: Array) -> Cells:
+    def due(self, kept: Ragged[Kept]) -> Cells:
         """Return the steps of these forecasts that a completed round has a value for."""
+        origins = kept.with_values(kept.values.origin)
         owner = origins.spans.owner
         first = np.clip(-self.begun[owner] - origins.values, 0, self.timetable.horizon)
         stop = np.clip(self.settled[owner] - origins.values, first, self.timetable.horizon)
@@ -122,58 +185,25 @@ class Rounds:
         values = self.y.spans.after(self.before.latest, self.y.values)
         actual = values[self.y.spans.starts[series] + (series + 1) * self.timetable.pace + row]
         cells = Cells(self.stand_at(series, row) + 1, forecast, step, actual)
-        scored = np.flatnonzero(np.isfinite(actual + point[forecast, step]))
+        scored = np.flatnonzero(np.isfinite(actual + kept.values.point[forecast, step]))
         return cells.take(scored[cells.stand[scored].argsort(kind="stable")])
 
-    def by_stand(self, cells: Cells) -> Spans:
-        return Spans(np.bincount(cells.stand, minlength=self.stands.total))
+    def lessons(self, kept: Ragged[Kept]) -> Lessons:
+        cells = self.due(kept)
+        forecasts = kept.values
+        errors = cells.actual - forecasts.point[cells.forecast, cells.step]
+        return Lessons(
+            stands=self.stands,
+            by_stand=Spans(np.bincount(cells.stand, minlength=self.stands.total)),
+            cells=cells,
+            errors=errors / forecasts.unit[cells.forecast],
+            regressors=forecasts.regressors[cells.forecast, cells.step].astype(np.float32),
+            rare=forecasts.rare[cells.forecast],
+        )
 
-    def course(
-        self, first: Array, cells: Cells, news: Array, learnt: Callable[[Array, Array], Array]
-    ) -> Array:
-        """Return a value at every stand. A round with cells makes it `learnt(value, its news)`."""
-        stands = self.stands
-        values = np.empty((stands.total, *first.shape[1:]), first.dtype)
-        values[stands.starts] = first
-        has_news = self.by_stand(cells).lengths > 0
-        later = np.flatnonzero(stands.place)
-        later = later[stands.place[later].argsort(kind="stable")]
-        for together in Spans(np.bincount(stands.place[later])[1:]).split(later):
-            values[together] = values[together - 1]
-            taught = together[has_news[together]]
-            if len(taught):
-                values[taught] = learnt(values[taught], news[taught])
-        return values
-
-    def still_open(self, kept: "Ragged[Kept]") -> "Ragged[Kept]":
+    def still_open(self, kept: Ragged[Kept]) -> Ragged[Kept]:
         """Return those with steps that are not settled, counted from the next new row."""
         origins = kept.values.origin
         is_open = origins + self.timetable.horizon > kept.spans.each(self.settled)
         renumbered = replace(kept.values, origin=origins - kept.spans.each(self.y.lengths))
         return kept.with_values(renumbered).where(is_open)
-
-
-@dataclass(frozen=True)
-class Kept(Stacked):
-    """Forecasts that wait for their rows."""
-
-    origin: IntArray
-    point: Array  # (origins, horizon); NaN where it assumed a covariate, and is not to be scored
-    unit: Array  # (origins,)
-    parts: Array  # (origins, horizon, parts), in that unit; half precision is enough to learn from
-
-    @classmethod
-    def none(cls, series: int, horizon: int, parts: int) -> "Ragged[Kept]":
-        no_parts = np.empty((0, horizon, parts), np.float16)
-        nothing = cls(np.empty(0, int), np.empty((0, horizon)), np.empty(0), no_parts)
-        return Ragged.empty(series, nothing)
-
-    def errors(self, cells: Cells) -> Array:
-        return (cells.actual - self.point[cells.forecast, cells.step]) / self.unit[cells.forecast]
-
-    def parts_of(self, cells: Cells) -> Array:
-        return self.parts[cells.forecast, cells.step].astype(np.float32)
-
-
-def origins_of(kept: Ragged[Kept]) -> Ragged[IntArray]:
-    return kept.with_values(kept.values.origin)

@@ -144,7 +144,8 @@ class Fit:
             return None
         panel = self.panel
         layout = Layout.of(panel, model.member_count())
-        return Tracking(layout, Timetable(panel.horizon, self.pace, stride, panel.schema.clock.rows_in_a_week()))
+        week = panel.schema.clock.rows_in_a_week()
+        return Tracking(layout, Timetable(panel.horizon, self.pace, stride, week))
 
     def tuned(self, validated: Validated) -> Tuned:
         rows = self.panel.series
@@ -207,9 +208,8 @@ class Fit:
         watched = replace(flow, backbone=tuned.record.forecast.since(watched_from))
         watched, drift = DriftWatch().advance(*DriftWatch().start(watched))
         backbone = BackboneState.after(rows, Subset.of_all(model_state))
-        intervals = pipeline.intervals.with_sizing(tuned.intervals)
         tracked = tracking.start(flow)[1] if tracking else None
-        state = PipelineState(cleaning, backbone, head_state, intervals, drift, tracked)
+        state = PipelineState(cleaning, backbone, head_state, tuned.intervals, drift, tracked)
 
         honest = tuned.record if final.memorises or validated.stride > 1 else final
         one_step = Forecast(honest.forecast.origins, honest.forecast.point[:, :1])

@@ -153,7 +153,7 @@ def note_choices(fitted: Fitted, chosen: Chosen, settings: Settings) -> None:
     if (stride := fitted.validated.stride) > 1:
         log.warning(
             f"To save time, {chosen.name} is scored at one origin in {stride:,} "
-            "before it catches up, and has no error head; --head online uses every origin."
+            "before it catches up, and has no AR head; --head online uses every origin."
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from datamodules.numerics.arrays import Array
+from datamodules.numerics.arrays import Array, IntArray
 from datamodules.numerics.stacked import Ragged
 from datamodules.series.events import ZERO_RUNS, Events
 from datamodules.series.schema import Schema
@@ -37,7 +37,7 @@ class Miss:
 
 
 def strongest_runs(scores: Ragged[Array]) -> pd.DataFrame:
-    """Return each series' highest |sum| / sqrt(count) over any run of scores, and that run's rows."""
+    """Return each series' highest |sum| / sqrt(count) over any run of scores, and its rows."""
     spans = scores.spans
     sums = np.r_[0, np.cumsum(scores.values)]
     stops = np.arange(1, spans.total + 1)
@@ -52,6 +52,25 @@ def strongest_runs(scores: Ragged[Array]) -> pd.DataFrame:
     return runs.loc[runs.evidence.groupby(spans.owner).idxmax()]
 
 
+def mean_so_far(values: pd.Series, ids: pd.Series) -> pd.Series:
+    by_series = values.groupby(ids)
+    return by_series.cumsum() / (by_series.cumcount() + 1)
+
+
+def unexcused(rows: pd.DataFrame, deviation: pd.Series) -> pd.Series:
+    """Intervals widen after a miss, which must not excuse the next. A larger forecast may."""
+    size = rows.forecast.abs()
+    larger = (size / mean_so_far(size, rows.unique_id)).clip(lower=1).fillna(1)
+    return deviation.clip(upper=larger * mean_so_far(deviation, rows.unique_id))
+
+
+def deviation_of_lumps(rows: pd.DataFrame, high: pd.Series) -> pd.Series:
+    """Return that of demand which is zero or one lump, and has the forecast as its mean."""
+    usual_lump = rows.y.where(rows.y > 0).groupby(rows.unique_id).transform("mean")
+    variance = rows.forecast * (np.fmax(high, usual_lump) - rows.forecast)
+    return variance.clip(lower=0) ** 0.5
+
+
 @dataclass(frozen=True)
 class Monitor:
     """Ids are text here, and times are the clock's numbers."""
@@ -62,9 +81,8 @@ class Monitor:
     rows: pd.DataFrame  # of the log, with their actuals
     events: Events  # since the fit
 
-    @property
-    def bounds(self) -> tuple[pd.Series, pd.Series]:
-        return self.rows[f"lo-{self.level:g}"], self.rows[f"hi-{self.level:g}"]
+    def bounds_of(self, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+        return rows[f"lo-{self.level:g}"], rows[f"hi-{self.level:g}"]
 
     @cached_property
     def recent_from(self) -> int:
@@ -72,34 +90,32 @@ class Monitor:
         steps = max(RECENT_ROWS, RECENT_WEEKS * clock.rows_in_a_week())
         return int(clock.shifted(self.ends.time.max(keepdims=True), np.array([1 - steps]))[0])
 
-    @cached_property
-    def sums(self) -> pd.DataFrame:
-        """What the scores are ratios of, for each series."""
-        rows = self.rows
+    def sums_by(self, rows: pd.DataFrame, groups: pd.Series | IntArray) -> pd.DataFrame:
+        """Return what the scores are ratios of."""
         sums = {
             "scored": 1,
             "volume": rows.y.abs(),
             "missed": (rows.forecast - rows.y).abs(),
             "over": rows.forecast - rows.y,
-            "covered": rows.y.between(*self.bounds).astype(int),
+            "covered": rows.y.between(*self.bounds_of(rows)).astype(int),
             "missed_alone": (rows.backbone - rows.y).abs(),
         }
-        return pd.DataFrame(sums).groupby(rows.unique_id).sum().reindex(self.ends.ids, fill_value=0)
+        return pd.DataFrame(sums).groupby(groups).sum()
+
+    @cached_property
+    def sums(self) -> pd.DataFrame:
+        return self.sums_by(self.rows, self.rows.unique_id).reindex(self.ends.ids, fill_value=0)
 
     @cached_property
     def freshest(self) -> pd.DataFrame:
-        """Each time's last forecast, with its error in the deviations that its interval stood for."""
-        low, high = self.bounds
-        rows = self.rows.assign(deviation=(high - low) / (2 * ndtri(0.5 + self.level / 200)))
-        rows = rows.sort_values(["unique_id", "ds", "cutoff"])
+        """Each time's last forecast, with its error in the deviations of its interval."""
+        rows = self.rows.sort_values(["unique_id", "ds", "cutoff"])
         rows = rows.drop_duplicates(["unique_id", "ds"], keep="last")
-        # Intervals widen after a miss, which must not excuse the next one.
-        size = rows.forecast.abs()
-        by_series = rows.assign(size=size).groupby("unique_id")
-        earlier = by_series.deviation.cumsum() / (by_series.cumcount() + 1)
-        larger = np.maximum(size / (by_series["size"].cumsum() / (by_series.cumcount() + 1)), 1)
-        deviation = np.minimum(rows.deviation, earlier * larger.fillna(1))
-        scores = ((rows.y - rows.forecast) / deviation).fillna(0)
+        low, high = self.bounds_of(rows)
+        deviation = unexcused(rows, (high - low) / (2 * ndtri(0.5 + self.level / 200)))
+        deviation = deviation.mask(low == 0, np.fmax(deviation, deviation_of_lumps(rows, high)))
+        scores = (rows.y - rows.forecast) / deviation
+        scores = scores.mask((deviation == 0) & rows.y.between(low, high), 0).fillna(0)
         return rows.assign(score=scores.clip(-LARGEST_SCORE, LARGEST_SCORE))
 
     @cached_property

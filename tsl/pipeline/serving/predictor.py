@@ -75,7 +75,10 @@ class Predictor:
         flow, stages = self.pipeline.advance(arrived.rows, before.stages, request, steps_known)
         revised = arrivals.revised_times(given, before.edges, histories)
         after = replace(before, edges=arrived.edges, stages=stages)
-        receipt = replace(receipt_of(arrived), revised=revised, events=flow.events)
+        shares = 0.0 if stages.tracking is None else float(stages.tracking.share.sum())
+        receipt = replace(
+            receipt_of(arrived), revised=revised, events=flow.events, head_shares=shares
+        )
         return state.put(series, after), receipt
 
     def origins_among(self, rows: Rows) -> Origins:

@@ -30,6 +30,7 @@ class Receipt:
     joined: tuple[str, ...] = ()  # new series that the model serves
     waiting: tuple[str, ...] = ()  # and those that it cannot serve yet
     events: Events = field(default_factory=dict)
+    head_shares: float = 0.0  # the tracking head's, summed over the series
 
     @classmethod
     def total(cls, parts: Sequence["Receipt"]) -> "Receipt":
@@ -43,6 +44,7 @@ class Receipt:
             joined=tuple(sorted(name for part in parts for name in part.joined)),
             waiting=tuple(sorted(name for part in parts for name in part.waiting)),
             events={name: events for part in parts for name, events in part.events.items()},
+            head_shares=sum(part.head_shares for part in parts),
         )
 
     def tell(self, where: str, clock: Clock, revising: bool = False) -> None:

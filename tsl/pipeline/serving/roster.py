@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.errors import log, some
+from datamodules.errors import some
 from datamodules.numerics.arrays import BoolArray, IntArray
 from datamodules.numerics.stacked import Stacked
 from datamodules.series.closure_rules import ENDED_ROWS, ENDED_WEEKS
@@ -30,30 +30,34 @@ def longest_silence(schema: Schema) -> int:
 class Roster(Stacked):
     wanted: BoolArray
     behind: IntArray  # the steps that count as missing before a series' origin
+    silent: BoolArray  # left out for that
 
     @classmethod
     def from_own_ends(cls, ends: Ends, active: BoolArray) -> "Roster":
-        return cls(active & ends.ready, np.zeros(len(ends), int))
+        return cls(active & ends.ready, np.zeros(len(ends), int), np.zeros(len(ends), bool))
 
     @classmethod
     def in_step(cls, ends: Ends, active: BoolArray, schema: Schema) -> "Roster":
         """A late series is carried forward to the latest time, and a long-silent one left out."""
         behind = steps_behind(ends, active, schema)
         silent = active & (behind > longest_silence(schema))
-        wanted = active & ends.ready & ~silent
-        late = wanted & (behind > 0)
-        sentences = []
+        return cls(active & ends.ready & ~silent, behind, silent)
+
+    def stragglers(self, ends: Ends, schema: Schema) -> str:
+        """Return a note that names the late and the silent series, or "" if there are none."""
+        late = self.wanted & (self.behind > 0)
+        if not (late.any() or self.silent.any()):
+            return ""
+        latest = schema.clock.label(ends.time[self.behind == 0].min())
+        sentences = [f"The totals start after {latest}."]
         if late.any():
             sentences.append(f"Carried forward, as they are late: {some(ends.ids[late], 10)}.")
-        if silent.any():
+        if self.silent.any():
             sentences.append(
                 f"Left out, after over {longest_silence(schema):,} steps without rows: "
-                f"{some(ends.ids[silent], 10)}; retire those that are gone."
+                f"{some(ends.ids[self.silent], 10)}; retire those that are gone."
             )
-        if sentences:
-            latest = schema.clock.label(ends.time[active].max())
-            log.warning(" ".join([f"The totals start after {latest}.", *sentences]))
-        return cls(wanted, behind)
+        return " ".join(sentences)
 
     def future(self, schema: Schema, state: PanelState) -> Future:
         series = np.flatnonzero(self.wanted)

@@ -1,8 +1,8 @@
 """What passes from stage to stage, and what a stage is.
 
-    clean → model → guard → head → tracking head → guard → intervals,    and the drift detectors beside
+    clean → model → guard → head → tracking head → guard → intervals
 
-Between the stages, forecasts are in the units that the model sees.
+The drift detectors run beside. Between the stages, forecasts are in the units that the model sees.
 """
 
 from dataclasses import dataclass, field, replace
@@ -19,6 +19,7 @@ from datamodules.series.rows import Origins, Rows
 from tsl.models.interface import Request
 from tsl.uncertainty.forecast import Forecast
 from tsl.uncertainty.limits import Extents
+from tsl.uncertainty.sizing import RecentErrors
 
 State = TypeVar("State", bound=Stacked)
 
@@ -61,7 +62,7 @@ class Flow:
     unsafe: frozenset[str] = frozenset()  # the series whose forecasts the guard replaced
     # (series,): the steps past the rows whose future covariates were given; all, if None
     steps_known: IntArray | None = None
-    hindsight: Array | None = None
+    recent_errors: RecentErrors | None = None  # the tracking head's view of them
 
     @classmethod
     def of(cls, rows: Rows, request: Request | None = None) -> "Flow":

@@ -1,5 +1,6 @@
 """The tracking head as a stage. It starts with no share, and earns one from the errors to come."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,15 +11,14 @@ from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.rows import Rows
 from tsl.autoregression.tracking import learning
 from tsl.autoregression.tracking.regressors import History, Layout, Past, View
-from tsl.autoregression.tracking.rounds import Cells, Kept, Progress, Rounds, Timetable, origins_of
+from tsl.autoregression.tracking.rounds import Kept, Lessons, Progress, Rounds, Timetable
 from tsl.pipeline.stages.flow import Flow, Stage
+from tsl.uncertainty import sizing
 from tsl.uncertainty.forecast import Forecast
 
 RARE_DEMAND = 0.5  # the recent share of zeros from which the mean is forecast, as the models do
 BLOCK = 30_000  # forecasts whose regressors are in memory at once, and rows that are taken at once
-# Among a kept forecast's parts, these follow the regressors.
-RARE = -4
-CORRECTIONS = slice(-3, None)
+LARGEST_CORRECTION = 1e4  # units, which half precision can hold
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Learnt(Stacked):
     moments: Array  # (series, 2, size): of the long and the short regression
     coefficients: Array  # (series, 2, width)
     record: Array  # (series, mixtures): log weights
+    sizes: Array  # (series, knots, terms): of the errors that are left; see `sizing`
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,8 @@ class TrackingState(Stacked):
     @property
     def share(self) -> Array:
         """How much of its correction each series gets, from 0 to 1."""
-        return learning.shares_of(self.learnt.record, self.progress.rows / self.past.fitted_rows).sum(axis=1)
+        age = self.progress.rows / self.past.fitted_rows
+        return learning.shares_of(self.learnt.record, age).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -53,27 +55,29 @@ class Tracking(Stage[TrackingState]):
             moments=np.zeros((series, 2, learning.moments_size(width)), np.float32),
             coefficients=np.zeros((series, 2, width), np.float32),
             record=np.tile(learning.PRIOR, (series, 1)),
+            sizes=np.zeros((series, sizing.KNOTS, sizing.TERMS), np.float32),
         )
         past = Past.of(flow.rows, self.layout)
-        kept = Kept.none(series, self.timetable.horizon, width - RARE)
+        kept = Ragged.empty(series, Kept.none(self.timetable.horizon, width, learning.PROPOSALS))
         return flow, TrackingState(Progress.start(series, self.timetable), past, learnt, kept)
 
-    def advance(self, flow: Flow, state: Stacked) -> tuple[Flow, TrackingState]:
-        assert isinstance(state, TrackingState)
-        forecast = flow.forecast
-        scored = flow.scored_points()
-        shifts = np.zeros_like(forecast.point)
-        states = []
-        hindsight = []
-        for series in blocks_of(flow.rows, forecast):
-            places = forecast.origins.spans.rows_of(series)
-            block = Block(self, flow.rows.take(series), forecast.take(series), state.among(series))
-            shifts[places], left, after = block.advanced(scored[places])
-            hindsight.append(left)
-            states.append(after)
-        flow = replace(flow, hindsight=np.concatenate(hindsight))
-        if shifts.any():
-            flow = replace(flow, forecast=forecast.plus(shifts))
+    def advance(self, flow: Flow, state: TrackingState) -> tuple[Flow, TrackingState]:
+        scored_points = flow.scored_points()
+        shifts, recent, states = [], [], []
+        for series in blocks_of(flow.rows, flow.forecast):
+            block = Block(
+                self,
+                flow.rows.take(series),
+                flow.forecast.take(series),
+                scored_points[flow.forecast.origins.spans.rows_of(series)],
+                state.among(series),
+            )
+            shifts.append(block.shifts())
+            recent.append(block.recent_errors())
+            states.append(block.state_after())
+        flow = replace(flow, recent_errors=sizing.RecentErrors.concat(recent))
+        if any(shift.any() for shift in shifts):
+            flow = replace(flow, forecast=flow.forecast.plus(np.concatenate(shifts)))
         return flow, TrackingState.concat(states)
 
 
@@ -85,11 +89,12 @@ def blocks_of(rows: Rows, forecast: Forecast) -> list[IntArray]:
 
 @dataclass(frozen=True)
 class Block:
-    """Some series' way through their new rows."""
+    """Some series' way through their new rows. What is learnt is given at every stand."""
 
     stage: Tracking
     rows: Rows
     forecast: Forecast
+    scored_points: Array
     before: TrackingState
 
     @cached_property
@@ -100,102 +105,142 @@ class Block:
     def history(self) -> History:
         return History(self.stage.layout, self.before.past, self.rows)
 
-    def advanced(self, scored_points: Array) -> tuple[Array, TrackingState]:
-        """Return what to add to the forecasts, and the state after the rows."""
-        rounds = self.rounds
-        kept = self.before.kept.then(self.newly_kept(scored_points))
-        cells = rounds.due(origins_of(kept), kept.values.point)
-        learnt = self.regressed(kept.values, cells)
-        self.note_corrections(kept, learnt)
-        learnt = replace(learnt, record=self.recorded(kept.values, cells))
-        past = self.before.past.after(self.rows, self.stage.layout)
-        latest = learnt.among(rounds.stands.stops - 1)
-        after = TrackingState(rounds.after, past, latest, rounds.still_open(kept))
-        age = self.rounds.rows_at_stands() / self.rounds.stands.each(self.before.past.fitted_rows)
-        shares = learning.shares_of(learnt.record, age)
-        used = np.einsum("ij,ijk->ik", shares, self.proposals(learnt.coefficients))
-        regressors = kept.values.parts_of(cells)[:, :RARE]
-        left = kept.values.errors(cells) - np.einsum("ij,ij->i", regressors, used[cells.stand - 1])
-        return self.shifts(learnt), left * kept.values.unit[cells.forecast], after
+    @cached_property
+    def stands(self) -> IntArray:
+        """That of each of the forecast's origins."""
+        return self.rounds.stand_at(self.forecast.series, self.forecast.origins.values)
 
-    def view(self, places: IntArray) -> tuple[View, Array]:
-        """Return the view from these of the forecast's origins, and its regressors."""
+    def views(self, places: IntArray) -> Iterator[tuple[IntArray, View, Array]]:
+        """Yield these of the forecast's origins in parts, each with its view and regressors."""
         forecast = self.forecast
-        view = View(self.history, forecast.series[places], forecast.origins.values[places])
-        members = None if forecast.members is None else forecast.members[:, places]
-        return view, view.regressors(forecast.point[places], members)
+        size = max(BLOCK // self.rows.horizon, 1)
+        for first in range(0, len(places), size):
+            part = places[first : first + size]
+            view = View(self.history, forecast.series[part], forecast.origins.values[part])
+            members = None if forecast.members is None else forecast.members[:, part]
+            yield part, view, view.regressors(forecast.point[part], members)
 
-    def in_parts(self, places: IntArray) -> list[IntArray]:
-        count = -(-len(places) * self.rows.horizon // BLOCK)
-        return np.array_split(places, count) if count else []
-
-    def newly_kept(self, scored_points: Array) -> Ragged[Kept]:
+    @cached_property
+    def waiting(self) -> Ragged[Kept]:
+        """The forecasts to learn from. The new ones have no corrections yet."""
         wanted = self.rounds.to_keep(self.forecast.origins)
-        new = [self.before.kept.values.take(np.empty(0, int))]
-        for places in self.in_parts(np.flatnonzero(wanted)):
-            view, regressors = self.view(places)
-            parts = np.zeros((len(places), *new[0].parts.shape[1:]), np.float16)
-            parts[..., :RARE] = regressors
-            parts[..., RARE] = view.zero_share > RARE_DEMAND
-            new.append(Kept(view.new, scored_points[places], view.unit[:, 0], parts))
-        return Ragged(self.forecast.origins.spans.counts(wanted), Kept.concat(new))
+        new = [
+            Kept(
+                origin=view.origin[:, 0],
+                point=self.scored_points[places],
+                unit=view.unit[:, 0],
+                rare=view.zero_share[:, 0] > RARE_DEMAND,
+                regressors=regressors.astype(np.float16, order="C"),
+                corrections=np.zeros((*regressors.shape[:2], learning.PROPOSALS), np.float16),
+            )
+            for places, view, regressors in self.views(np.flatnonzero(wanted))
+        ]
+        if not new:
+            return self.before.kept
+        counts = self.forecast.origins.spans.counts(wanted)
+        return self.before.kept.then(Ragged(counts, Kept.concat(new)))
 
-    def regressed(self, kept: Kept, cells: Cells) -> Learnt:
-        """Return both regressions at every stand, with the record as it was before the rows."""
-        rounds = self.rounds
-        timetable = self.stage.timetable
-        learnt = (
-            self.before.learnt.among(rounds.stands.owner)
-            if rounds.stands.total == len(self.rows)
-            else self.before.learnt.take(rounds.stands.owner)
-        )
-        if not len(cells):
-            return learnt
-        parts = kept.parts_of(cells)
-        regressors = parts[:, :RARE]
-        errors = kept.errors(cells)
-        weights = learning.row_weights(regressors, errors, parts[:, RARE] > 0)
-        news = learning.moments_of(regressors, errors, weights, rounds.by_stand(cells))
-        discounts = timetable.discounts
+    @cached_property
+    def lessons(self) -> Lessons:
+        return self.rounds.lessons(self.waiting)
+
+    @cached_property
+    def moments(self) -> Array:
+        lessons = self.lessons
+        if not len(lessons.errors):
+            return self.rounds.stands.each(self.before.learnt.moments)
+        weights = learning.row_weights(lessons.regressors, lessons.errors, lessons.rare)
+        news = learning.moments_of(lessons.regressors, lessons.errors, weights, lessons.by_stand)
+        news *= self.stage.timetable.weight
+        discounts = self.stage.timetable.discounts
 
         def added(moments: Array, more: Array) -> Array:
-            return discounts * moments + timetable.weight * more[:, None]
+            return discounts * moments + more[:, None]
 
-        moments = rounds.course(self.before.learnt.moments, cells, news, added)
-        later = rounds.stands.place > 0
-        learnt.coefficients[later] = learning.coefficients_of(moments[later], regressors.shape[1])
-        return replace(learnt, moments=moments)
+        return lessons.course(self.before.learnt.moments, news, added)
 
-    def proposals(self, coefficients: Array) -> Array:
-        """Return (..., 3, width): the two regressions' coefficients, and then the follower's."""
-        follower = np.zeros_like(coefficients[:, :1])
-        follower[..., self.stage.layout.follower] = 1
-        return np.concatenate([coefficients, follower], axis=1)
+    @cached_property
+    def coefficients(self) -> Array:
+        coefficients = self.rounds.stands.each(self.before.learnt.coefficients)
+        later = self.rounds.stands.place > 0
+        if later.any():
+            width = self.stage.layout.width
+            coefficients[later] = learning.coefficients_of(self.moments[later], width)
+        return coefficients
 
-    def note_corrections(self, kept: Ragged[Kept], learnt: Learnt) -> None:
-        """Write into the new kept forecasts what each regression would have added to them."""
-        new = np.flatnonzero(kept.values.origin >= 0)
-        stands = self.rounds.stand_at(kept.spans.owner[new], kept.values.origin[new])
-        regressors = kept.values.parts[new, :, :RARE].astype(np.float32)
-        corrections = regressors @ self.proposals(learnt.coefficients[stands]).swapaxes(1, 2)
-        kept.values.parts[new, :, CORRECTIONS] = corrections.clip(-1e4, 1e4)
+    @cached_property
+    def proposals(self) -> Array:
+        return learning.proposals_of(self.coefficients, self.stage.layout.follower)
 
-    def recorded(self, kept: Kept, cells: Cells) -> Array:
-        """Return the record at every stand."""
-        parts = kept.parts[..., RARE:][cells.forecast, cells.step].astype(float)
-        losses = learning.losses_of(kept.errors(cells), parts[:, CORRECTIONS], parts[:, RARE] > 0, self.rounds.by_stand(cells))
+    @cached_property
+    def kept(self) -> Ragged[Kept]:
+        """As `waiting`, with what each proposal would have added to the new ones."""
+        kept = self.waiting.values
+        new = np.flatnonzero(kept.origin >= 0)
+        if not len(new):
+            return self.waiting
+        stands = self.rounds.stand_at(self.waiting.spans.owner[new], kept.origin[new])
+        proposed = kept.regressors[new].astype(np.float32) @ self.proposals[stands].swapaxes(1, 2)
+        corrections = kept.corrections.copy()
+        corrections[new] = proposed.clip(-LARGEST_CORRECTION, LARGEST_CORRECTION)
+        return self.waiting.with_values(replace(kept, corrections=corrections))
+
+    @cached_property
+    def record(self) -> Array:
+        lessons = self.lessons
+        cells = lessons.cells
+        corrections = self.kept.values.corrections[cells.forecast, cells.step].astype(float)
+        losses = learning.losses_of(lessons.errors, corrections, lessons.rare, lessons.by_stand)
         news = self.stage.timetable.evidence * losses
-        return self.rounds.course(self.before.learnt.record, cells, news, learning.record_after)
+        return lessons.course(self.before.learnt.record, news, learning.record_after)
 
-    def shifts(self, learnt: Learnt) -> Array:
-        forecast = self.forecast
-        age = self.rounds.rows_at_stands() / self.rounds.stands.each(self.before.past.fitted_rows)
-        shares = learning.shares_of(learnt.record, age)
-        stands = self.rounds.stand_at(forecast.series, forecast.origins.values)
-        shifts = np.zeros_like(forecast.point)
-        for places in self.in_parts(np.flatnonzero(shares.any(axis=1)[stands])):
-            view, regressors = self.view(places)
-            own = stands[places]
-            coefficients = np.einsum("ij,ijk->ik", shares[own], self.proposals(learnt.coefficients[own]))
+    @cached_property
+    def shares(self) -> Array:
+        fitted_rows = self.rounds.stands.each(self.before.past.fitted_rows)
+        return learning.shares_of(self.record, self.rounds.rows_at_stands() / fitted_rows)
+
+    @cached_property
+    def mixed(self) -> Array:
+        """(stands, width): the coefficients of the correction that is made."""
+        return np.einsum("ij,ijk->ik", self.shares, self.proposals)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Each round's errors are taken as the correction from just before it would leave them."""
+        lessons = self.lessons
+        cells = lessons.cells
+        corrections = np.einsum("ij,ij->i", lessons.regressors, self.mixed[cells.stand - 1])
+        left = lessons.errors - corrections
+        terms = sizing.terms_of(left, lessons.rare, cells.step, self.rows.horizon)
+        news = self.stage.timetable.evidence * lessons.by_stand.sums(terms)
+        _, discount = self.stage.timetable.discounts
+
+        def added(sums: Array, more: Array) -> Array:
+            return discount * sums + more
+
+        return lessons.course(self.before.learnt.sizes, news, added)
+
+    def shifts(self) -> Array:
+        """Return what to add to the forecast."""
+        shifts = np.zeros_like(self.forecast.point)
+        corrected = np.flatnonzero(self.shares[self.stands].any(axis=1))
+        for places, view, regressors in self.views(corrected):
+            coefficients = self.mixed[self.stands[places]]
             shifts[places] = np.einsum("ijk,ik->ij", regressors, coefficients) * view.unit
         return shifts
+
+    def recent_errors(self) -> sizing.RecentErrors:
+        view = View(self.history, self.forecast.series, self.forecast.origins.values)
+        share = self.shares.sum(axis=1)[self.stands]
+        return sizing.RecentErrors.of(self.sizes[self.stands], view.unit, share, self.rows.horizon)
+
+    def state_after(self) -> TrackingState:
+        if not self.rows.spans.total:
+            return self.before
+        learnt = Learnt(self.moments, self.coefficients, self.record, self.sizes)
+        return TrackingState(
+            self.rounds.after,
+            self.before.past.after(self.rows, self.stage.layout),
+            learnt.among(self.rounds.stands.stops - 1),
+            self.rounds.still_open(self.kept),
+        )

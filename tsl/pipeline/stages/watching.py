@@ -8,7 +8,6 @@ from tsl.autoregression.detectors import DriftDetectors
 from tsl.pipeline.stages.flow import Flow, Stage
 from tsl.uncertainty.adapting import ConformalState, adapted
 from tsl.uncertainty.conformal import Calibration
-from tsl.uncertainty.sizing import Sizing, SizingState
 from tsl.uncertainty.spread import Spread
 
 
@@ -16,21 +15,20 @@ from tsl.uncertainty.spread import Spread
 class Intervals(Stage[ConformalState]):
     calibration: Calibration
     period: int
-    sizing: Sizing | None
 
     def start(self, flow: Flow) -> tuple[Flow, ConformalState]:
         skill = np.where(flow.modelled, self.calibration.skill, 1.0)
         spread = Spread.start(flow.rows.values, self.period, skill, flow.rows.horizon)
-        return flow, self.with_sizing(ConformalState.start(spread, self.calibration))
-
-    def with_sizing(self, state: ConformalState) -> ConformalState:
-        if self.sizing is None:
-            return state
-        return replace(state, sizing=SizingState.start(len(state), self.sizing.timetable))
+        return flow, ConformalState.start(spread, self.calibration)
 
     def advance(self, flow: Flow, state: ConformalState) -> tuple[Flow, ConformalState]:
         issued = adapted(
-            self.calibration, self.sizing, flow.rows, flow.forecast, flow.scored_points(), state, flow.hindsight
+            self.calibration,
+            flow.rows,
+            flow.forecast,
+            state,
+            flow.scored_points(),
+            flow.recent_errors,
         )
         return replace(flow, widths=issued.widths), issued.state
 
