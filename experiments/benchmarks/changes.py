@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,13 @@ class Pace:
     horizon: int  # and rows in an update
     fitted: int  # rows
     settling: int  # rows after a change that are not scored
+    scored: int  # horizons after those
 
 
 PACES = {
-    "hourly": Pace("h", 24, 24, 24 * 42, 24 * 14),
-    "daily": Pace("D", 7, 7, 400, 42),
-    "weekly": Pace("W", 1, 2, 130, 26),
+    "hourly": Pace("h", 24, 24, 24 * 42, 24 * 14, 8),
+    "daily": Pace("D", 7, 7, 400, 42, 8),
+    "weekly": Pace("W", 1, 2, 130, 26, 16),
 }
 
 
@@ -86,19 +88,19 @@ CHANGES = {
 @dataclass(frozen=True)
 class Life:
     frame: pd.DataFrame  # unique_id, ds, y, truth, and any flag
-    settings: dict[str, object]
+    settings: dict[str, Any]
     fit_until: pd.Timestamp
     scored_from: pd.Timestamp
 
 
-def simulated(kind: str, pace: Pace, seed: int, series: int = 3, scored: int = 8) -> Life:
-    """The change comes up to `pace.settling` rows after the fit. So many horizons are `scored`."""
+def simulated(kind: str, pace: Pace, seed: int, series: int = 3) -> Life:
+    """The change comes up to `pace.settling` rows after the fit."""
     change = CHANGES[kind]
     random = np.random.default_rng(seed)
     start = pace.fitted + int(random.integers(pace.horizon, pace.settling))
     spell = int(random.uniform(0.7, 1.5) * max(pace.season, 4))
     settled = start + change.passes * spell + pace.settling
-    rows = pace.fitted + (-(-(settled - pace.fitted) // pace.horizon) + scored) * pace.horizon
+    rows = pace.fitted + (-(-(settled - pace.fitted) // pace.horizon) + pace.scored) * pace.horizon
     times = pd.date_range("2021-01-04", periods=rows, freq=pace.frequency)
     day = 24 if pace.frequency == "h" else 1
     frames = []
@@ -116,7 +118,7 @@ def simulated(kind: str, pace: Pace, seed: int, series: int = 3, scored: int = 8
         y = truth * (1 + NOISE * random.normal(size=rows))
         columns = {"unique_id": name, "ds": times, "y": y, "truth": truth}
         frames.append(pd.DataFrame(columns | ({"flag": flag} if change.effect else {})))
-    settings: dict[str, object] = {
+    settings: dict[str, Any] = {
         "horizon": pace.horizon,
         "future": "flag" if change.effect else None,
     }

@@ -22,6 +22,7 @@ MANY_RARE = 0.2  # of the errors: rare demand has no such shape
 # its full share, since the calibration is then of another forecast.
 TOLERANCE_ALONE = 0.8
 TOLERANCE_CORRECTED = 0.35
+MOST_NARROWED = 0.25  # of the log ratio, for each error: a few near hits may well be luck
 TERMS = 3
 
 
@@ -64,7 +65,7 @@ class RecentErrors(Stacked):
         calibrated = widths.mean(axis=0) / ndtri(0.5 + level / 200)
         known = (calibrated > 0) & (self.deviation > 0)
         ratio = np.divide(self.deviation, calibrated, out=np.ones(known.shape), where=known)
-        log_ratio = np.log(ratio)
+        log_ratio = np.maximum(np.log(ratio), -MOST_NARROWED * self.count)
         tolerance = np.interp(self.share, [0, 1], [TOLERANCE_ALONE, TOLERANCE_CORRECTED])
         excused = tolerance[:, None] ** 2 + 1 / self.count
         believed = np.maximum(1 - excused / (log_ratio**2 + 1e-12), 0)

@@ -1,6 +1,7 @@
 """A revised actual gives the forecasts that the right one would have."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,8 @@ SYSTEMS = {
     "lstm": {**QUICK, "head": "online"},
     "offers": {"model": "linear", "future": "flag"},
 }
-FRAME = simulated("offers-wear-off", PACES["daily"], 0, scored=16).frame.drop(columns="truth")
-FRAME = FRAME.reset_index(drop=True)
+FRAME = simulated("offers-wear-off", replace(PACES["daily"], scored=17), 0).frame
+FRAME = FRAME.drop(columns="truth").reset_index(drop=True)
 DAYS = FRAME.ds.unique()[400:]
 
 

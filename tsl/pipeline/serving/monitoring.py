@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from datamodules.numerics.arrays import Array, IntArray
-from datamodules.numerics.stacked import Ragged
+from datamodules.numerics.arrays import IntArray
 from datamodules.series.events import ZERO_RUNS, Events
 from datamodules.series.schema import Schema
 from tsl.autoregression.drift import KINDS
+from tsl.pipeline.serving.misses import Miss, misses_in
 from tsl.pipeline.serving.roster import longest_silence, steps_behind
 from tsl.pipeline.serving.state import Ends
 
@@ -19,56 +18,6 @@ COLUMNS = ["unique_id", "scored", "wape", "bias", "coverage", "status", "reason"
 STATUSES = ("off", "stopped", "alarm", "silent", "ok")  # the most pressing first
 RECENT_ROWS = 12  # that a status rests on, or
 RECENT_WEEKS = 10  # so many weeks if that is more
-LARGEST_SCORE = 4.0  # so that one lump of demand proves nothing
-# Of unchanged series, about one in a hundred has a run of errors that reaches this.
-CLEAR_EVIDENCE = 4.1
-LONGEST_RUN = 100  # forecasts
-
-
-@dataclass(frozen=True)
-class Miss:
-    """The run of a series' forecasts that most clearly erred to one side."""
-
-    evidence: float  # their summed score, in its standard deviations
-    first: int  # times
-    last: int
-    forecast: float  # sums
-    actual: float
-
-
-def strongest_runs(scores: Ragged[Array]) -> pd.DataFrame:
-    """Return each series' highest |sum| / sqrt(count) over any run of scores, and its rows."""
-    spans = scores.spans
-    sums = np.r_[0, np.cumsum(scores.values)]
-    stops = np.arange(1, spans.total + 1)
-    best = np.zeros(spans.total)
-    firsts = stops - 1
-    for count in range(1, min(LONGEST_RUN, spans.lengths.max()) + 1):
-        evidence = np.abs(sums[stops] - sums[np.maximum(stops - count, 0)]) / np.sqrt(count)
-        better = (spans.place >= count - 1) & (evidence > best)
-        best[better] = evidence[better]
-        firsts[better] = stops[better] - count
-    runs = pd.DataFrame({"evidence": best, "first": firsts, "stop": stops})
-    return runs.loc[runs.evidence.groupby(spans.owner).idxmax()]
-
-
-def mean_so_far(values: pd.Series, ids: pd.Series) -> pd.Series:
-    by_series = values.groupby(ids)
-    return by_series.cumsum() / (by_series.cumcount() + 1)
-
-
-def unexcused(rows: pd.DataFrame, deviation: pd.Series) -> pd.Series:
-    """Intervals widen after a miss, which must not excuse the next. A larger forecast may."""
-    size = rows.forecast.abs()
-    larger = (size / mean_so_far(size, rows.unique_id)).clip(lower=1).fillna(1)
-    return deviation.clip(upper=larger * mean_so_far(deviation, rows.unique_id))
-
-
-def deviation_of_lumps(rows: pd.DataFrame, high: pd.Series) -> pd.Series:
-    """Return that of demand which is zero or one lump, and has the forecast as its mean."""
-    usual_lump = rows.y.where(rows.y > 0).groupby(rows.unique_id).transform("mean")
-    variance = rows.forecast * (np.fmax(high, usual_lump) - rows.forecast)
-    return variance.clip(lower=0) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -108,38 +57,13 @@ class Monitor:
 
     @cached_property
     def freshest(self) -> pd.DataFrame:
-        """Each time's last forecast, with its error in the deviations of its interval."""
+        """Each time's last forecast."""
         rows = self.rows.sort_values(["unique_id", "ds", "cutoff"])
-        rows = rows.drop_duplicates(["unique_id", "ds"], keep="last")
-        low, high = self.bounds_of(rows)
-        deviation = unexcused(rows, (high - low) / (2 * ndtri(0.5 + self.level / 200)))
-        deviation = deviation.mask(low == 0, np.fmax(deviation, deviation_of_lumps(rows, high)))
-        scores = (rows.y - rows.forecast) / deviation
-        scores = scores.mask((deviation == 0) & rows.y.between(low, high), 0).fillna(0)
-        return rows.assign(score=scores.clip(-LARGEST_SCORE, LARGEST_SCORE))
+        return rows.drop_duplicates(["unique_id", "ds"], keep="last")
 
     @cached_property
     def misses(self) -> dict[str, Miss]:
-        """The steps of one forecast err together, so their mean counts as one score."""
-        rows = self.freshest[self.freshest.ds >= self.recent_from]
-        if not len(rows):
-            return {}
-        forecasts = rows.groupby(["unique_id", "cutoff"]).agg(
-            score=("score", "mean"),
-            first=("ds", "min"),
-            last=("ds", "max"),
-            forecast=("forecast", "sum"),
-            actual=("y", "sum"),
-        )
-        counts = forecasts.groupby("unique_id").size()
-        runs = strongest_runs(Ragged(counts.to_numpy(), forecasts.score.to_numpy()))
-        first, last, forecast, actual = (
-            forecasts[name].to_numpy() for name in ("first", "last", "forecast", "actual")
-        )
-        return {
-            name: Miss(evidence, first[a], last[b - 1], forecast[a:b].sum(), actual[a:b].sum())
-            for name, (evidence, a, b) in zip(counts.index, runs.itertuples(False), strict=True)
-        }
+        return misses_in(self.freshest[self.freshest.ds >= self.recent_from], self.level)
 
     def verdict(self, name: str, end: int, behind: int) -> tuple[str, str]:
         """Return a series' status, and the reason for it."""
@@ -151,9 +75,9 @@ class Monitor:
             advice = "blank those values if it is out of stock, or retire it if it is gone"
             return "stopped", f"nothing but zeros since {label(stop.time)}; {advice}"
         miss = self.misses.get(name)
-        if miss and miss.evidence >= CLEAR_EVIDENCE:
+        if miss and miss.is_clear:
             when = f"from {label(miss.first)} to {label(miss.last)}"
-            return "off", f"{when}, the actuals were {gap(miss)} the forecasts"
+            return "off", f"{when}, the actuals were {miss.describe()} the forecasts"
         alarms = [e for e in events if e.kind in KINDS and e.time >= self.recent_from]
         if alarms:
             return "alarm", f"the errors' {alarms[-1].kind} changed at {label(alarms[-1].time)}"
@@ -167,8 +91,8 @@ class Monitor:
         verdicts = map(self.verdict, ends.ids, ends.time.tolist(), behind.tolist())
         table = scores_of(self.sums).reset_index(names="unique_id")
         table[["status", "reason"]] = list(verdicts)
-        evidence = [self.misses[name].evidence if name in self.misses else -1 for name in ends.ids]
-        order = np.lexsort([np.negative(evidence), table.status.map(STATUSES.index)])
+        sizes = [self.misses[name].size if name in self.misses else -1 for name in ends.ids]
+        order = np.lexsort([np.negative(sizes), table.status.map(STATUSES.index)])
         return table.take(order).reset_index(drop=True)
 
     def frame(self) -> pd.DataFrame:
@@ -193,10 +117,3 @@ def scores_of(sums: pd.DataFrame) -> pd.DataFrame:
         "wape_alone": sums.missed_alone / volume,
     }
     return pd.DataFrame(scores).astype({name: float for name in scores if name != "scored"})
-
-
-def gap(miss: Miss) -> str:
-    side = "above" if miss.actual > miss.forecast else "below"
-    if min(miss.forecast, miss.actual) < 0 or miss.forecast == 0:
-        return f"well {side}"
-    return f"{abs(miss.actual / miss.forecast - 1):.0%} {side}"
