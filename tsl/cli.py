@@ -249,7 +249,9 @@ def monitor(arguments: Sequence[str]) -> None:
     from tsl.forecaster import Forecaster
 
     table = Forecaster.load(given["run"]).monitor()
-    hand_over(table if out else table.round(3), out, "series")
+    if not out:  # pandas aligns text to the right
+        table = table.round(3).assign(reason=table.reason.str.ljust(table.reason.str.len().max()))
+    hand_over(table, out, "series")
 
 
 def compare(arguments: Sequence[str]) -> None:

@@ -34,7 +34,7 @@ from tsl.runs.chunked import extended
 from tsl.runs.config import config_of, trusted_trainer
 from tsl.runs.folder import TRAINING_FILES, check_free, locked, remove
 from tsl.runs.published import Log
-from tsl.runs.refitting import check_whole_history, log_after_refit, still_retired
+from tsl.runs.refitting import check_whole_history, continued, log_after_refit
 from tsl.runs.run import Run, one_frame
 from tsl.runs.saved import holds_same_fit, load_run, store_run, take_over_staging, write_files
 from tsl.runs.shards import Shard
@@ -141,8 +141,7 @@ class Forecaster:
                     raise SystemExit(0)  # one process goes on with the result
                 run = run_of(source, settings, trained, description, notes)
                 run = extended(run, trained.before_test, chunks) if large else run
-                retired = earlier.retired if earlier else ()
-                self._run = replace(run, log=published, retired=still_retired(retired, run))
+                self._run = continued(run, earlier, published) if earlier else run
                 if folder and not is_helper_process(settings.trainer):
                     self._store_trained(folder, staged=workplace != folder)
         return self

@@ -22,7 +22,7 @@ class Pace:
 
 
 PACES = {
-    "hourly": Pace("h", 24, 24, 24 * 42, 24 * 14, 8),
+    "hourly": Pace("h", 24, 24, 24 * 42, 24 * 21, 8),
     "daily": Pace("D", 7, 7, 400, 42, 8),
     "weekly": Pace("W", 1, 2, 130, 26, 16),
 }

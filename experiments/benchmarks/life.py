@@ -37,10 +37,14 @@ UNCHANGED_SERIES = 40
 
 
 def lived(forecaster: Forecaster, frame: pd.DataFrame, fit_until: Any, rows: int) -> pd.DataFrame:
-    """Return the later rows with their forecasts, which are made and updated so many at a time."""
+    forecaster.fit(frame[frame.ds <= fit_until].drop(columns="truth"))
+    return followed(forecaster, frame[frame.ds > fit_until], rows)
+
+
+def followed(forecaster: Forecaster, frame: pd.DataFrame, rows: int) -> pd.DataFrame:
+    """Return new rows with their forecasts, which are made and updated so many at a time."""
     given = frame.drop(columns="truth")
-    forecaster.fit(given[given.ds <= fit_until])
-    times = given.ds[given.ds > fit_until].unique()
+    times = given.ds.unique()
     forecasts = []
     for first in range(0, len(times), rows):
         new = given[given.ds.isin(times[first : first + rows])]

@@ -116,9 +116,32 @@ def test_the_command_corrects_rows_without_an_actual(tmp_path, command):
     assert "can be improved" in (tmp_path / "out" / "report.html").read_text("utf-8")
 
 
+@pytest.mark.parametrize("rows", [1, 2, 5, 12])
+def test_a_short_history_is_scored_without_a_verdict(rows, tmp_path):
+    frame = pd.DataFrame({"ds": pd.date_range("2024", periods=rows + 2, freq="MS"), "forecast": 11})
+    result = audit(frame.assign(y=[10] * rows + [None] * 2), out=tmp_path)
+    scores = result.metrics["as_given"]["forecast"]
+    assert [scores[name] for name in ("rows", "wape", "bias")] == pytest.approx([rows, 0.1, 0.1])
+    assert "too short" in result.summary() and not result.metrics["corrected"]
+    assert "+10.0%" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_several_forecasts_stand_side_by_side_on_the_rows_that_all_have():
+    noise = np.random.default_rng(0).normal(size=(4, 80))
+    y = 100 + noise[0]
+    made = {"planner": y + 5 * noise[1], "system": y + noise[2], "twin": y + noise[2, ::-1] * 1.02}
+    frame = pd.DataFrame({"ds": np.arange(80), "y": y, **made})
+    frame.loc[:9, "planner"] = np.nan
+    result = audit(frame, forecast=list(made))
+    scores = result.metrics["as_given"]
+    assert list(scores)[-1] == "planner"
+    for name, forecast in made.items():
+        assert scores[name]["mae"] == pytest.approx(np.abs(forecast - y)[10:].mean())
+    assert "clearly better than planner " in result.summary()
+    assert "cannot tell it from" in result.summary()
+
+
 def test_refusals():
-    with pytest.raises(InputError, match="longer backtest"):
-        audit(with_errors(np.ones(12)))
     with pytest.raises(InputError, match="--actual"):
         audit(with_errors(np.ones(50)).rename(columns={"y": "sold"}))
     assert not audit(with_errors(np.zeros(50))).metrics["corrected"]

@@ -127,5 +127,5 @@ def test_a_saved_update_shows_in_the_plot_and_the_report(shops, tmp_path):
         actual = next(trace for trace in forecaster.plot(name).data if trace.name == "actual")
         assert list(actual.y) == rows.y.tolist()
     report = (tmp_path / "report.html").read_text("utf-8")
-    assert "Updated since, up to 2023-05-30" in report
+    assert "Updated up to 2023-05-30" in report
     assert '["007",' in report

@@ -3,6 +3,7 @@
 The effects add to the series or multiply it, whichever fits better.
 """
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -26,21 +27,25 @@ FEWEST_CASES = 25  # of a flag in the first half of a series, for a flexible mod
 LARGEST_LOG = 10.0
 
 
-def well_attested(panel: Rows) -> BoolArray:
+def well_attested(panel: Rows, with_flags: bool = True) -> BoolArray:
     """Mark the covariates of which a model can learn more than a fixed effect.
 
     Those are the continuous ones, and flags that have long varied: not late offers, rare events or
-    holidays.
+    holidays. A flag has two values, as numbers or as labels.
     """
     sample = at_most(panel, MOST_SERIES)
     early = np.concatenate([series.future[: len(series) // 2] for series in sample])
     every = np.concatenate([series.future[: len(series)] for series in sample])
     columns = panel.future_columns
+    columns_of = Counter(column.name for column in columns)
     scarce = {"holidays"}
     for column, values, all_values in zip(columns, early.T, every.T, strict=True):
         _, counts = np.unique(values, return_counts=True)
         cases = (len(values) - counts.max(initial=0)) / len(sample)
-        continuous = len(np.unique(all_values)) > FEW_CODES
+        distinct = len(np.unique(all_values))
+        continuous = distinct > FEW_CODES
+        if not with_flags and distinct == 2 and columns_of[column.name] <= 2:
+            scarce.add(column.name)
         if cases < FEWEST_CASES and not continuous:
             scarce.add(column.name)  # all its columns, since they say the same in other ways
     return np.array([column.name not in scarce for column in columns])
@@ -134,6 +139,10 @@ class BesideEffects(Estimator):
     inner: Estimator
     flexible: bool = False
     shared: Regressions | None = None  # of the very rows that it will be given
+    keeps_flags: bool = True  # if it is flexible; it sees them either way
+
+    def left_to_the_model(self, panel: Panel) -> BoolArray:
+        return well_attested(panel.series, self.keeps_flags) & self.flexible
 
     def fit(self, panel: Panel, split: Split, context: FitContext) -> Model:
         if not panel.series.future_columns:
@@ -142,7 +151,7 @@ class BesideEffects(Estimator):
         context = replace(context, warm_start=earlier.model if earlier else None)
         multiplicative = earlier.effects.multiplies if earlier else None
         regressions = self.shared or Regressions.of(panel, split, multiplicative)
-        effects = Effects.of(regressions, panel, well_attested(panel.series) & self.flexible)
+        effects = Effects.of(regressions, panel, self.left_to_the_model(panel))
         left = effects.left_of(panel)
         return WithEffects(self.inner.fit(left, split, context), effects)
 
@@ -156,7 +165,7 @@ class BesideEffects(Estimator):
         regressions = self.shared or Regressions.of(panel, split, model.effects.multiplies)
         # A short catching up cannot learn an effect that was kept from the model so far.
         never_taken_out = model.effects.pooled == 0
-        left_out = well_attested(panel.series) & never_taken_out & self.flexible
+        left_out = self.left_to_the_model(panel) & never_taken_out
         effects = Effects.of(regressions, panel, left_out)
         left = effects.left_of(panel)
         return WithEffects(self.inner.refit(model.model, left, context), effects)

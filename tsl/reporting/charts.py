@@ -109,7 +109,7 @@ class Charted:
 
     def table_row(self, outcome: Outcome) -> list[Any]:
         if own := self.scores.get(outcome.id):
-            figures = (own["volume"], 100 * own["wape"], 100 * own["bias"])
+            figures = (own["volume"], round(100 * own["wape"], 1), round(100 * own["bias"], 1))
             return [outcome.id, *map(rounded, figures), own["status"]]
         if self.scores:
             return [outcome.id, None, None, None, "retired"]

@@ -69,7 +69,7 @@ class Section:
         """The `sample` is the state of the series that the results are of."""
         accuracy = results.accuracy
         if service:
-            accuracy = [" ".join(["From the fit's backtest:", *accuracy])]
+            accuracy = [f"The fit's backtest: {' '.join(accuracy)}"]
         by_step = results.metrics.get("horizon", {}).get("by_step")
         return cls(
             name="",

@@ -28,6 +28,8 @@ from tsl.format import FORMAT_VERSION
 from tsl.pipeline.fitting.backtest import Backtest
 from tsl.pipeline.serving.predictor import Predictor
 
+NOTICEABLE = 5e-4  # a change of the MSE, which its four digits show
+
 
 @dataclass(frozen=True)
 class Results:
@@ -53,16 +55,21 @@ class Results:
         if metrics["test"]["mse"] is None:
             return []
         named = {"model (order 0)": metrics["test"]}
-        if self.has_head:
-            online = metrics.get("head") == "online"
-            head = "the online head" if online else f"the head (order {metrics['order']})"
-            named = {f"with {head}": metrics["test"], "head taken off": metrics["backbone"]}
+        if self.head:
+            named = {f"with {self.head}": metrics["test"], "head taken off": metrics["backbone"]}
         one_step = score_rows(named | {"Naive": metrics["naive"]})
         return [horizon_table(metrics["horizon"]), one_step] if "horizon" in metrics else [one_step]
 
     @property
-    def has_head(self) -> bool:
-        return bool(self.metrics["order"]) or self.metrics.get("head") == "online"
+    def head(self) -> str:
+        """What corrected the backtest's forecasts, or "" if nothing did."""
+        metrics = self.metrics
+        if metrics.get("head") == "online":
+            return "the online head"
+        if metrics["order"]:
+            return f"the head (order {metrics['order']})"
+        corrected, alone = (metrics[name]["mse"] for name in ("test", "backbone"))
+        return "" if np.isclose(corrected, alone, rtol=NOTICEABLE, atol=0) else "the tracking head"
 
     @property
     def accuracy(self) -> list[str]:
@@ -91,7 +98,7 @@ class Results:
         if test is None:
             return []
         sentences = [f"One step ahead, the test MSE is {change(test, naive)} Naive's."]
-        if self.has_head:
+        if self.head:
             sentences.append(
                 f"It is {change(test, backbone)} the same backbone's with its error head taken off."
             )

@@ -13,10 +13,10 @@ from tsl.pipeline.serving.monitoring import Monitor, scores_of
 from tsl.reporting.results import Results
 
 MOST_WATCHED = 20  # series in the table of those that need a look
-# A refit pays once the model alone has this much more error than the published forecasts,
-OUTDATED = 1.2
-FEWEST_TIMES = 8  # over at least so many times;
-GROWTH = 0.5  # or once the history has grown by this share, as in the leaderboard's fresh protocol.
+# Of the history. Once it has doubled, a refit gains about 5% on the leaderboard's tasks. Soon after
+# a change it gains nothing, since most of its rows are from before that.
+GROWTH = 0.5
+LARGE_GAIN = 1.2  # the error of the model alone, over the published forecasts'
 
 
 @dataclass(frozen=True)
@@ -70,23 +70,33 @@ class Service:
 
     @property
     def refit_advice(self) -> str:
+        (steps,) = self.steps_since_fit(self.monitor.ends.time.max(keepdims=True))
+        growth = steps / np.median(self.results.histories.rows.lengths)
+        if growth >= GROWTH:
+            advice = (
+                f"A refit would pay: the history has grown by {growth:.0%} since the fit. Give all "
+                "of it to tsl forecast --refit."
+            )
+        else:
+            advice = (
+                f"A refit would gain little yet: it pays once the history has grown by "
+                f"{GROWTH:.0%}, and it has by {growth:.0%}."
+            )
+        return f"{self.heads_gain} {advice}".strip()
+
+    @property
+    def heads_gain(self) -> str:
+        """Return "" unless the heads are making up for much."""
         monitor = self.monitor
         rows = monitor.rows
         recent = rows[(rows.cutoff >= self.fitted_until) & (rows.ds >= monitor.recent_from)]
         scores = scores_of(monitor.sums_by(recent, np.zeros(len(recent), int)))
-        way = "give the whole history to tsl forecast --refit"
-        if recent.ds.nunique() >= FEWEST_TIMES:
-            published, alone = scores.wape.iloc[0], scores.wape_alone.iloc[0]
-            if alone > OUTDATED * published:
-                return (
-                    f"A refit would pay: lately the model alone had a WAPE of {percent(alone)}, "
-                    f"which the heads brought to {percent(published)}; {way}."
-                )
-        (steps,) = self.steps_since_fit(monitor.ends.time.max(keepdims=True))
-        growth = steps / np.median(self.results.histories.rows.lengths)
-        if growth >= GROWTH:
-            return f"A refit would pay: the history has grown by {growth:.0%} since the fit; {way}."
-        return "Nothing calls for a refit yet."
+        if not (scores.wape_alone > LARGE_GAIN * scores.wape).any():
+            return ""
+        return (
+            f"Lately the model alone had a WAPE of {percent(scores.wape_alone.iloc[0])}, which the "
+            f"heads brought to {percent(scores.wape.iloc[0])}."
+        )
 
     @property
     def watch_table(self) -> list[list[str]]:

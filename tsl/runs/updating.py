@@ -62,7 +62,7 @@ def revised(run: Run, seen: Delivery, where: str) -> Run:
     chapter = journal.chapters[-1]
     again = replayed(run.predictor, chapter, run.shards, changes.ids)
     log.info(
-        f"{where}: {changes.rows.spans.total:,} late or changed rows of {some(changes.ids, 5)} "
+        f"{where}: {changes.rows.spans.total:,} late or changed row(s) of {some(changes.ids, 5)} "
         f"are taken in, from {clock.label(changes.rows.values.time.min())} on."
     )
     happenings = run.happenings.without(again.ids, chapter.ends)

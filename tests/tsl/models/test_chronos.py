@@ -57,7 +57,8 @@ def test_a_long_backtest_is_scored_at_a_few_origins(monkeypatch):
     assert 5 < fitted.predictions.cutoff.nunique() < 30
     assert len(model.tasks) < 60
     assert "one origin in" in " ".join(fitted.metrics["notes"])
-    assert fitted.metrics["test"]["mse"] == pytest.approx(fitted.metrics["naive"]["mse"], rel=1e-4)
+    own, naive = (fitted.metrics[name]["mse"] for name in ("backbone", "naive"))
+    assert own == pytest.approx(naive, rel=1e-4)
 
 
 def test_best_is_half_good_and_half_pretrained(monkeypatch):

@@ -208,7 +208,7 @@ def test_a_reopened_shop_is_forecast_at_once(tmp_path):
     frame.loc[200:239, "y"] = 0
     Forecaster("ses", horizon=3, report=False).fit(frame[:240]).save(tmp_path)
     model = Forecaster.load(tmp_path)
-    assert not model.predict().iloc[:, 2:].to_numpy().any()
+    assert not model.predict(quantiles=0.9)[["forecast", "lo-90", "q0.9"]].to_numpy().any()
     assert model.update(frame).predict().forecast.tolist() == pytest.approx([100] * 3, abs=2)
 
 

@@ -28,6 +28,7 @@ WHOLE_WEEKS = {365: 364}
 LARGEST = 1_000.0  # units, which half precision can hold
 SIZE_RATIOS = (0.2, 5.0)  # the limits of any factor between two levels
 COVARIATE_SCALE = 3  # loosens the prior of a covariate's effect, which is often several units
+ROUNDING = 1e-12  # of a running sum
 BLUR = 24  # the neighbours reach one part in so many of the period to each side
 
 
@@ -105,7 +106,10 @@ class Means:
         first = np.maximum(self.first_new[series] + first, self.starts[series])
         stop = np.maximum(self.first_new[series] + stop, self.starts[series])
         counts = self.counts[stop] - self.counts[first]
-        return (self.sums[stop] - self.sums[first]) / np.where(counts > 0, counts, np.nan)
+        upper = self.sums[stop]
+        sums = upper - self.sums[first]
+        sums[np.abs(sums) < ROUNDING * np.abs(upper)] = 0  # or a level of zero would have a sign
+        return sums / np.where(counts > 0, counts, np.nan)
 
 
 def mean_of(rows: Array) -> Array:

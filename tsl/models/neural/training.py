@@ -143,7 +143,10 @@ def estimator(
     backbone = settings.model if backbone is None else backbone
     window = takes_windows(backbone)
     settings = settings.resolved(window)
+    # A regression sizes a flag's effect better than a sequence network does. The papers have none.
+    keeps_flags = not settings.keeps_learning
     joint = not window or settings.warmup != "auto"
     if not joint:
         settings = replace(settings, order=0, weighting="uniform")
-    return BesideEffects(NetworkEstimator(backbone, settings, joint, spans), flexible=not window)
+    network = NetworkEstimator(backbone, settings, joint, spans)
+    return BesideEffects(network, flexible=not window, keeps_flags=keeps_flags)
