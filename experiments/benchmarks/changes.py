@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 NOISE = 0.04  # of the true value, in standard deviation
-FLAGGED = 0.25  # of the days, or of the rows if those are longer
+FLAGGED = 4  # one in so many days has the flag, or in so many rows if those are longer
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,8 @@ def simulated(kind: str, pace: Pace, seed: int, series: int = 3) -> Life:
         )
         if name == "a":
             change.apply(course)
-        flag = np.repeat(random.random(rows) < FLAGGED, day)[:rows].astype(int)
+        flagged_days = np.eye(FLAGGED, dtype=int)[random.integers(FLAGGED, size=rows)]
+        flag = np.repeat(flagged_days, day)[:rows]
         truth = course.level * course.pattern * (1 + course.effect * flag)
         y = truth * (1 + NOISE * random.normal(size=rows))
         columns = {"unique_id": name, "ds": times, "y": y, "truth": truth}

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.stacked import Stacked
+from tsl.autoregression.tracking.rounds import Timetable
 
 KNOTS = 3  # steps that have a size of their own; the others lie between them
 LENT = 0.1  # of what an error tells its own knot, to the others
@@ -44,17 +45,20 @@ class RecentErrors(Stacked):
     """As seen from each origin of a forecast."""
 
     deviation: Array  # (origins, horizon): of normal errors with those roots; 0 if unknown
-    count: Array  # (origins, horizon): of independent errors behind it
-    share: Array  # (origins,): the tracking head's
+    count: Array  # (origins, horizon): of the errors behind it
+    excused: Array  # (origins, horizon): the squared log ratio that shape and chance can explain
 
     @classmethod
-    def of(cls, sums: Array, unit: Array, share: Array, horizon: int) -> "RecentErrors":
-        """`sums` is (origins, knots, terms), and `unit` (origins, 1)."""
+    def of(cls, sums: Array, unit: Array, share: Array, timetable: Timetable) -> "RecentErrors":
+        """`sums` is (origins, knots, terms), `unit` (origins, 1), and `share` the head's."""
         count, roots, rare = np.moveaxis(sums.astype(float), -1, 0)
         count = count + 1e-9
         deviation = (roots / count / ROOT_OF_NORMAL) ** 4 * (rare < MANY_RARE * count)
-        to_steps = knot_weights(horizon).T
-        return cls(deviation @ to_steps * unit, count @ to_steps, share)
+        to_steps = knot_weights(timetable.horizon).T
+        count = count @ to_steps
+        tolerance = np.interp(share, [0, 1], [TOLERANCE_ALONE, TOLERANCE_CORRECTED])
+        excused = tolerance[:, None] ** 2 + 1 / (timetable.evidence * count)
+        return cls(deviation @ to_steps * unit, count, excused)
 
     def factors(self, widths: Array, level: float) -> Array:
         """Return (origins, horizon), for the widths (2, origins, horizon) of intervals at a level.
@@ -66,7 +70,5 @@ class RecentErrors(Stacked):
         known = (calibrated > 0) & (self.deviation > 0)
         ratio = np.divide(self.deviation, calibrated, out=np.ones(known.shape), where=known)
         log_ratio = np.maximum(np.log(ratio), -MOST_NARROWED * self.count)
-        tolerance = np.interp(self.share, [0, 1], [TOLERANCE_ALONE, TOLERANCE_CORRECTED])
-        excused = tolerance[:, None] ** 2 + 1 / self.count
-        believed = np.maximum(1 - excused / (log_ratio**2 + 1e-12), 0)
+        believed = np.maximum(1 - self.excused / (log_ratio**2 + 1e-12), 0)
         return np.exp(believed * log_ratio)

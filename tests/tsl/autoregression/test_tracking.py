@@ -9,6 +9,7 @@ from datamodules.numerics.spans import Spans
 from datamodules.numerics.stacked import Ragged
 from tsl.autoregression.tracking import learning
 from tsl.autoregression.tracking.regressors import Means
+from tsl.autoregression.tracking.rounds import Timetable
 from tsl.uncertainty import sizing
 
 seeds = st.integers(0, 10_000)
@@ -65,6 +66,6 @@ def test_means_of_a_stretch(seed, first, rows):
 def test_intervals_are_resized_only_where_errors_are_clearly_of_another_size(deviation, factor):
     errors = deviation * np.random.default_rng(0).normal(size=20_000)
     sums = sizing.terms_of(errors, np.zeros(20_000, bool), np.zeros(20_000, int), 1).sum(axis=0)
-    recent = sizing.RecentErrors.of(sums[None], np.ones((1, 1)), np.ones(1), 1)
+    recent = sizing.RecentErrors.of(sums[None], np.ones((1, 1)), np.ones(1), Timetable(1, 1, 1, 0))
     assert recent.deviation.item() == pytest.approx(deviation, rel=0.03)
     assert recent.factors(np.full((2, 1, 1), 1.645), 90).item() == pytest.approx(factor, rel=0.03)

@@ -107,9 +107,7 @@ def test_at_once_one_by_one_through_a_folder_or_in_shards(case, seed, cuts, tmp_
         fed(in_three_shards(fresh()), rows, cuts, tmp_path_factory.mktemp("shards")),
     ]
     for forecast, alarms in others:
-        # A network rounds by its batch, which the tracking head's half precision can magnify.
-        rtol = 2e-4 if case in ("default", "good") else 1e-5
-        pd.testing.assert_frame_equal(forecast, expected, rtol=rtol, atol=1e-5)
+        pd.testing.assert_frame_equal(forecast, expected, rtol=1e-5, atol=1e-5)
         assert alarms == expected_alarms
     assert expected_alarms or "skipping" in case
 

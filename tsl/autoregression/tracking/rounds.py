@@ -164,8 +164,13 @@ class Rounds:
         return self.stands.starts[series] + (self.begun[series] + origins) // self.timetable.pace
 
     def to_keep(self, origins: Ragged[IntArray]) -> BoolArray:
-        """Mark those to learn from. A forecast from the present is made again with its row."""
+        """Mark those to learn from. A forecast from the present is made again with its row.
+
+        One from just before a missing row depends on when the gap showed, under the online head.
+        """
         has_row = origins.values < origins.spans.each(self.y.lengths)
+        rows = origins.spans.each(self.y.spans.starts) + origins.values
+        has_row[has_row] = ~np.isnan(self.y.values[rows[has_row]])
         if self.timetable.stride > 1:
             return has_row
         since_fit = origins.spans.each(self.before.rows) + origins.values

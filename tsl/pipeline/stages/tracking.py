@@ -212,7 +212,7 @@ class Block:
         corrections = np.einsum("ij,ij->i", lessons.regressors, self.mixed[cells.stand - 1])
         left = lessons.errors - corrections
         terms = sizing.terms_of(left, lessons.rare, cells.step, self.rows.horizon)
-        news = self.stage.timetable.evidence * lessons.by_stand.sums(terms)
+        news = lessons.by_stand.sums(terms)
         _, discount = self.stage.timetable.discounts
 
         def added(sums: Array, more: Array) -> Array:
@@ -232,7 +232,8 @@ class Block:
     def recent_errors(self) -> sizing.RecentErrors:
         view = View(self.history, self.forecast.series, self.forecast.origins.values)
         share = self.shares.sum(axis=1)[self.stands]
-        return sizing.RecentErrors.of(self.sizes[self.stands], view.unit, share, self.rows.horizon)
+        sums = self.sizes[self.stands]
+        return sizing.RecentErrors.of(sums, view.unit, share, self.stage.timetable)
 
     def state_after(self) -> TrackingState:
         if not self.rows.spans.total:
