@@ -1,6 +1,6 @@
-"""Resize the calibrated intervals where the errors since the fit are clearly of another size.
+"""Resize the calibrated intervals where the tracking head leaves errors of clearly another size.
 
-The calibration is of the fit's errors. The tracking head knows those that its present correction
+The calibration is of the fit's errors. The head knows those that its present correction
 would have left lately, for near and far steps apart. Their mean is of fourth roots, which neither a
 wild error nor an exact hit rules.
 """
@@ -19,10 +19,7 @@ LENT = 0.1  # of what an error tells its own knot, to the others
 ROOT_OF_NORMAL = 0.884  # the mean of |z|^(1/4)
 LARGEST_ERROR = 20.0  # units
 MANY_RARE = 0.2  # of the errors: rare demand has no such shape
-# The log ratio of two sizes that the errors' shape can explain. It is smaller where the head has
-# its full share, since the calibration is then of another forecast.
-TOLERANCE_ALONE = 0.8
-TOLERANCE_CORRECTED = 0.35
+TOLERANCE = 0.35  # the log ratio of two sizes that the errors' shape can explain
 MOST_NARROWED = 0.25  # of the log ratio, for each error: a few near hits may well be luck
 TERMS = 3
 
@@ -47,18 +44,18 @@ class RecentErrors(Stacked):
     deviation: Array  # (origins, horizon): of normal errors with those roots; 0 if unknown
     count: Array  # (origins, horizon): of the errors behind it
     excused: Array  # (origins, horizon): the squared log ratio that shape and chance can explain
+    share: Array  # (origins,): the tracking head's; without one, the calibration stands
 
     @classmethod
     def of(cls, sums: Array, unit: Array, share: Array, timetable: Timetable) -> "RecentErrors":
-        """`sums` is (origins, knots, terms), `unit` (origins, 1), and `share` the head's."""
+        """`sums` is (origins, knots, terms), and `unit` (origins, 1)."""
         count, roots, rare = np.moveaxis(sums.astype(float), -1, 0)
         count = count + 1e-9
         deviation = (roots / count / ROOT_OF_NORMAL) ** 4 * (rare < MANY_RARE * count)
         to_steps = knot_weights(timetable.horizon).T
         count = count @ to_steps
-        tolerance = np.interp(share, [0, 1], [TOLERANCE_ALONE, TOLERANCE_CORRECTED])
-        excused = tolerance[:, None] ** 2 + 1 / (timetable.evidence * count)
-        return cls(deviation @ to_steps * unit, count, excused)
+        excused = TOLERANCE**2 + 1 / (timetable.evidence * count)
+        return cls(deviation @ to_steps * unit, count, excused, share)
 
     def factors(self, widths: Array, level: float) -> Array:
         """Return (origins, horizon), for the widths (2, origins, horizon) of intervals at a level.
@@ -71,4 +68,4 @@ class RecentErrors(Stacked):
         ratio = np.divide(self.deviation, calibrated, out=np.ones(known.shape), where=known)
         log_ratio = np.maximum(np.log(ratio), -MOST_NARROWED * self.count)
         believed = np.maximum(1 - self.excused / (log_ratio**2 + 1e-12), 0)
-        return np.exp(believed * log_ratio)
+        return np.exp(self.share[:, None] * believed * log_ratio)

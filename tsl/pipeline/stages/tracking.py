@@ -230,10 +230,11 @@ class Block:
         return shifts
 
     def recent_errors(self) -> sizing.RecentErrors:
-        view = View(self.history, self.forecast.series, self.forecast.origins.values)
         share = self.shares.sum(axis=1)[self.stands]
-        sums = self.sizes[self.stands]
-        return sizing.RecentErrors.of(sums, view.unit, share, self.stage.timetable)
+        unit = np.zeros((len(share), 1))
+        if share.any():
+            unit = View(self.history, self.forecast.series, self.forecast.origins.values).unit
+        return sizing.RecentErrors.of(self.sizes[self.stands], unit, share, self.stage.timetable)
 
     def state_after(self) -> TrackingState:
         if not self.rows.spans.total:
