@@ -103,6 +103,7 @@ def by_tsl(folder: Path) -> dict[str, float]:
         "a day's update and save": float(np.mean(days)),
         "the slowest day": max(days),
         "stored GB": stored / 1e9,
+        "stored GB after the updates": (folder / "run" / FORECASTER).stat().st_size / 1e9,
         "RMSE": rmse(forecast, later),
     }
 
