@@ -52,6 +52,24 @@ def write_chunked(sample):
     updated.to_csv(sample / "chunked-updated.csv", index=False)
 
 
+def write_in_service(sample):
+    """A run with a log, updated for weeks, in which a series halved and another was retired."""
+    frame = pd.concat([shop(name, seed) for seed, name in enumerate(["007", "b", "gone"])])
+    frame = frame.drop(columns="visits")
+    frame.loc[(frame.index >= 90) & (frame.unique_id == "b"), "y"] /= 2
+    forecaster = Forecaster("auto", preset="fast", future="promo", horizon=2, report=False)
+    forecaster.fit(frame[frame.index < 80])
+    for first in range(80, 120, 2):
+        rows = frame[frame.index.isin([first, first + 1])]
+        forecaster.predict(plan=rows.drop(columns="y"), publish=first >= 116)
+        forecaster.update(rows)
+    forecaster.update(frame[frame.index.isin([120, 121])].assign(y=None))
+    forecaster.retire("gone").save(sample / "in-service")
+    forecaster.published.to_csv(sample / "in-service-published.csv", index=False)
+    updated = forecaster.update(sample / "new-rows.csv").predict()
+    updated.to_csv(sample / "in-service-updated.csv", index=False)
+
+
 if __name__ == "__main__":
     sample = Path(__file__).parent / f"format-{FORMAT_VERSION}"
     sample.mkdir()
@@ -65,6 +83,7 @@ if __name__ == "__main__":
         updated = forecaster.update(sample / "new-rows.csv").predict()
         updated.to_csv(sample / f"{name}-updated.csv", index=False)
     write_chunked(sample)
+    write_in_service(sample)
     errors = autoregressive([0.8], 300)
     audit(frame_of((50 + errors).round(2), forecast=50.0), out=sample / "audit")
     (sample / "audit" / "report.html").unlink()  # large, and never read again

@@ -50,6 +50,20 @@ def test_a_stored_run_opens_whole_and_updates(run):
     assert_same(forecaster.predict(), sample / f"{name}-updated.csv")
 
 
+@pytest.mark.parametrize("sample", SAMPLES[3:], ids=lambda path: path.name)
+def test_a_stored_run_keeps_its_log_and_can_be_revised(sample):
+    forecaster = Forecaster.load(sample / "in-service")
+    log = forecaster.published
+    assert_same(log, sample / "in-service-published.csv")
+    assert forecaster.monitor().set_index("unique_id").scored.to_dict() == {"007": 4, "b": 4}
+    before = forecaster.predict()
+    last = log[log.unique_id == "b"].tail(1)[["unique_id", "ds", "y"]]
+    forecaster.update(last.assign(y=last.y + 1), revise=True)
+    assert not forecaster.predict().equals(before)
+    forecaster.update(last, revise=True)
+    assert_same(forecaster.predict(), sample / "in-service" / "forecast.csv")
+
+
 @every_sample
 def test_renaming_a_class_and_a_field_breaks_no_stored_run(sample, monkeypatch):
     @dataclass(frozen=True)
