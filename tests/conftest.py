@@ -27,6 +27,7 @@ share_of_the_time = FitContext.share_of_the_time
 FitContext.share_of_the_time = lambda context, share: share_of_the_time(context, 1_000 * share)
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # child processes share the cores with other tests
+os.environ.setdefault("RAY_worker_niceness", "0")  # or other tests starve its workers
 
 
 @pytest.fixture

@@ -253,7 +253,7 @@ def verdict_of(name: str, findings: dict[str, Any]) -> list[str]:
     if findings["corrected"]:
         first = f"{name} can be improved: corrected, its out-of-sample MSE is {measured}."
     elif tried["mse_after"] == tried["mse_before"]:
-        first = f"There is nothing to win on {name}, so its forecasts are left alone."
+        first = f"These rows show nothing to win on {name}, so its forecasts are left alone."
     else:
         first = f"There is nothing to win on {name} that these rows can prove."
         first += f" Corrected, its MSE was {measured}."

@@ -63,18 +63,19 @@ def doubted(panel: Rows, under: IntArray, gates: Ragged[Gates], patience: int) -
     """
     lifted = np.zeros(panel.origins.total, int)
     doubts = gates.values.doubt.copy()
-    breached = panel.spans.reduced(np.bitwise_or, under * (panel.y != 0), 0)
+    breached = panel.spans.reduced(np.bitwise_or, np.where(panel.y != 0, under, 0), 0)
     series = gates.spans.owner
     bits = 1 << np.minimum(gates.spans.place, MOST_GATES)
     for gate in np.flatnonzero((doubts > 0) | (breached[series] & bits > 0)):
         number = series[gate]
         rows = slice(panel.spans.starts[number], panel.spans.stops[number])
-        moves = np.where(panel.y[rows] != 0, 1, -1) * (under[rows] & bits[gate] > 0)
+        is_under = under[rows] & bits[gate] > 0
+        moves = np.select([~is_under, panel.y[rows] != 0], [0, 1], default=-1)
         course = [int(doubts[gate])]
         for move in moves.tolist():
             course.append(min(max(course[-1] + move, 0), 2 * patience - 1))
         origins = slice(panel.origins.starts[number], panel.origins.stops[number])
-        lifted[origins] |= bits[gate] * (np.array(course) >= patience)
+        lifted[origins] |= np.where(np.array(course) >= patience, bits[gate], 0)
         doubts[gate] = course[-1]
     return Doubted(lifted, gates.with_values(replace(gates.values, doubt=doubts)))
 

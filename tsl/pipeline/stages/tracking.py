@@ -231,7 +231,7 @@ class Block:
 
     def recent_errors(self) -> sizing.RecentErrors:
         share = self.shares.sum(axis=1)[self.stands]
-        unit = np.zeros((len(share), 1))
+        unit: Array = np.zeros((len(share), 1))
         if share.any():
             unit = View(self.history, self.forecast.series, self.forecast.origins.values).unit
         return sizing.RecentErrors.of(self.sizes[self.stands], unit, share, self.stage.timetable)
