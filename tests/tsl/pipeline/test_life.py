@@ -45,6 +45,12 @@ def test_the_default_model_on_a_shared_case(name, data_folder):
     assert life.measure_case(folder / f"{name}.csv", case, "default")["passes"]
 
 
+def test_a_launched_product_has_its_week_within_three_weeks():
+    course = simulated("launch", replace(PACES["daily"], scored=1), 1)
+    rows = life.lived_through(course, FAST).query("unique_id == 'a' and truth > 0")
+    assert life.scores_of(rows[21:35])["wape"] < 0.05
+
+
 def test_a_refit_does_not_forget_that_the_offers_have_worn_off():
     frame = simulated("offers-wear-off", replace(PACES["daily"], scored=10), 1).frame
     given = frame.drop(columns="truth")

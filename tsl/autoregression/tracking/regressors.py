@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, IntArray, zero_filled
+from datamodules.numerics.arrays import Array, BoolArray, IntArray, zero_filled
 from datamodules.numerics.by_series import last_values
 from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.panel import Panel
@@ -68,9 +68,22 @@ class Layout:
         return 4 + len(WINDOWS) + seasonal + self.members + self.covariates
 
 
+def since_launch(y: Ragged[Array], launched: BoolArray) -> Ragged[Array]:
+    """Blank the zeros before a series' first other value: they say nothing of its demand."""
+    if launched.all():
+        return y
+    begun = y.spans.each(launched) | y.spans.accumulated(np.logical_or, np.abs(y.values) > 0)
+    return y.with_values(np.where(begun, y.values, np.nan))
+
+
+def is_launched(y: Ragged[Array]) -> BoolArray:
+    return y.spans.any(np.abs(y.values) > 0)
+
+
 @dataclass(frozen=True)
 class Past(Stacked):
     values: Ragged[Array]  # the latest rows
+    launched: BoolArray  # it has had a value other than zero
     fitted_rows: IntArray
     usual_move: Array
     covariates: Array  # (series, rows, columns): the latest of the future covariates
@@ -81,14 +94,15 @@ class Past(Stacked):
         covariates = history.spans.latest(
             np.full(shape, np.nan, np.float32), history.on_rows(history.future)
         )
-        return cls(
-            history.values.last(layout.reach), history.lengths, history.usual_moves(), covariates
-        )
+        launched = is_launched(history.values)
+        values = since_launch(history.values.last(layout.reach), launched)
+        return cls(values, launched, history.lengths, history.usual_moves(), covariates)
 
     def after(self, rows: Rows, layout: Layout) -> "Past":
         covariates = rows.spans.latest(self.covariates, rows.on_rows(rows.future))
-        values = self.values.then(rows.values).last(layout.reach)
-        return replace(self, values=values, covariates=covariates)
+        values = self.values.then(since_launch(rows.values, self.launched)).last(layout.reach)
+        launched = self.launched | is_launched(rows.values)
+        return replace(self, values=values, launched=launched, covariates=covariates)
 
 
 class Means:
@@ -142,13 +156,17 @@ class History:
     rows: Rows
 
     @cached_property
+    def new(self) -> Ragged[Array]:
+        return since_launch(self.rows.values, self.past.launched)
+
+    @cached_property
     def y(self) -> Ragged[Array]:
-        return self.past.values.then(self.rows.values)
+        return self.past.values.then(self.new)
 
     @cached_property
     def lately(self) -> Ragged[Array]:
         """As much of `y` as the unit needs."""
-        return self.past.values.last(UNIT_WINDOWS * self.layout.window + 1).then(self.rows.values)
+        return self.past.values.last(UNIT_WINDOWS * self.layout.window + 1).then(self.new)
 
     @cached_property
     def levels(self) -> Means:
