@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -25,6 +26,7 @@ providers.is_local_module_file = lambda path: False
 # A busy machine must not use up the budget of `auto`, which would change its members.
 share_of_the_time = FitContext.share_of_the_time
 FitContext.share_of_the_time = lambda context, share: share_of_the_time(context, 1_000 * share)
+gc.set_threshold(100_000, 50, 100)  # as the command does: a full collection is slow beside torch
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # child processes share the cores with other tests
 os.environ.setdefault("RAY_worker_niceness", "0")  # or other tests starve its workers

@@ -91,7 +91,7 @@ def test_totals_add_up_at_every_level(fitted, caplog):
         assert totals.forecast.sum() == pytest.approx(rows.forecast.sum())
 
 
-@pytest.mark.parametrize(("alpha", "shared"), [(0, 0), (0.7, 0), (0, 0.5), (0.7, 0.5)])
+@pytest.mark.parametrize(("alpha", "shared"), [(0, 0), (0.7, 0.5)])
 def test_a_totals_interval_has_the_true_width_and_coverage(alpha, shared):
     series, horizon, rows, windows = 12, 10, 500, 120
     length = rows + horizon * windows

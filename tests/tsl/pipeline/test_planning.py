@@ -191,11 +191,11 @@ def test_a_backtest_is_scored_on_true_values_and_cleans_without_looking_ahead():
 @pytest.mark.parametrize("model", CATALOGUE)
 def test_units_do_not_matter(shops, model, weights):
     flags = QUICK | weights | {"horizon": 2, "past": "visits", "jobs": 1}
-    plain, *scaled = (
+    small, large = (
         Forecaster(model, **flags).fit(shops.assign(y=shops.y * k)).predict().iloc[:, 2:] / k
-        for k in (1, 1e-6, 1e9)
+        for k in (1e-6, 1e9)
     )
-    np.testing.assert_allclose(scaled, [plain, plain], rtol=2e-3)
+    np.testing.assert_allclose(small, large, rtol=2e-3)
 
 
 def test_intervals_lean_with_the_errors_and_follow_each_series():

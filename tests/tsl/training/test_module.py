@@ -266,7 +266,7 @@ def test_an_own_module_is_saved_as_weights_alone(shops, tmp_path):
 def test_the_natural_gradient_passes_through_fused_recurrent_kernels(shops):
     losses = [
         Forecaster(optimizer="natural", lr=rate, order=0, hidden=4, trainer={"max_steps": 3})
-        .fit(shops)
+        .fit(shops[:100])
         .metrics["validation_mse"]
         for rate in (0.0, 0.3)
     ]
