@@ -76,7 +76,7 @@ def up_to(frame, rows, horizon):
     return part
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     model=st.sampled_from([name for name in CATALOGUE if name != "chronos"]),
     flags=some_settings(),

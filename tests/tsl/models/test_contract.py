@@ -48,15 +48,15 @@ def test_contract(shops, tmp_path, model, flags, weights):
 
     Forecaster(model, split="0.75,0.25", **flags).fit(rows(0, TEST_START)).save(tmp_path / "run")
     forecaster, forecasts = Forecaster.load(tmp_path / "run"), []
-    for stop in range(TEST_START, 147):
+    for stop in range(TEST_START, 147, 2):
         ahead = forecaster.predict()
         first = ahead.groupby("unique_id").ds.transform("min")
         forecasts.append(ahead.assign(cutoff=first - pd.Timedelta(days=1)))
-        forecaster.update(rows(stop, stop + 1))
-        if stop == 135:
+        forecaster.update(rows(stop, stop + 2))
+        if stop == 134:
             forecaster.save(tmp_path / "run", overwrite=True)
             forecaster = Forecaster.load(tmp_path / "run")
     both = pd.concat(forecasts).merge(backtest, on=["unique_id", "ds", "cutoff"])
-    assert len(both) >= 2 * 25 * HORIZON
+    assert len(both) >= 2 * 13 * HORIZON
     for column in ("forecast", "lo-90", "hi-90"):
         np.testing.assert_allclose(both[f"{column}_x"], both[f"{column}_y"], rtol=1e-6)

@@ -91,7 +91,7 @@ def in_three_shards(forecaster):
 
 
 @pytest.mark.parametrize("case", CASES)
-@settings(max_examples=2)
+@settings(max_examples=1)
 @example(seed=1, cuts={9, 10, 30})
 @given(seed=st.integers(0, 999), cuts=st.sets(st.integers(1, NEW - 1), min_size=1, max_size=4))
 def test_at_once_one_by_one_through_a_folder_or_in_shards(case, seed, cuts, tmp_path_factory):

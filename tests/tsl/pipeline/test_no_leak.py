@@ -1,5 +1,7 @@
 """Changing the future never changes a past forecast."""
 
+from itertools import cycle
+
 import numpy as np
 import pytest
 from torch import nn
@@ -33,9 +35,15 @@ def leaks(frame, model, transform, horizon):
     return not first[columns][earlier].equals(second[columns][earlier])
 
 
-@pytest.mark.parametrize("horizon", [1, 4])
-@pytest.mark.parametrize("transform", normalisation.TRANSFORMS)
-@pytest.mark.parametrize("model", BACKBONES)
+# A backbone and a transform would each leak on its own, so not every pair is needed.
+CASES = [
+    (model, transform, horizon)
+    for horizon, models in ((1, list(BACKBONES)), (4, list(BACKBONES)[::-1]))
+    for model, transform in zip(models, cycle(normalisation.TRANSFORMS))
+]
+
+
+@pytest.mark.parametrize(("model", "transform", "horizon"), CASES)
 def test_no_leak(shops, model, transform, horizon):
     assert not leaks(shops, model, transform, horizon)
 

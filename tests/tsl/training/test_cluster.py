@@ -109,7 +109,10 @@ def test_a_preempted_job_is_requeued_and_finishes(here):
     [
         ("lightning", "--model stack --members gru,nbeats,covariance,ses --trainer.devices 2"),
         ("lightning", "--model auto --trainer.devices 2"),
-        ("lightning", "--trainer.devices 2 --trainer.strategy ddp_spawn --order 1"),
+        (
+            "lightning",
+            "--trainer.devices 2 --trainer.strategy ddp_spawn --order 1 --catch_up false",
+        ),
         ("torchrun", "--model gru"),
         ("torchrun", "--model theta"),
     ],
