@@ -27,10 +27,11 @@ def with_default(help: str, default: Any) -> str:
 def arguments_for(setting: Field[Any]) -> dict[str, Any]:
     help = setting.metadata["help"]
     if setting.name == "model":
-        help += "; they are listed below"
+        help += ": one of those listed below, or your own as file.py:name"
     elif words := setting.metadata.get("words"):
         number = " or a number" if setting.metadata.get("between") else ""
-        help += f" [{' '.join(words)}{number}]"
+        code = " or file.py:name" if setting.metadata.get("code") else ""
+        help += f" [{' '.join(words)}{number}{code}]"
     if setting.default is MISSING:
         return {"type": dict[str, Any], "default": {}, "help": help}
     help = with_default(help, setting.default)

@@ -12,6 +12,7 @@ class Capabilities:
     combines: bool = False  # weighs members by their held-out errors
     memorises: bool = False  # its errors on training rows say little, or cost much
     pretrained: bool = False
+    joint: bool = False  # needs all series at once
     least_rows: int = 0  # in training; a shorter series gets a simpler model
     pooled: bool = False  # `least_rows` counts all series together, and two horizons are added
 
@@ -26,15 +27,21 @@ class Entry:
     candidate: bool = False  # `auto` tries it as it is
 
 
+def without(settings: str, left_out: str) -> str:
+    return " ".join(name for name in settings.split() if name not in left_out.split())
+
+
 TRAINING = "hidden lr patience trainer"
 BACKBONE = (
     f"{TRAINING} linear_path init loss optimizer schedule weight_decay clip damping warmup "
-    "weight_backbone batch_size"
+    "weight_backbone batch_size model_args"
 )
+WINDOWED = f"{BACKBONE} transform"
 SEQUENCE = f"{BACKBONE} transform lags segment burn_in"
 POOLED = Capabilities(past=True, future=True, least_rows=24, pooled=True)
 SEQUENCE_NETWORK = replace(POOLED, static=True, network=True)
 WINDOW_NETWORK = replace(SEQUENCE_NETWORK, memorises=True)
+JOINT_NETWORK = replace(WINDOW_NETWORK, past=False, static=False, joint=True)
 TABULAR = replace(POOLED, static=True, memorises=True)
 NETWORK = "tsl.models.neural.training:estimator"
 CLASSICAL = "tsl.models.classical"
@@ -50,6 +57,7 @@ CATALOGUE = {
     "mlp": Entry("one sigmoid layer over the lags", NETWORK, SEQUENCE_NETWORK, SEQUENCE),
     "nbeats": Entry("residual blocks on a window", NETWORK, WINDOW_NETWORK, BACKBONE),
     "patchtst": Entry("a Transformer on patches of a window", NETWORK, WINDOW_NETWORK, BACKBONE),
+    "itransformer": Entry("a Transformer across the series", NETWORK, JOINT_NETWORK, WINDOWED),
     "linear": Entry(
         "ridge regression on a window",
         "tsl.models.linear:estimator",
@@ -129,32 +137,45 @@ CATALOGUE = {
     "varx": Entry(
         "vector autoregression",
         f"{CLASSICAL}.varx:estimator",
-        Capabilities(past=True, future=True, least_rows=8),
+        Capabilities(past=True, future=True, joint=True, least_rows=8),
         stores={"varx": "Varx"},
     ),
     "stack": Entry(
         "a linear combination of --members",
         "tsl.models.ensemble.stack:estimator",
-        Capabilities(past=True, future=True, combines=True, least_rows=24),
+        Capabilities(past=True, future=True, combines=True, joint=True, least_rows=24),
         reads="members",
     ),
     "covariance": Entry(
         "an LSTM on covariance matrices",
         "tsl.models.covariance.training:estimator",
-        Capabilities(past=True, network=True, least_rows=8),
+        Capabilities(past=True, network=True, joint=True, least_rows=8),
         reads=f"{TRAINING} windows bidirectional",
     ),
     "chronos": Entry(
         "a pretrained forecaster",
         "tsl.models.pretrained.chronos:estimator",
         Capabilities(past=True, future=True, memorises=True, pretrained=True),
-        reads="pretrained trainer",
+        reads="pretrained trainer fine_tune",
         stores={"chronos": "Chronos"},
     ),
     "auto": Entry(
         "an average of the models that suit the data",
         "tsl.models.ensemble.auto:estimator",
         Capabilities(past=True, future=True, static=True, combines=True, memorises=True),
-        reads=f"preset budget pretrained {SEQUENCE} basis degree",
+        reads=f"preset budget pretrained {without(SEQUENCE, 'model_args')} basis degree",
     ),
 }
+# What `--model` cannot name by a word.
+OWN_SEQUENCE = Entry("your module", NETWORK, SEQUENCE_NETWORK, without(SEQUENCE, "hidden"))
+OWN_WINDOW = Entry("your module", NETWORK, WINDOW_NETWORK, without(WINDOWED, "hidden"))
+OWN_JOINT = replace(OWN_WINDOW, supports=JOINT_NETWORK)
+FINE_TUNED = Entry(
+    "a pretrained forecaster, trained further",
+    "tsl.models.pretrained.fine_tuning:estimator",
+    replace(CATALOGUE["chronos"].supports, network=True, least_rows=24, pooled=True),
+    reads=f"pretrained fine_tune {without(BACKBONE, 'hidden linear_path init warmup')}",
+)
+
+# The built-in `tsl.Head`s.
+HEADS = {"var": "tsl.heads.var:VAR", "arma": "tsl.heads.arma:ARMA"}

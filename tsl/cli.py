@@ -18,7 +18,8 @@ from datamodules.errors import InputError, log, ran_out_of_memory, some
 from datamodules.options import DataOptions, listed
 from tsl.arguments import Parser
 from tsl.compute.ranks import is_helper_process, shares_training
-from tsl.settings import AuditSettings, Settings
+from tsl.own_code import Own, is_code
+from tsl.settings import TAKE_CODE, AuditSettings, Settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,13 +76,20 @@ def resumed_settings(out: str) -> dict[str, Any]:
     if not (folder / "config.yaml").is_file():
         return {}
     config = read_config(folder)
-    return config | {"trainer": trusted_trainer(config["trainer"])}
+    inert = {flag: Own(flag, config[flag]).inert for flag in TAKE_CODE if is_code(config.get(flag))}
+    return config | inert | {"trainer": trusted_trainer(config["trainer"])}
 
 
-def resuming_advice(out: str | None) -> str:
+def resuming_advice(out: str | None, settings: Settings) -> str:
     if out is None or not resumed_settings(out):
         return "Training had not begun."
-    return "This goes on from there:\n  " + shlex.join(["tsl", "train", "--out", out, "--resume"])
+    command = ["tsl", "train", "--out", out, "--resume", *own_flags(settings)]
+    return f"This goes on from there:\n  {shlex.join(command)}"
+
+
+def own_flags(settings: Settings) -> list[str]:
+    """A stored run imports no code, so a command has to name it again."""
+    return [word for own in settings.own_code for word in (f"--{own.flag}", own.name)]
 
 
 def plan_advice(forecaster: "Forecaster", folder: str) -> str:
@@ -94,7 +102,7 @@ def plan_advice(forecaster: "Forecaster", folder: str) -> str:
         "Some series have no forecast" if run.active.ready.any() else "There is no forecast yet"
     )
     needed = some(run.predictor.schema.layout.future)
-    command = shlex.join(["tsl", "forecast", folder, "--plan", str(plan)])
+    command = shlex.join(["tsl", "forecast", folder, "--plan", str(plan), *own_flags(run.settings)])
     return f"{lacking}: it needs {needed} for the next steps. Fill in {plan}, then run\n  {command}"
 
 
@@ -124,12 +132,13 @@ def train(arguments: Sequence[str]) -> None:
 
     out = given["out"]
     if out is None and not given["resume"]:  # only the first process makes the folder
-        out = str(unused_folder(f"{Path(given['data']).stem}-{checked.model}"))
+        model = str(checked.model).rpartition(":")[2].strip("<>")
+        out = str(unused_folder(f"{Path(given['data']).stem}-{model}"))
     forecaster = Forecaster(**settings)
     try:
         forecaster.fit(given["data"], out=out, resume=given["resume"], overwrite=given["overwrite"])
     except KeyboardInterrupt:
-        raise KeyboardInterrupt(resuming_advice(out)) from None
+        raise KeyboardInterrupt(resuming_advice(out, checked)) from None
     if not is_helper_process(checked.trainer):
         print(f"\n{forecaster.summary()}\n\nThe run is in {out}")
         if advice := plan_advice(forecaster, str(out)):
@@ -156,6 +165,8 @@ def forecast_parser() -> Parser:
     parser.flag("--retire", None, "series to drop from forecasts and totals, as A,B")
     parser.switch("--refit", "train again on --data, the whole history, from the run's weights")
     parser.switch("--overwrite", "replace another run in --save")
+    for name in TAKE_CODE:
+        parser.flag(f"--{name}", None, f"the run's own {name} again, as file.py:name")
     for item in fields(Settings):
         if item.name in READING_AGAIN:
             parser.flag(f"--{item.name}", None, item.metadata["help"])
@@ -178,7 +189,13 @@ def forecast(arguments: Sequence[str]) -> None:
 
     in_place = same_folder(given["save"], given["run"])
     with held_if_saved(given["run"], given["save"]):
-        forecaster = Forecaster.load(run)
+        forecaster = Forecaster.load(
+            run,
+            backbone=given["model"],
+            head=given["head"],
+            loss=given["loss"],
+            optimizer=given["optimizer"],
+        )
         forecaster._read_with(
             {name: given[name] for name in READING_AGAIN if given[name] is not None}
         )

@@ -24,6 +24,8 @@ from tsl.compute.threads import ONE_THREAD_FOR_BLAS, allowing_threads
 from tsl.evaluation.findings import Text
 from tsl.evaluation.outcome import Outcome
 from tsl.models.interface import FitContext
+from tsl.models.registry import entry_of
+from tsl.models.unused import ignored_settings
 from tsl.pipeline.fitting.procedure import Procedure, Trained
 from tsl.pipeline.serving.explaining import explanation
 from tsl.pipeline.serving.totals import sample_frame, totals_frame
@@ -46,17 +48,17 @@ PLOTTED_SERIES = 20
 
 
 def can_go_by_chunks(settings: Settings) -> bool:
-    """Some models need every series at once, and several devices share one training."""
-    return settings.model not in ("varx", "covariance", "stack") and not asks_for_several(
-        settings.trainer
-    )
+    """Some models and heads need every series at once, and several devices share one training."""
+    needs_all = entry_of(settings).supports.joint or settings.has_other_head or settings.stale
+    return not (needs_all or asks_for_several(settings.trainer))
 
 
 def run_of(
     source: str | None, settings: Settings, trained: Trained, description: str, notes: list[str]
 ) -> Run:
     predictor = trained.predictor
-    results = results_of(trained.backtest, predictor, description, notes)
+    ignored = ignored_settings(settings, predictor.schema)
+    results = results_of(trained.backtest, predictor, description, notes, ignored)
     shard = Shard.of(trained.state, predictor.schema.horizon)
     backtest = KeptResults(results.metrics, predictor.schema, results)
     return Run(source, settings, predictor, (shard,), backtest)
@@ -66,7 +68,8 @@ class Forecaster:
     """A model with its error head and intervals. The keywords are the flags of `tsl train`.
 
     `model` may also be your own causal `nn.Module`, a function `(features, outputs)` that makes
-    one, or a `Windowed` model.
+    one, or a `Windowed` model; it is copied, and stays as it is. `loss`, `optimizer` and `head`
+    take your own too, and each may be given as an import path.
 
     >>> frame = pd.DataFrame({"ds": pd.date_range("2024", periods=40), "y": range(40)})
     >>> Forecaster(model="naive", order=0).fit(frame).predict()[["ds", "forecast"]]
@@ -76,8 +79,7 @@ class Forecaster:
 
     def __init__(self, model: Any = Settings.model, **settings: Any) -> None:
         Settings.check_names(settings)
-        self._backbone = model if callable(model) else None
-        self._settings = Settings(model=Settings.model if callable(model) else model, **settings)
+        self._settings = Settings(model=model, **settings)
         self._run: Run | None = None
         self._loaded: Revision | None = None
 
@@ -135,7 +137,7 @@ class Forecaster:
                 context = FitContext(
                     workplace, resume, settings.jobs, warm_start, deadline=deadline
                 )
-                procedure = Procedure(loaded, settings, self._backbone, context)
+                procedure = Procedure(loaded, settings, context)
                 trained = procedure.run(panel, split)
                 if helped_to_train():
                     raise SystemExit(0)  # one process goes on with the result
@@ -152,6 +154,8 @@ class Forecaster:
                 self._settings, trainer=trusted_trainer(self._settings.trainer)
             )
         settings = self._settings
+        for own in settings.own_code:
+            own.check_given()
         if asks_for_several(settings.trainer) and not shares_training(settings):
             log.warning(f"--model {settings.model} runs on one device; --jobs shares its work.")
         return settings
@@ -316,12 +320,25 @@ class Forecaster:
             write_files(run, folder, trained_now=False)
 
     @classmethod
-    def load(cls, path: str | Path, *, backbone: Any = None) -> "Forecaster":
-        """Open a run folder. A run that trained your own module needs it again as `backbone`."""
+    def load(
+        cls,
+        path: str | Path,
+        *,
+        backbone: Any = None,
+        head: Any = None,
+        loss: Any = None,
+        optimizer: Any = None,
+    ) -> "Forecaster":
+        """Open a run folder, which imports no code.
+
+        To forecast, a run needs your own `backbone` and `head` again, if it had them. To refit, it
+        also needs your own `loss` and `optimizer`.
+        """
+        given = {"model": backbone, "head": head, "loss": loss, "optimizer": optimizer}
+        own_code = {flag: code for flag, code in given.items() if code is not None}
         forecaster = cls.__new__(cls)
-        forecaster._run, forecaster._loaded = load_run(Path(path).expanduser(), backbone)
+        forecaster._run, forecaster._loaded = load_run(Path(path).expanduser(), own_code)
         forecaster._settings = forecaster._run.settings
-        forecaster._backbone = backbone
         return forecaster
 
     def _read_with(self, options: dict[str, Any]) -> None:

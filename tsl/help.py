@@ -35,7 +35,7 @@ TOPICS = {
     "Intervals and bounds": ["level", "quantiles", "floor", "ceiling"],
     "The error head": [item.name for item in (*fields(CorrectionOptions), *fields(HeadOptions))],
     "Networks": [*(item.name for item in fields(TrainingOptions)), "trainer"],
-    "The run": ["catch_up", "budget", "jobs", "report"],
+    "The run": ["catch_up", "stale", "budget", "jobs", "report"],
 }
 OTHER_TOPIC = "Further settings"
 

@@ -1,13 +1,32 @@
 """The settings of a run: the flags of `tsl train`, and the keywords of `Forecaster`."""
 
-from dataclasses import dataclass, field, fields, replace
+import json
+from collections.abc import Iterable
+from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any, Self
 
 from datamodules.errors import InputError
-from datamodules.options import DataOptions, FileOptions, Names, Numbers, Options, numbers, option
-from tsl.catalogue import CATALOGUE
+from datamodules.options import (
+    FEWEST_BEFORE_TEST,
+    DataOptions,
+    FileOptions,
+    Names,
+    Numbers,
+    Options,
+    as_plain,
+    numbers,
+    option,
+)
+from tsl.catalogue import CATALOGUE, HEADS
+from tsl.own_code import Own, is_code
 
 HIGHEST_ORDER = 48
+TAKE_CODE = ("model", "loss", "optimizer", "head")
+
+
+def word_or_code(default: str, help: str, words: Iterable[str]) -> Any:
+    """Declare a setting that also takes the user's own code, or its import path."""
+    return field(default=default, metadata={"help": help, "words": tuple(words), "code": True})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,11 +43,6 @@ class OrderOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class CorrectionOptions(OrderOptions):
-    head: str = option(
-        "auto",
-        "the paper's head, the one that keeps learning, or a choice",
-        words="auto fixed online",
-    )
     level: Numbers = option(90, "coverage of the intervals in percent, as 90 or 80,95")
 
     def __post_init__(self) -> None:
@@ -42,8 +56,13 @@ class CorrectionOptions(OrderOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class HeadOptions(OrderOptions):
-    """How the error head's coefficients are solved."""
+    """Which error head there is, and how the paper's coefficients are solved."""
 
+    head: str | Own = word_or_code(
+        "auto",
+        "the paper's head, the one that keeps learning, a choice of those, or another",
+        ("auto", "fixed", "online", *HEADS),
+    )
     penalty: str = option("none", "penalty on the coefficients", words="none ridge artanh")
     penalty_weight: float = option(
         0.01, "weight of that penalty, relative to the error variance", between=(0.0, 1e6)
@@ -54,20 +73,58 @@ class HeadOptions(OrderOptions):
         "two-stage", "how discrepancy weights are found", words="two-stage joint"
     )
 
+    def checked(self, item: Field[Any], value: Any) -> Any:
+        if not item.metadata.get("code"):
+            return super().checked(item, value)
+        if is_code(value):
+            return Own.of(item.name, value)
+        try:
+            return super().checked(item, value)
+        except InputError as error:
+            raise InputError(f"{error} Your own goes by its path, as file.py:name.") from None
+
+    @property
+    def has_other_head(self) -> bool:
+        """Whether a `tsl.Head` corrects the forecasts."""
+        return self.order != 0 and (isinstance(self.head, Own) or self.head in HEADS)
+
+    @property
+    def own_code(self) -> list[Own]:
+        values = (getattr(self, name, None) for name in TAKE_CODE)
+        return [value for value in values if isinstance(value, Own)]
+
+
+@dataclass(frozen=True)
+class Usual:
+    """What `auto` means for a kind of network."""
+
+    loss: str
+    lr: float
+    schedule: str
+
+
+SEQUENCE_TRAINING = Usual("squared", 0.004, "constant")
+
 
 @dataclass(frozen=True, kw_only=True)
 class TrainingOptions(HeadOptions):
     """How a network is built and trained."""
 
     hidden: int | str = option("auto", "width of the backbone", words="auto", between=(1, 10_000))
+    model_args: dict[str, Any] = field(
+        default_factory=dict,
+        metadata={"help": "keywords of your own model, or a network's depth, dropout and lookback"},
+    )
     linear_path: bool = option(False, "add a linear map beside the backbone")
     init: str = option("auto", "weight initialisation", words="auto standard xavier")
-    loss: str = option(
+    loss: str | Own = word_or_code(
         "auto",
         "training loss; the last four score the direction of the move",
-        words="auto squared absolute cross-entropy log hinge exponential",
+        "auto squared absolute cross-entropy log hinge exponential".split(),
     )
-    optimizer: str = option("adam", "optimiser", words="adam sgd momentum adagrad rmsprop natural")
+    optimizer: str | Own = word_or_code(
+        "adam", "optimiser", "adam adamw sgd momentum adagrad rmsprop natural".split()
+    )
     lr: float | str = option("auto", "learning rate", words="auto", between=(0.0, 1e30))
     schedule: str = option(
         "auto",
@@ -93,17 +150,27 @@ class TrainingOptions(HeadOptions):
     patience: int = option(4, "epochs without progress that end a phase", between=(1, 100_000))
     weight_backbone: bool = option(False, "use the discrepancy weights in the backbone's loss too")
 
-    def resolved(self, window: bool = False) -> Self:
-        """Return these options with `auto` replaced, for a window or a sequence backbone."""
-        usual: dict[str, Any] = {"loss": "squared", "lr": 0.004, "schedule": "constant"}
-        if window:
-            usual = {"loss": "absolute", "lr": 0.002, "schedule": "one-cycle"}
-        return replace(self, **{k: v for k, v in usual.items() if getattr(self, k) == "auto"})
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        try:
+            object.__setattr__(self, "model_args", json.loads(json.dumps(dict(self.model_args))))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"--model_args cannot be {self.model_args!r}; give a mapping of plain values, as "
+                "{depth: 2}."
+            ) from None
+
+    def resolved(self, usual: Usual = SEQUENCE_TRAINING) -> Self:
+        """Return these options with `auto` replaced. The user's optimiser has its own rate."""
+        values = {"loss": usual.loss, "schedule": usual.schedule}
+        rate = {} if isinstance(self.optimizer, Own) else {"lr": usual.lr}
+        chosen: dict[str, Any] = values | rate
+        return replace(self, **{k: v for k, v in chosen.items() if getattr(self, k) == "auto"})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(TrainingOptions, DataOptions, CorrectionOptions):
-    model: str = field(default="lstm", metadata={"help": "the forecaster", "words": CATALOGUE})
+    model: str | Own = word_or_code("lstm", "the forecaster", CATALOGUE)
     preset: str = option(
         "good", "how hard `auto` works; only `best` downloads a model", words="fast good best"
     )
@@ -117,6 +184,9 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
     ceiling: float | str = option("none", "highest forecast", words="none", between=(-1e100, 1e100))
     catch_up: bool = option(
         True, "learn from held-out rows once they are scored; false is the papers' protocol"
+    )
+    stale: float = option(
+        0.0, "share of the rows before the test that only update the fit", between=(0.0, 0.95)
     )
     window: int | str = option(
         "auto", "rows in the moving average", words="auto", between=(1, 10**6)
@@ -134,6 +204,7 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
     bidirectional: bool = option(False, "use a BiLSTM in the covariance model")
     budget: float = option(180.0, "rough limit in seconds on `--model auto`", between=(0.0, 1e9))
     pretrained: str = option("amazon/chronos-bolt-small", "hub name or folder of --model chronos")
+    fine_tune: bool = option(False, "train the pretrained model on the data")
     jobs: int | str = option(
         "auto",
         "processes for work that goes series by series; `auto` is all cores, `ray` a Ray cluster",
@@ -148,6 +219,7 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "trainer", as_plain(self.trainer))
         check_quantiles(self.quantiles)
         if (
             isinstance(self.floor, float)
@@ -160,8 +232,21 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
 
     @property
     def keeps_learning(self) -> bool:
-        """Whoever names an order, the fixed head or the papers' protocol gets their method."""
-        return self.order == "auto" and self.head != "fixed" and self.catch_up
+        """Whoever names an order, a fixed head or the papers' protocol gets their method."""
+        return self.order == "auto" and self.head in ("auto", "online") and self.catch_up
+
+    @property
+    def accelerator(self) -> str:
+        named = self.trainer.get("accelerator", "auto")
+        return named if isinstance(named, str) else "auto"
+
+    def split_points(self, rows: int) -> tuple[int, int]:
+        """A stale fit ends early. `Procedure` still scores it on the test rows alone."""
+        validation, test = super().split_points(rows)
+        if not self.stale:
+            return validation, test
+        fitted = max(int(test * (1 - self.stale)), min(test, FEWEST_BEFORE_TEST))
+        return self.validation_start(fitted), fitted
 
     def subset(self, group: type[Options]) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(group)}
@@ -169,6 +254,11 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class AuditSettings(CorrectionOptions, FileOptions):
+    head: str = option(
+        "auto",
+        "the paper's head, the one that keeps learning, or a choice",
+        words="auto fixed online",
+    )
     season: int | str = option(
         "auto", "seasonal period in steps; 1 for none", words="auto", between=(1, 100_000)
     )

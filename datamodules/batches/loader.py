@@ -1,7 +1,8 @@
 """Batches of segments. Slicing the flat arrays directly is far cheaper than a DataLoader."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +10,45 @@ import numpy as np
 from datamodules.batches.segments import ALIGNMENT, Batch, Segments
 
 FEWEST_STEPS = 12  # an epoch of a short series takes several passes, or validation would dominate
-WINDOWS = 512
-WINDOW_STEPS = 100
-EVALUATION_STEPS = 16_384  # time steps in a batch that needs no gradient
+SEGMENTS = 256
+FEWEST_TIMES = 32  # in a batch that has all series at each of its times
+
+
+@dataclass(frozen=True)
+class Diet:
+    """How much a kind of backbone is shown on a processor."""
+
+    windows: int = 512  # in a batch
+    window_batches: int = 100  # in an epoch
+    validated_windows: int = 2_048
+    solved_windows: int = 0  # that the head is solved on; 0 is all
+    evaluated_steps: int = 16_384  # in a batch that needs no gradient
+
+
+@dataclass(frozen=True)
+class Appetite:
+    """How many times as much as a processor a device takes at once."""
+
+    training: int = 1
+    evaluation: int = 1
+    is_gpu: bool = False  # so that batches are cut ahead of time, into memory that it can read
+
+    def served(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        return cut_ahead(batches) if self.is_gpu else batches
+
+
+def pinned(batch: Batch | None) -> Batch | None:
+    """From pinned memory, a copy to the GPU does not hold up the host."""
+    return batch and Batch(*(part.contiguous().pin_memory() for part in batch))
+
+
+def cut_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Cut each batch in a thread, while the one before it is in use."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(next, batches, None)
+        while batch := pinned(coming.result()):
+            coming = thread.submit(next, batches, None)
+            yield batch
 
 
 @dataclass(frozen=True)
@@ -24,25 +61,30 @@ class Sweep:
     rank: int = 0
     world: int = 1
     most: int = 0  # if set, only about this many segments, evenly spaced
+    appetite: Appetite = Appetite()
+    diet: Diet = Diet()
 
     @cached_property
     def cuts(self) -> np.ndarray:
         cuts = self.segments.cover(self.begin, self.end)
         return cuts[:: -(-len(cuts) // self.most) or 1] if self.most else cuts
 
+    def thinned(self, windows: int) -> "Sweep":
+        """Return about so many windows of it, or as many times if each has all series."""
+        return replace(self, most=windows // self.segments.shape.segment)
+
     @property
     def size(self) -> int:
         shape = self.segments.shape
-        return self.world * max(
-            1, EVALUATION_STEPS // (shape.segment + shape.burn_in + shape.horizon)
-        )
+        steps = (shape.segment + shape.burn_in + shape.horizon) * self.segments.series_per_cut
+        return self.world * max(1, self.appetite.evaluation * self.diet.evaluated_steps // steps)
 
     def __len__(self) -> int:
         return -(-len(self.cuts) // self.size)
 
     def __iter__(self) -> Iterator[Batch]:
-        for start in range(0, len(self.cuts), self.size):
-            yield self.share(self.cuts[start : start + self.size])
+        starts = range(0, len(self.cuts), self.size)
+        return self.appetite.served(self.share(self.cuts[at : at + self.size]) for at in starts)
 
     def share(self, cuts: np.ndarray) -> Batch:
         """Return this process's part. Processes keep in step, so none may go without a batch."""
@@ -59,25 +101,41 @@ class Shuffled:
     batch_size: int | str
     seed: int
     epoch: Callable[[], int]
-    windows: int = WINDOWS  # in a batch
 
     def plan(self) -> tuple[int, int]:
-        """Return the segments in a batch, and the batches in an epoch."""
+        """Return the cuts in a batch, and the batches in an epoch."""
         count, shape = len(self.sweep.cuts), self.sweep.segments.shape
         if self.batch_size == "full":
             return count, FEWEST_STEPS
+        size = min(self.usual_size() if self.batch_size == "auto" else int(self.batch_size), count)
         if shape.window:  # windows overlap, so an epoch is a fixed sample of them
-            usual = int(np.clip(count // 16, 64 // shape.segment, self.windows // shape.segment))
-            size = min(usual if self.batch_size == "auto" else int(self.batch_size), count)
-            return size, int(np.clip(4 * count // size, FEWEST_STEPS, WINDOW_STEPS))
-        usual = int(np.clip(count // 24, min(count, 12), 256))
-        size = usual if self.batch_size == "auto" else min(int(self.batch_size), count)
+            return size, int(
+                np.clip(4 * count // size, FEWEST_STEPS, self.sweep.diet.window_batches)
+            )
         return size, max(FEWEST_STEPS, -(-count // size))
+
+    def usual_size(self) -> int:
+        """Batches grow with the data, up to what the device takes."""
+        segments = self.sweep.segments
+        shape = segments.shape
+        count = len(self.sweep.cuts) * segments.series_per_cut
+        growth = self.sweep.appetite.training
+        if shape.window:
+            most = growth * self.sweep.diet.windows // shape.segment
+            size = np.clip(count // 16, 64 // shape.segment, most)
+        else:
+            size = np.clip(count // 24, min(count, 12), growth * SEGMENTS)
+        if segments.series_per_cut == 1:
+            return int(size)
+        return max(int(size) // segments.series_per_cut, -(-FEWEST_TIMES // shape.segment))
 
     def __len__(self) -> int:
         return self.plan()[1]
 
     def __iter__(self) -> Iterator[Batch]:
+        return self.sweep.appetite.served(self.batches())
+
+    def batches(self) -> Iterator[Batch]:
         sweep, (size, steps) = self.sweep, self.plan()
         random = np.random.default_rng([self.seed, self.epoch()])
         if sweep.segments.shape.segment == 1 and self.batch_size != "full":

@@ -33,6 +33,7 @@ class Batch(NamedTuple):
     scored: torch.Tensor  # (B, T, horizon): observed, in the split and after the burn-in
     series: torch.Tensor  # (B,)
     row: torch.Tensor  # (B, T): the place in the flat arrays
+    is_origin: torch.Tensor  # (B, T): in the split and after the burn-in, observed or not
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Shape:
     period: int = 1  # the shortest season, if the inputs reach back that far
     window: int = 0  # if set, a step's input is this many rows in place of the lags
     wide: bool = False  # and each of those rows has its covariates
+    bare: bool = False  # or there are no covariates at all
+    rescaled: bool = True  # a window is divided by its own spread, not by the normalisation's scale
 
     @property
     def memory(self) -> int:
@@ -90,6 +93,8 @@ class Segments:
 
     def __init__(self, tracks: Sequence[Track], units: np.ndarray, shape: Shape) -> None:
         self.shape, self.units = shape, units
+        # If set, where each series begins on one shared clock. A cut then takes all series.
+        self.phases: np.ndarray | None = None
         self.first = np.array([track.first for track in tracks])
         self.length = np.array([len(track) for track in tracks])
         self.offset = np.r_[0, np.cumsum(self.length + shape.horizon)]
@@ -122,9 +127,15 @@ class Segments:
     def features(self) -> int:
         others = (self.past, self.past, self.future, self.calendar)  # past ones with their changes
         shape, covariates = self.shape, sum(part.shape[1] for part in others)
+        if shape.bare:
+            return 2 * shape.window
         if shape.wide:
             return shape.window * (2 + covariates)
         return len(shape.lags) + 2 * shape.window + 1 + covariates
+
+    @property
+    def series_per_cut(self) -> int:
+        return 1 if self.phases is None else len(self.phases)
 
     def covariates(self, series: np.ndarray, local: np.ndarray) -> list[np.ndarray]:
         """Return what is known at these positions besides the values."""
@@ -156,7 +167,7 @@ class Segments:
     def window_inputs(
         self, series: np.ndarray, local: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        """Centre each window on its last value, and divide it by its mean absolute deviation."""
+        """Centre each window on `loc`, and divide it by its mean absolute deviation or `scale`."""
         length, row = self.shape.window, self.offset[series] + local
         loc, back = self.loc[row], np.arange(length, 0, -1)
         inside, count = (
@@ -165,12 +176,17 @@ class Segments:
         )
         values = (self.windows[0][row] - loc[..., None]) / self.units[series][..., None]
         values = np.where(inside, values, 0).astype(np.float32)
-        deviations = np.abs(values - values.sum(axis=-1, keepdims=True) / count) * inside
-        spread = np.maximum(deviations.sum(axis=-1, keepdims=True) / count, SMALLEST_SPREAD)
+        if self.shape.rescaled:
+            deviations = np.abs(values - values.sum(axis=-1, keepdims=True) / count) * inside
+            spread = np.maximum(deviations.sum(axis=-1, keepdims=True) / count, SMALLEST_SPREAD)
+        else:
+            spread = (self.scale[row] / self.units[series]).astype(np.float32)[..., None]
         parts, scale = (
             [values / spread, self.windows[1][row] & inside],
             spread[..., 0] * self.units[series],
         )
+        if self.shape.bare:
+            return parts, scale
         if self.shape.wide:
             rows = self.covariates(series[..., None], np.maximum(local[..., None] - back + 1, 0))
             table = np.concatenate([np.stack(parts, axis=-1), *rows], axis=-1, dtype=np.float32)
@@ -191,6 +207,10 @@ class Segments:
     def cover(self, begin: np.ndarray, end: np.ndarray, shift: np.ndarray | int = 0) -> np.ndarray:
         """Return (series, start) of the segments that cover positions begin..end - 1 of each."""
         size = self.shape.segment
+        if self.phases is not None:  # as one series on the shared clock
+            begin = (begin + self.phases).min(keepdims=True)
+            end = (end + self.phases).max(keepdims=True)
+            shift = np.ravel(shift)[:1]
         first = (begin + shift) // size
         counts = np.where(end > begin, (end - 1 + shift) // size - first + 1, 0)
         series = np.repeat(np.arange(len(counts)), counts)
@@ -198,18 +218,27 @@ class Segments:
         starts = (first[series] + index) * size - np.broadcast_to(shift, counts.shape)[series]
         return np.stack([series, starts], axis=1)
 
-    def holding(self, places: Sequence[np.ndarray]) -> np.ndarray:
-        """Return (series, start) of the segments that hold these places of each track."""
+    def holding(self, places: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cuts that hold these rising places of each track, and each place's number.
+
+        It counts along the cuts' segments.
+        """
         size = self.shape.segment
-        starts = [
-            np.unique((first + at) // size) * size
-            for first, at in zip(self.first, places, strict=True)
-        ]
-        series = np.repeat(np.arange(len(starts)), [len(part) for part in starts])
-        return np.stack([series, np.concatenate(starts)], axis=1)
+        series = np.repeat(np.arange(len(places)), [len(part) for part in places])
+        segment, step = np.divmod(self.first[series] + np.concatenate(places), size)
+        opens = (np.diff(series, prepend=-1) != 0) | (np.diff(segment, prepend=-1) != 0)
+        cuts = np.stack([series[opens], segment[opens] * size], axis=1)
+        return cuts, (opens.cumsum() - 1) * size + step
+
+    def of_every_series(self, cuts: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """Return each cut of the shared clock as one cut of each series."""
+        series = np.tile(np.arange(len(phases)), len(cuts))
+        return np.stack([series, (cuts[:, 1:] - phases).ravel()], axis=1)
 
     def batch(self, cuts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> Batch:
         """Return the segments at `cuts`, scoring the targets in rows begin..end - 1."""
+        if self.phases is not None:
+            cuts = self.of_every_series(cuts, self.phases)
         shape, series = self.shape, cuts[:, 0]
         first, length, offset, unit, begin, end = (
             values[series, None]
@@ -225,16 +254,20 @@ class Segments:
         parts, scale = (self.window_inputs if shape.window else self.lag_inputs)(
             series[:, None], local
         )
-        inputs = np.concatenate(parts, axis=2, dtype=np.float32).clip(-LARGEST_INPUT, LARGEST_INPUT)
+        inputs = np.concatenate(parts, axis=2, dtype=np.float32)
+        if shape.rescaled:
+            inputs.clip(-LARGEST_INPUT, LARGEST_INPUT, out=inputs)
 
         def by_step(values: np.ndarray) -> np.ndarray:
             return np.lib.stride_tricks.sliding_window_view(values, shape.horizon, axis=1)
 
         known = by_step(self.observed[wide] & (span < end)) & (position > 0)[..., None]
-        scored = known & (position >= np.maximum(begin, cuts[:, 1:]))[..., None]
+        is_origin = (position >= np.maximum(begin, cuts[:, 1:])) & (position < end)
+        scored = known & is_origin[..., None]
         target = np.where(known, (by_step(self.y[wide]) - loc[..., None]) / unit[..., None], 0)
         gain, previous = (scale / unit)[..., None], ((self.y[before] - loc) / unit)[..., None]
         floats = (
             a.astype(np.float32, copy=False) for a in (inputs, future, gain, target, previous)
         )
-        return Batch(*map(torch.from_numpy, (*floats, known[..., 0], scored, series.copy(), row)))
+        others = (known[..., 0], scored, series.copy(), row, is_origin)
+        return Batch(*map(torch.from_numpy, (*floats, *others)))

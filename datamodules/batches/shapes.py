@@ -1,8 +1,13 @@
 """What a backbone is shown: which lags, or how long a window."""
 
+import numpy as np
+
 from datamodules.batches.segments import ALIGNMENT, Shape
+from datamodules.errors import InputError
+from datamodules.numerics.arrays import IntArray
 from datamodules.options import DataOptions
 from datamodules.series.panel import Panel
+from datamodules.series.rows import Rows
 from datamodules.series.split import Split
 
 
@@ -20,7 +25,20 @@ def lag_shape(panel: Panel, split: Split, options: DataOptions, transform: str) 
     return Shape(tuple(sorted(lags)) if options.lags else (), *cut, min(seasons, default=1))
 
 
-def window_shape(panel: Panel, options: DataOptions, length: int, wide: bool, order: int) -> Shape:
+def window_shape(panel: Panel, options: DataOptions, length: int, order: int) -> Shape:
     """A head of some `order` needs runs of windows; without one they are drawn singly."""
     period = panel.period if panel.period <= length else 1
-    return Shape((), ALIGNMENT if order else 1, order, options.horizon, period, length, wide)
+    return Shape((), aligned(order) or 1, order, options.horizon, period, length)
+
+
+def phases_of(rows: Rows) -> IntArray:
+    """Return where each series begins among the times of all of them."""
+    times = np.unique(rows.on_rows(rows.time))
+    first = times.searchsorted(rows.time[rows.steps.starts])
+    last = times.searchsorted(rows.time[rows.steps.starts + rows.lengths - 1])
+    for name in rows.ids[last - first >= rows.lengths]:
+        raise InputError(
+            f'A model or head across series needs them on the same times, and "{name}" skips some '
+            "that others have; add those rows with empty values."
+        )
+    return first

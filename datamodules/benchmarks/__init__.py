@@ -11,6 +11,9 @@ BENCHMARKS = {  # the module that has a function of each name
     "berlin": "berlin",
     "yancheng": "yancheng",
     "etth1": "ett",
+    "etth2": "ett",
+    "ettm1": "ett",
+    "ettm2": "ett",
 }
 
 

@@ -4,7 +4,7 @@ So any state can be cut down to some series, joined with another, and stored as 
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, Generic, Self, TypeVar
 
@@ -183,6 +183,29 @@ class Subset(Stacked):
     def concat(cls, parts: Sequence[Self]) -> Self:
         states = [part.state for part in parts if part.state is not None]
         return cls(joined([part.present for part in parts]), joined(states) if states else None)
+
+
+Whole = TypeVar("Whole")
+
+
+@dataclass(frozen=True)
+class Shared(Stacked, Generic[Whole]):
+    """The state of series that read each other. Every part of it has the whole."""
+
+    places: IntArray  # of these series in the whole, or -1
+    whole: Whole
+    updates: int = 0  # tells the newest when parts are joined
+
+    def take(self, index: IntArray) -> Self:
+        return replace(self, places=self.places[index])
+
+    @classmethod
+    def concat(cls, parts: Sequence[Self]) -> Self:
+        newest = max(parts, key=lambda part: part.updates)
+        return replace(newest, places=np.concatenate([part.places for part in parts]))
+
+    def renewed(self, whole: Whole) -> Self:
+        return replace(self, whole=whole, updates=self.updates + 1)
 
 
 @dataclass(frozen=True)

@@ -95,6 +95,8 @@ class Loaded:
     @classmethod
     def of(cls, frame: pd.DataFrame, layout: Layout, options: DataOptions, name: str) -> "Loaded":
         frame = without_leading_gaps(in_time_order(frame, options.duplicates, name), name)
+        if options.rows_used:
+            frame = first_rows(frame, options.rows_used, name)
         same_series = same_as_next(frame.unique_id)
         limits.check_size(int((~same_series).sum()) + 1, limits.SERIES, "series", name)
         clock = infer_clock(frame.ds, same_series, options.gaps == "ignore")
@@ -181,6 +183,20 @@ def without_leading_gaps(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     if empty := set(frame.unique_id[~started].unique()) - set(frame.unique_id[started].unique()):
         log.warning(f"{name}: left out series with no values: {some(sorted(empty), 5)}.")
     return frame[started].reset_index(drop=True)
+
+
+def first_rows(frame: pd.DataFrame, rows: int, name: str) -> pd.DataFrame:
+    by_series = frame.groupby("unique_id", observed=True)
+    shortest = by_series.size().min()
+    if shortest < rows:
+        raise InputError(
+            f"{name}: --split counts {rows:,} rows, and a series has {shortest:,}; lower the "
+            "counts, or give shares, as 0.6,0.2."
+        )
+    first = by_series.head(rows).reset_index(drop=True)
+    if len(first) < len(frame):
+        log.warning(f"{name}: --split counts {rows:,} rows, so the later ones are left out.")
+    return first
 
 
 def can_teach(y: Ragged[Array]) -> BoolArray:

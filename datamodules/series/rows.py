@@ -207,6 +207,10 @@ class Rows(Sequence[Series]):
         """Return their places in an array that has every origin."""
         return origins.spans.each(self.origins.starts) + origins.values
 
+    def first_times(self, origins: Origins) -> IntArray:
+        """Return the time of the first step that each origin forecasts."""
+        return self.time[origins.spans.each(self.steps.starts) + origins.values]
+
     def ahead(self, by_step: np.ndarray, origins: Origins) -> np.ndarray:
         """Return (origins, horizon): the values on the steps that each origin forecasts."""
         if not origins.spans.total:

@@ -26,7 +26,12 @@ def lagged(errors: np.ndarray, order: int) -> np.ndarray:
     """
     padded = np.r_[np.full(order, np.nan), errors]
     lags = lag_matrix(padded, range(1, order + 1), np.arange(order, len(padded) + 1))
-    return np.where(np.logical_and.accumulate(~np.isnan(lags), axis=1), lags, 0.0)
+    return unbroken(lags)
+
+
+def unbroken(lags: np.ndarray) -> np.ndarray:
+    """Return errors that stand newest first, with 0 from a missing one back."""
+    return np.where(np.logical_and.accumulate(~np.isnan(lags), axis=-1), lags, 0.0)
 
 
 def correction(errors: np.ndarray, alpha: np.ndarray) -> np.ndarray:
@@ -163,6 +168,5 @@ def corrections(errors: Ragged[Array], alpha: Array, origins: Ragged[IntArray]) 
     newest = origins.spans.each(errors.spans.starts + order - 1) + origins.values
     for series, rows in origins.spans.alike():
         lags = errors.values[newest[rows][..., None] - np.arange(order)]
-        unbroken = np.logical_and.accumulate(~np.isnan(lags), axis=-1)
-        shifts[rows] = np.where(unbroken, lags, 0.0) @ alpha[series].mT
+        shifts[rows] = unbroken(lags) @ alpha[series].mT
     return shifts

@@ -15,8 +15,15 @@ class ClockworkRNN(nn.Module):
     makes t the series' own count.
     """
 
-    def __init__(self, features: int, outputs: int, hidden: int = 160) -> None:
+    def __init__(
+        self, features: int, outputs: int, hidden: int = 160, depth: int = 1, dropout: float = 0.0
+    ) -> None:
         super().__init__()
+        self.below: nn.Module = nn.Identity()
+        if depth > 1:
+            self.below = ClockworkRNN(features, hidden, hidden, depth - 1, dropout)
+            features = hidden
+        self.dropout = nn.Dropout(dropout)
         width = -(-hidden // len(PERIODS))
         self.cells = nn.ModuleList(
             nn.RNN(features + slower * width, width, batch_first=True)
@@ -26,10 +33,10 @@ class ClockworkRNN(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         states: list[Tensor] = []
-        heard = [x]
+        heard = [self.below(x)]
         for period, cell in zip(PERIODS, self.cells, strict=True):
             updates = cell(torch.cat([part[:, ::period] for part in heard], dim=2))[0]
             held = updates.unsqueeze(2).expand(-1, -1, period, -1).flatten(1, 2)[:, : x.shape[1]]
             states.append(held)
             heard.append(functional.pad(held, (0, 0, 1, -1)))
-        return self.readout(torch.cat(states, dim=2))
+        return self.readout(self.dropout(torch.cat(states, dim=2)))

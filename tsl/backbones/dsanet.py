@@ -31,12 +31,17 @@ class DSANet(nn.Module):
     square, so the inputs are first mixed into a few channels that take that role.
     """
 
-    def __init__(self, features: int, outputs: int, hidden: int = 12) -> None:
+    def __init__(
+        self, features: int, outputs: int, hidden: int = 12, depth: int = 1, dropout: float = 0.0
+    ) -> None:
         super().__init__()
         self.mix = nn.Linear(features, VARIABLES)
         self.whole = nn.Linear(WINDOW, hidden)  # convolutions over time, as maps of each window
         self.local = nn.Linear(LOCAL_KERNEL, hidden)
         self.attend_whole, self.attend_local = Attention(hidden), Attention(hidden)
+        self.deeper_whole = nn.Sequential(*(Attention(hidden) for _ in range(depth - 1)))
+        self.deeper_local = nn.Sequential(*(Attention(hidden) for _ in range(depth - 1)))
+        self.dropout = nn.Dropout(dropout)
         self.readout = nn.Linear(2 * VARIABLES * hidden + features, outputs)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -45,6 +50,8 @@ class DSANet(nn.Module):
         whole = self.whole(padded.unfold(1, WINDOW, 1)).relu()  # (batch, time, variables, hidden)
         local = self.local(padded.unfold(1, LOCAL_KERNEL, 1)).relu().permute(0, 3, 1, 2)
         local = functional.max_pool2d(local, (WINDOW - LOCAL_KERNEL + 1, 1), 1).permute(0, 2, 3, 1)
-        branches = self.attend_whole(whole.flatten(0, 1)), self.attend_local(local.flatten(0, 1))
+        whole = self.deeper_whole(self.attend_whole(whole.flatten(0, 1)))
+        local = self.deeper_local(self.attend_local(local.flatten(0, 1)))
+        branches = self.dropout(whole), self.dropout(local)
         # The readout's weights on x itself, which holds the lags, are the AR term.
         return self.readout(torch.cat([*(b.reshape(batch, time, -1) for b in branches), x], dim=2))

@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor, nn
 
-BLOCKS = 2
-
 
 class NBeats(nn.Module):
     """Each block forecasts, and takes what it has explained out of the window for the next.
@@ -12,17 +10,26 @@ class NBeats(nn.Module):
     The input is (..., features): the window's `length` values, then whatever else is known.
     """
 
-    def __init__(self, length: int, features: int, outputs: int, hidden: int = 160) -> None:
+    def __init__(
+        self,
+        length: int,
+        features: int,
+        outputs: int,
+        hidden: int = 160,
+        depth: int = 2,
+        dropout: float = 0.0,
+    ) -> None:
         super().__init__()
         self.length = length
         self.blocks = nn.ModuleList(
             nn.Sequential(
                 nn.Linear(features, hidden), nn.ReLU(), nn.Linear(hidden, hidden), nn.ReLU()
             )
-            for _ in range(BLOCKS)
+            for _ in range(depth)
         )
-        self.backcasts = nn.ModuleList(nn.Linear(hidden, length) for _ in range(BLOCKS - 1))
-        self.readout = nn.Linear(BLOCKS * hidden + length, outputs)
+        self.backcasts = nn.ModuleList(nn.Linear(hidden, length) for _ in range(depth - 1))
+        self.dropout = nn.Dropout(dropout)
+        self.readout = nn.Linear(depth * hidden + length, outputs)
 
     def forward(self, x: Tensor) -> Tensor:
         window, rest = x[..., : self.length], x[..., self.length :]
@@ -31,4 +38,4 @@ class NBeats(nn.Module):
             left = left - backcast(codes[-1])
             codes.append(block(torch.cat([left, rest], dim=-1)))
         # One layer over all blocks is the sum of their forecasts.
-        return self.readout(torch.cat([*codes, window], dim=-1))
+        return self.readout(torch.cat([*map(self.dropout, codes), window], dim=-1))

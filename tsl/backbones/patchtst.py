@@ -5,14 +5,21 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 PATCHES = 21  # at most
-LAYERS = 2
 HEADS = 2
 
 
 class PatchTST(nn.Module):
     """The input is (..., features): `length` values, their mask, then whatever else is known."""
 
-    def __init__(self, length: int, features: int, outputs: int, hidden: int = 16) -> None:
+    def __init__(
+        self,
+        length: int,
+        features: int,
+        outputs: int,
+        hidden: int = 16,
+        depth: int = 2,
+        dropout: float = 0.0,
+    ) -> None:
         super().__init__()
         self.length, self.patch = length, max(2, -(-length // PATCHES))
         count, width = -(-length // self.patch), -(-hidden // HEADS) * HEADS
@@ -21,9 +28,9 @@ class PatchTST(nn.Module):
         self.layers = nn.Sequential(
             *(
                 nn.TransformerEncoderLayer(
-                    width, HEADS, 4 * width, 0.0, "gelu", batch_first=True, norm_first=True
+                    width, HEADS, 4 * width, dropout, "gelu", batch_first=True, norm_first=True
                 )
-                for _ in range(LAYERS)
+                for _ in range(depth)
             )
         )
         self.readout = nn.Linear(count * width + features - 2 * length, outputs)

@@ -3,7 +3,6 @@
 from torch import Tensor, nn
 
 KERNEL = 2
-DILATIONS = (1, 2, 4)
 
 
 class Block(nn.Module):
@@ -23,12 +22,15 @@ class Block(nn.Module):
 
 
 class TCN(nn.Module):
-    def __init__(self, features: int, outputs: int, hidden: int = 10) -> None:
+    def __init__(
+        self, features: int, outputs: int, hidden: int = 10, depth: int = 3, dropout: float = 0.0
+    ) -> None:
         super().__init__()
         self.blocks = nn.Sequential(
-            *(Block(features if d == DILATIONS[0] else hidden, hidden, d) for d in DILATIONS)
+            *(Block(hidden if level else features, hidden, 2**level) for level in range(depth))
         )
+        self.dropout = nn.Dropout(dropout)
         self.readout = nn.Linear(hidden, outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.readout(self.blocks(x.transpose(1, 2)).transpose(1, 2))
+        return self.readout(self.dropout(self.blocks(x.transpose(1, 2)).transpose(1, 2)))

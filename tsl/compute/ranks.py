@@ -6,6 +6,7 @@ from typing import Any
 
 from datamodules.options import listed
 from tsl.catalogue import CATALOGUE
+from tsl.own_code import Own
 
 SPREADING = ("devices", "num_nodes", "strategy")
 
@@ -55,8 +56,12 @@ def alone(trainer: dict[str, Any]) -> dict[str, Any]:
 
 def shares_training(settings: Any) -> bool:
     """Say whether the processes train one network together. Otherwise the first does all."""
+    if not asks_for_several(settings.trainer):
+        return False
+    if isinstance(settings.model, Own):
+        return True
     names = listed(settings.members) if settings.model == "stack" else [settings.model]
-    entries = (CATALOGUE.get(name.partition("@")[0]) for name in names)
-    return asks_for_several(settings.trainer) and any(
-        entry and entry.supports.network for entry in entries
+    entries = filter(None, (CATALOGUE.get(name.partition("@")[0]) for name in names))
+    return any(
+        e.supports.network or (e.supports.pretrained and settings.fine_tune) for e in entries
     )

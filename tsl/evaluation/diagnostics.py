@@ -1,6 +1,6 @@
 """The numbers and figures that explain a model's errors in TensorBoard."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,6 +13,10 @@ from tsl.evaluation.findings import theory, typical
 from tsl.evaluation.outcome import Outcome
 
 MOST_SERIES = 5  # whose bounds are estimated
+
+
+def numbers_among(diagnostics: Mapping[str, object]) -> dict[str, float]:
+    return {name: value for name, value in diagnostics.items() if isinstance(value, int | float)}
 
 
 def alpha_scalars(outcomes: Sequence[Outcome]) -> dict[str, float]:

@@ -15,13 +15,13 @@ from datamodules.series.covariates import FEW_CODES
 from datamodules.series.panel import Panel
 from datamodules.series.rows import Rows
 from datamodules.series.split import Split
-from tsl.autoregression.head import ErrorHead
 from tsl.models.effect_regressions import MOST_SERIES, Regressions, whitened
 from tsl.models.interface import Estimator, FitContext, Model, Output, Request
 from tsl.models.logarithms import in_logs
 
 if TYPE_CHECKING:
-    from tsl.training.network import Backbone
+    from tsl.models.interface import TrainedHead
+    from tsl.own_code import Own
 
 FEWEST_CASES = 25  # of a flag in the first half of a series, for a flexible model to learn it
 LARGEST_LOG = 10.0
@@ -119,13 +119,13 @@ class WithEffects(Model):
         forecast = plain.times(ahead) if self.effects.multiplies else plain.plus(ahead)
         return Output(forecast, EffectsState(state.own, inner))
 
-    def trained_head(self) -> ErrorHead | None:
+    def trained_head(self) -> "TrainedHead | None":
         return self.model.trained_head()
 
     def reads_other_series(self) -> bool:
         return self.model.reads_other_series()
 
-    def with_backbone(self, backbone: "Backbone") -> "WithEffects":
+    def with_backbone(self, backbone: "Own") -> "WithEffects":
         return replace(self, model=self.model.with_backbone(backbone))
 
     def describe(self) -> str:

@@ -23,7 +23,10 @@ from tsl.autoregression.head import ErrorHead
 from tsl.uncertainty.forecast import Forecast
 
 if TYPE_CHECKING:
-    from tsl.training.network import Backbone
+    from tsl.heads.fitted import FittedHead
+    from tsl.own_code import Own
+
+    TrainedHead = ErrorHead | FittedHead
 
 EXAMINED_SERIES = 800  # that members are weighed on; more add little, since they share their shocks
 
@@ -73,7 +76,7 @@ class Model(ABC):
         """As `start`, of series that it has never seen, for those that it can serve."""
         return Subset.of_none(len(panel))
 
-    def trained_head(self) -> ErrorHead | None:
+    def trained_head(self) -> "TrainedHead | None":
         """Return the error head that was trained together with the model, if one was."""
         return None
 
@@ -87,7 +90,7 @@ class Model(ABC):
         """Return the weight of a member that joined after the calibration, and needs none."""
         return 0.0
 
-    def with_backbone(self, backbone: "Backbone") -> Self:
+    def with_backbone(self, backbone: "Own") -> Self:
         """Return the model with the user's own module, which a stored run cannot hold."""
         return self
 

@@ -2,17 +2,22 @@
 
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import TYPE_CHECKING
 
 from datamodules.errors import log
 from datamodules.series.panel import Panel
 from datamodules.series.split import Split
-from tsl.catalogue import CATALOGUE, SEQUENCE_NETWORK, WINDOW_NETWORK, Capabilities
+from tsl.catalogue import (
+    CATALOGUE,
+    FINE_TUNED,
+    OWN_JOINT,
+    OWN_SEQUENCE,
+    OWN_WINDOW,
+    Capabilities,
+    Entry,
+)
 from tsl.models.interface import Estimator
+from tsl.own_code import Own
 from tsl.settings import Settings
-
-if TYPE_CHECKING:
-    from tsl.training.network import Backbone
 
 
 @dataclass(frozen=True)
@@ -22,14 +27,25 @@ class Chosen:
     supports: Capabilities
 
 
+def entry_of(settings: Settings) -> Entry:
+    if isinstance(settings.model, Own):
+        from tsl.backbones.windowed import Windowed
+
+        code = settings.model.code
+        if isinstance(code, Windowed):
+            return OWN_JOINT if code.joint else OWN_WINDOW
+        return OWN_SEQUENCE
+    entry = CATALOGUE[settings.model]
+    return FINE_TUNED if settings.fine_tune and entry.supports.pretrained else entry
+
+
 def estimator_for(settings: Settings, **arguments: object) -> Estimator:
-    module, function = CATALOGUE[settings.model].estimator.split(":")
+    module, function = entry_of(settings).estimator.split(":")
     return getattr(import_module(module), function)(settings, **arguments)
 
 
-def shortfall(model: str, panel: Panel, split: Split) -> str | None:
-    """Return what the model needs and does not have, or None if it can be fitted."""
-    supports = CATALOGUE[model].supports
+def shortfall(supports: Capabilities, panel: Panel, split: Split) -> str | None:
+    """Return what a model needs and does not have, or None if it can be fitted."""
     horizon = panel.horizon
     rows = split.validation_starts(panel.series).tolist()
     needed = supports.least_rows + 2 * horizon if supports.pooled else supports.least_rows
@@ -41,21 +57,15 @@ def shortfall(model: str, panel: Panel, split: Split) -> str | None:
     return None
 
 
-def chosen_model(
-    settings: Settings, backbone: "Backbone | None", panel: Panel, split: Split
-) -> Chosen:
+def chosen_model(settings: Settings, panel: Panel, split: Split) -> Chosen:
     """Return the model that was asked for, or `auto` if the series are too short for it."""
-    lack = shortfall(settings.model, panel, split) if panel.series else None
+    supports = entry_of(settings).supports
+    lack = shortfall(supports, panel, split) if panel.series else None
     if lack:
-        asked = settings.model if backbone is None else "your module"
+        asked = "your module" if isinstance(settings.model, Own) else settings.model
         log.warning(
             f"Too short for {asked}, which needs {lack}; used the average of simpler models that "
             "`auto` picks."
         )
-        return chosen_model(replace(settings, model="auto"), None, panel, split)
-    if backbone is None:
-        return Chosen(settings.model, estimator_for(settings), CATALOGUE[settings.model].supports)
-    from tsl.training.network import takes_windows
-
-    supports = WINDOW_NETWORK if takes_windows(backbone) else SEQUENCE_NETWORK
-    return Chosen(settings.model, estimator_for(settings, backbone=backbone), supports)
+        return chosen_model(replace(settings, model="auto"), panel, split)
+    return Chosen(str(settings.model), estimator_for(settings), supports)

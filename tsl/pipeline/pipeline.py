@@ -14,7 +14,7 @@ from tsl.models.interface import Model, Occasion, Request
 from tsl.pipeline.stages.backbone import Backbone, BackboneState, guarded
 from tsl.pipeline.stages.cleaning import Cleaning, CleaningState
 from tsl.pipeline.stages.flow import Flow
-from tsl.pipeline.stages.heads import Head
+from tsl.pipeline.stages.heads import HeadStage
 from tsl.pipeline.stages.tracking import Tracking, TrackingState
 from tsl.pipeline.stages.watching import DriftWatch, Intervals
 from tsl.uncertainty.adapting import ConformalState
@@ -52,7 +52,7 @@ class Pipeline:
 
     cleaning: Cleaning
     model: Model
-    head: Head
+    head: HeadStage
     calibration: Calibration
     limits: Limits
     stride: int = 1  # of the origins in an update; with more than 1 the `head` is none

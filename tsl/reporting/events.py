@@ -14,7 +14,7 @@ from tensorboard.plugins.hparams.summary_v2 import HParam, Metric, hparams_confi
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
-from tsl.evaluation.diagnostics import SCALARS
+from tsl.evaluation.diagnostics import SCALARS, numbers_among
 from tsl.evaluation.overview import CARDS, tags_of
 from tsl.evaluation.plots import pacf_card, png_of, sampled
 from tsl.reporting.results import Results
@@ -55,6 +55,7 @@ def final_values(results: Results, with_overview: bool) -> Summary:
     metrics = results.metrics
     groups = {name: metrics[name] for name in ("test", "naive")}
     groups["horizon"] = metrics.get("horizon", {}).get("test", {})
+    groups["test_head"] = numbers_among(metrics.get("head_diagnostics", {}))
     for tag, scalars in SCALARS.items():
         values = scalars(results.outcomes if tag == "alarms" else sampled(results.outcomes))
         groups[f"test_{tag}"] = values

@@ -10,6 +10,7 @@ import pandas as pd
 
 from datamodules.numerics.stacked import Ragged, objects
 from datamodules.series.edges import Histories, Observations
+from tsl.catalogue import HEADS
 from tsl.evaluation.events import alarms_of
 from tsl.evaluation.findings import (
     change,
@@ -56,7 +57,8 @@ class Results:
             return []
         named = {"model (order 0)": metrics["test"]}
         if self.head:
-            named = {f"with {self.head}": metrics["test"], "head taken off": metrics["backbone"]}
+            alone = "its backbone alone" if self.leans_on_head else "without the head"
+            named = {f"with {self.head}": metrics["test"], alone: metrics["backbone"]}
         one_step = score_rows(named | {"Naive": metrics["naive"]})
         return [horizon_table(metrics["horizon"]), one_step] if "horizon" in metrics else [one_step]
 
@@ -66,10 +68,18 @@ class Results:
         metrics = self.metrics
         if metrics.get("head") == "online":
             return "the online head"
+        if metrics.get("head", "fixed") != "fixed":
+            name = metrics["head"].rpartition(":")[2].strip("<>").removesuffix(" from Python")
+            return f"the {name.upper() if name in HEADS else name} head"
         if metrics["order"]:
             return f"the head (order {metrics['order']})"
         corrected, alone = (metrics[name]["mse"] for name in ("test", "backbone"))
         return "" if np.isclose(corrected, alone, rtol=NOTICEABLE, atol=0) else "the tracking head"
+
+    @property
+    def leans_on_head(self) -> bool:
+        """Whether the backbone may have been trained with its head. Older runs do not say."""
+        return self.metrics.get("trained_in_turns", True)
 
     @property
     def accuracy(self) -> list[str]:
@@ -98,11 +108,15 @@ class Results:
         if test is None:
             return []
         sentences = [f"One step ahead, the test MSE is {change(test, naive)} Naive's."]
-        if self.head:
+        if self.head and self.leans_on_head:
             sentences.append(
-                f"It is {change(test, backbone)} the same backbone's with its error head taken off."
+                "A backbone that trains with its head leans on it, so its score alone does not "
+                "show the head's gain; a run with --order 0 does."
             )
-        return [*sentences, whiteness_sentence(metrics["test"])]
+        elif self.head:
+            sentences.append(f"It is {change(test, backbone)} the same model's without the head.")
+        found = head_sentence(metrics.get("head_diagnostics", {}))
+        return [*sentences, *found, whiteness_sentence(metrics["test"])]
 
     @property
     def summary(self) -> str:
@@ -115,7 +129,7 @@ class Results:
 
 
 def results_of(
-    tested: Backtest, predictor: Predictor, description: str, notes: list[str]
+    tested: Backtest, predictor: Predictor, description: str, notes: list[str], ignored: list[str]
 ) -> Results:
     rows = tested.predictions
     outcomes = tested.outcomes
@@ -125,10 +139,13 @@ def results_of(
         f"{level:g}": finite(rows.y.between(rows[f"lo-{level:g}"], rows[f"hi-{level:g}"]).mean())
         for level in pipeline.calibration.levels
     }
+    diagnostics = pipeline.head.diagnostics()
     metrics = {
         "format_version": FORMAT_VERSION,
-        "order": len(outcomes[0].alpha),
+        "order": diagnostics.get("order", len(outcomes[0].alpha)),
         "head": pipeline.head.name,
+        "head_diagnostics": diagnostics,
+        "trained_in_turns": tested.in_turns,
         "horizon": tested.horizon.summary,
         "test": asdict(score(outcomes, "after")),
         "naive": asdict(score(outcomes, "naive_errors")),
@@ -147,8 +164,18 @@ def results_of(
         "theory": theory(typical(outcomes)),
         "alarms": alarms_of(outcomes, predictor.schema.clock),
         "notes": list(notes),
+        "ignored": ignored,
     }
     return Results(metrics, rows, outcomes)
+
+
+def head_sentence(diagnostics: dict[str, Any]) -> list[str]:
+    numbers = [
+        f"{name.replace('_', ' ')} {number(value)}"
+        for name, value in diagnostics.items()
+        if isinstance(value, int | float)
+    ]
+    return [f"The head found: {', '.join(numbers)}."] if numbers else []
 
 
 def horizon_table(scores: dict[str, Any]) -> list[list[str]]:

@@ -1,7 +1,7 @@
 """A run's settings as they are stored, and how far stored ones are trusted."""
 
 import re
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,8 @@ import yaml
 from datamodules.benchmarks import BENCHMARKS
 from datamodules.errors import InputError, log
 from datamodules.writing import write_text
-from tsl.settings import Settings
+from tsl.own_code import Own, is_code
+from tsl.settings import TAKE_CODE, Settings
 
 # Lightning's Trainer builds any class that an argument names, and a run may come from a stranger.
 # So a stored run passes on only these, and only as numbers, switches or plain words.
@@ -30,7 +31,8 @@ def config_of(source: str | None, settings: Settings) -> dict[str, Any]:
     """Return the content of config.yaml. A path is made absolute, so that it holds anywhere."""
     if source is not None and source not in BENCHMARKS:
         source = str(Path(source).expanduser().resolve())
-    values = {"data": source, "model": settings.model} | asdict(settings)
+    values = {"data": source, "model": settings.model} | settings.subset(Settings)
+    values |= {own.flag: own.name for own in settings.own_code}
     values["trainer"] = {k: v for k, v in settings.trainer.items() if is_plain(v)}
     return {
         key: list(value) if isinstance(value, tuple) else value for key, value in values.items()
@@ -59,6 +61,27 @@ def read_config(folder: Path) -> dict[str, Any]:
         ) from None
     Settings.check_names(config.keys() - {"data"})
     return config
+
+
+def unimported(config: dict[str, Any]) -> dict[str, Any]:
+    """Return stored settings in which the user's own code has its name alone."""
+    named = [flag for flag in TAKE_CODE if is_code(config.get(flag))]
+    return config | {flag: Own(flag, config[flag]) for flag in named}
+
+
+def with_own_code(settings: Settings, given: dict[str, Any]) -> Settings:
+    """Return a stored run's settings with the code that the user has given again, by flag."""
+    for flag, code in given.items():
+        # Runs up to format 3 recorded a user's module as the default model.
+        may_be_own = isinstance(getattr(settings, flag), Own) or (
+            flag == "model" and settings.model == Settings.model
+        )
+        if not (may_be_own and is_code(code)):
+            raise InputError(
+                f"--{flag} {code} cannot change a stored run, whose {flag} is "
+                f"{getattr(settings, flag)}; it only gives a run's own code again."
+            )
+    return replace(settings, **given)
 
 
 def is_harmless(name: str, value: object) -> bool:

@@ -14,9 +14,11 @@ import pandas as pd
 from datamodules.errors import InputError
 from datamodules.writing import write_csv, write_json, write_text
 from tsl.catalogue import CATALOGUE
+from tsl.own_code import Own
+from tsl.pipeline.pipeline import Pipeline
 from tsl.runs.archive import Revision, check_unchanged, read_archive, write_archive
 from tsl.runs.backtests import KeptResults, results_from
-from tsl.runs.config import write_config
+from tsl.runs.config import unimported, with_own_code, write_config
 from tsl.runs.folder import (
     CORRECTOR,
     FORECASTER,
@@ -119,7 +121,8 @@ def reported(run: Run, forecast: pd.DataFrame, folder: Path, trained_now: bool) 
     from tsl.reporting.report import Section, run_report
 
     model = run.predictor.pipeline.model
-    costly = CATALOGUE[run.settings.model].supports.pretrained or bool(model.pretrained_share())
+    entry = CATALOGUE.get(str(run.settings.model))
+    costly = bool((entry and entry.supports.pretrained) or model.pretrained_share())
     results = run.results
     sample = run.shards[0].state()
     outlook = Outlook.of(run.predictor, sample, run.are_active(sample.edges.ids), results, costly)
@@ -132,7 +135,8 @@ def reported(run: Run, forecast: pd.DataFrame, folder: Path, trained_now: bool) 
     return run_report(section, results.metrics, run.predictor.schema.clock)
 
 
-def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
+def load_run(folder: Path, own_code: dict[str, Any]) -> tuple[Run, Revision]:
+    """`own_code` is what the user gives again, by flag."""
     path = archive_in(folder, FORECASTER)
     if path is None:
         way_out = "name a folder that tsl train wrote"
@@ -143,10 +147,9 @@ def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
     config = json.loads(parts["config"])
     source = config.pop("data")
     Settings.check_names(config)
+    settings = with_own_code(Settings(**unimported(config)), own_code)
     predictor = parts["predictor"]
-    if backbone is not None:
-        model = predictor.pipeline.model.with_backbone(backbone)
-        predictor = replace(predictor, pipeline=replace(predictor.pipeline, model=model))
+    predictor = replace(predictor, pipeline=with_code_of(settings, predictor.pipeline))
     shards = parts["shards"]
     if len(shards) == 1:
         shards = (Shard(shards[0].ends, shards[0].state()),)
@@ -155,8 +158,16 @@ def load_run(folder: Path, backbone: Any) -> tuple[Run, Revision]:
     backtest = KeptResults(metrics, predictor.schema, results)
     life = {name: parts[name] for name in SINCE_THE_FIT if name in parts}
     log = parts.get("log", Log()).found_in(folder)
-    run = Run(source, Settings(**config), predictor, shards, backtest, log=log, **life)
+    run = Run(source, settings, predictor, shards, backtest, log=log, **life)
     return run, Revision((folder / FORECASTER).resolve(), checksums)
+
+
+def with_code_of(settings: Settings, pipeline: Pipeline) -> Pipeline:
+    if isinstance(settings.model, Own):
+        pipeline = replace(pipeline, model=pipeline.model.with_backbone(settings.model))
+    if isinstance(settings.head, Own) and settings.head.given is not None:
+        pipeline = replace(pipeline, head=pipeline.head.with_code_of(settings))
+    return pipeline
 
 
 def read_with_shard_files(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:

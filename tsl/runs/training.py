@@ -118,7 +118,7 @@ def check_resumable(workplace: Path, config: dict[str, Any], panel: Panel) -> No
 
 def has_other_rows(folder: Path, panel: Panel) -> bool:
     """Say whether the stored run ends elsewhere than the panel does, as it will after an update."""
-    run, _ = load_run(folder, backbone=None)
+    run, _ = load_run(folder, {})
     ends = run.shards[0].ends
     stored = dict(zip(ends.ids, ends.time, strict=True))
     return stored != dict(zip(panel.edges.ids, panel.edges.last.time, strict=True))

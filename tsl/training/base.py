@@ -1,134 +1,161 @@
 """All that the LightningModule needs besides its algorithm: building, testing and checkpoints."""
 
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from datamodules.base import SeriesDataModule
 from datamodules.batches.loader import Sweep
-from datamodules.batches.segments import Batch, Shape
-from datamodules.batches.shapes import window_shape
+from datamodules.batches.segments import Batch
+from datamodules.batches.shapes import aligned, window_shape
 from datamodules.errors import InputError
 from datamodules.series.seasons import WINDOW_SPANS, window_length
 from tsl.autoregression.fit import Sums
 from tsl.autoregression.head import ErrorHead, head_of
 from tsl.autoregression.weighting import Recency
-from tsl.backbones.windowed import Windowed
+from tsl.compute.gpu import appetite_of
 from tsl.evaluation.outcome import Outcome
 from tsl.format import FORMAT_VERSION, check_version
 from tsl.settings import TrainingOptions
+from tsl.training.blueprint import Blueprint, Sizes
 from tsl.training.descent import ManualDescent
 from tsl.training.devices import float64_device
 from tsl.training.metrics import HeldOutScores
-from tsl.training.network import Backbone, Network, Sizes, takes_windows
+from tsl.training.network import Network, Outputs
 from tsl.training.optimisers import unfused
+from tsl.training.other_head import HeadInTurns
 from tsl.training.passes import Pass
+from tsl.training.predicting import forecast_frame
 from tsl.training.record import Weighting, outcomes_of
 from tsl.training.view import View, plain, restored
 
 SPREAD_WINDOWS = 1_000  # that set the scale of each step's output
-PATCHTST_WINDOWS = 128  # in a batch; attention costs far more for each
 
 
 class BackboneWithHead(ManualDescent):
     alpha: Tensor  # (series, horizon, highest order)
     order: Tensor
 
-    def __init__(self, backbone: Backbone, options: TrainingOptions) -> None:
+    def __init__(self, blueprint: Blueprint, options: TrainingOptions) -> None:
         super().__init__(options)
-        self.recipe = (backbone,)  # in a tuple, so that a module is registered once only
+        self.blueprint = blueprint
+        self.other_head = HeadInTurns(options) if options.has_other_head else None
         self.sizes: Sizes | None = None
-        self.warming_up = options.warmup != 0
+        self.warming_up = options.warmup != 0 and not blueprint.pretrained
         self.weighting = Weighting()
-        self.view: Callable[[SeriesDataModule], View] | None = (
-            None  # of the data that it learnt from
-        )
+        self.view: Callable[[SeriesDataModule], View] | None = None  # of the data it learnt from
         self.keeps_training_errors = options.weighting != "uniform"  # callbacks may ask too
+        self.lags = 0  # `order` as a number, since reading a tensor would wait for its device
+        self.register_load_state_dict_post_hook(read_order)
+
+    @abstractmethod
+    def corrected(self, batch: Batch, forecast: Outputs) -> Outputs: ...
 
     def build(self, sizes: Sizes, series: int) -> None:
         self.sizes = sizes
-        self.network = Network(self.recipe[0], sizes, self.options.init)
-        highest = max(self.options.orders)
+        self.network = Network(self.blueprint, sizes, self.options.init)
+        highest = 0 if self.other_head else max(self.options.orders)
         self.register_buffer("alpha", torch.zeros(series, sizes.horizon, highest))
         self.register_buffer("order", torch.tensor(0))
         if self.options.warmup == 0:  # the paper's start
-            self.order.fill_(1 if self.options.order == "auto" else highest)
-            self.alpha[..., : self.order].uniform_(-1, 1)
+            self.set_order(min(1, highest) if self.options.order == "auto" else highest)
+            self.alpha[..., : self.lags].uniform_(-1, 1)
+
+    def set_order(self, order: int) -> None:
+        self.lags = order
+        self.order.fill_(order)
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, SeriesDataModule):
             raise InputError("ErrorCorrected needs its data as a tsl DataModule; pass datamodule=.")
         self.attach(data)
+        data.appetite = appetite_of(self.trainer.strategy.root_device)
 
     def attach(self, data: SeriesDataModule, spans: float = WINDOW_SPANS) -> None:
-        """Have the data cut as the backbone needs it, and build the backbone to fit."""
-        backbone = self.recipe[0]
+        """Have the data cut as the backbone and the head need it, and build the backbone to fit."""
         if getattr(self, "data", None) is not data:
-            if self.view is not None:
-                data.serve(*self.view(data))
-            elif takes_windows(backbone):
-                data.serve(self.window_shape(data, spans), "diff")
-        if backbone == "patchtst":
-            data.windows = PATCHTST_WINDOWS
+            self.choose_view(data, spans)
+        data.diet = self.blueprint.diet
+        if self.blueprint.is_joint or (self.other_head and self.other_head.head.across_series):
+            data.put_in_step()
         self.data = data
         if self.sizes is None:
             self.build_for(data)
         self.errors = np.full(data.segments.offset[-1], np.nan, np.float32)  # one step, by row
+        self.errors_left = self.errors.copy() if self.other_head else None  # after that head
 
-    def window_shape(self, data: SeriesDataModule, spans: float) -> Shape:
-        backbone = self.recipe[0]
-        panel = data.panel
-        if isinstance(backbone, Windowed):
-            length = backbone.length
-        else:
+    def choose_view(self, data: SeriesDataModule, spans: float) -> None:
+        blueprint = self.blueprint
+        lags = self.other_head.head.lags if self.other_head else max(self.options.orders)
+        if self.view is not None:
+            data.serve(*self.view(data))
+        elif blueprint.takes_windows:
+            panel = data.panel
             rows = int(data.validation_starts.max()) - data.horizon // 2
-            length = window_length(data.horizon, panel.seasons or (panel.period,), rows, spans)
-        wide = isinstance(backbone, Windowed)
-        return window_shape(panel, data.options, length, wide, max(self.options.orders))
+            usual = window_length(data.horizon, panel.seasons or (panel.period,), rows, spans)
+            shape = window_shape(panel, data.options, blueprint.lookback or usual, lags)
+            data.serve(*blueprint.view_of(shape, data.options.transform))
+        elif self.other_head or blueprint.lookback:
+            burn_in = max(data.options.burn_in, aligned(lags))
+            data.serve_lags(blueprint.lookback or data.options.lags, burn_in)
 
     def build_for(self, data: SeriesDataModule) -> None:
+        shape = data.shape
         sizes = Sizes(
             features=data.features,
-            future=data.segments.future.shape[1],
+            future=0 if shape.bare else data.segments.future.shape[1],
             horizon=data.horizon,
             hidden=self.options.hidden,
             linear_path=self.options.linear_path,
-            window=data.shape.window,
+            window=shape.window,
+            series=len(data.panel.series) if self.blueprint.is_joint else 0,
         )
         self.build(sizes, len(data.panel.series))
-        stops = data.validation_starts
-        most = SPREAD_WINDOWS if data.shape.window else 0
-        sample = Sweep(data.segments, np.zeros_like(stops), stops, most=most)
-        self.network.match_spread(next(iter(sample)))
+        if shape.rescaled:  # otherwise the outputs are in the units of the inputs
+            stops = data.validation_starts
+            most = SPREAD_WINDOWS if shape.window else 0
+            sample = Sweep(data.segments, np.zeros_like(stops), stops, most=most)
+            self.network.match_spread(next(iter(sample)))
 
-    def forward(self, batch: Batch) -> Tensor:
-        """Return the backbone's forecasts, (B, T, horizon), in alpha's precision."""
+    def outputs(self, batch: Batch) -> Outputs:
+        """Return the backbone's forecasts in alpha's precision."""
         if self.device.type == "cpu" and torch.is_autocast_enabled("cpu"):
             with unfused():  # oneDNN's recurrent kernels lack bf16 on most processors
                 return self.network(batch).to(self.alpha.dtype)
         return self.network(batch).to(self.alpha.dtype)
 
+    def forward(self, batch: Batch) -> Tensor:
+        """Return the backbone's point forecasts, (B, T, horizon)."""
+        return self.outputs(batch).point
+
     def head(self) -> ErrorHead:
         names = [one.id for one in self.data.panel.series]
-        return head_of(names, self.alpha.cpu().numpy(), int(self.order), self.weighting.recency)
+        return head_of(names, self.alpha.cpu().numpy(), self.lags, self.weighting.recency)
 
     def new_pass(self) -> Pass:
         return Pass(Sums.zeros(*self.alpha.shape), self.finite_sum)
 
     def on_test_epoch_start(self) -> None:
         self.tested = self.new_pass()
+        self.tested_left = self.new_pass()
 
     def test_step(self, batch: Batch, index: int) -> None:
-        self.tested.add(batch, self(batch), batch.scored)
+        forecast = self.outputs(batch)
+        self.tested.add(batch, forecast.point, batch.scored)
+        self.tested_left.add(batch, self.corrected(batch, forecast).point, batch.scored)
 
     def on_test_epoch_end(self) -> None:
         self.tested.write_errors(self.errors)
+        if self.errors_left is not None:
+            self.tested_left.write_errors(self.errors_left)
         mine = range(self.global_rank, len(self.alpha), self.trainer.world_size)
         outcomes = self.outcomes(mine, "test")
         for group, which in (("test", "after"), ("naive", "naive_errors")):
@@ -136,8 +163,21 @@ class BackboneWithHead(ManualDescent):
             scores.update(outcomes)
             self.log_dict({f"{group}/{name}": value for name, value in scores.compute().items()})
 
+    def predict_step(self, batch: Batch, index: int) -> pd.DataFrame:
+        forecast = self.outputs(batch)
+        corrected = self.corrected(batch, forecast)
+        return forecast_frame(self.data, batch, corrected, forecast.point, self.blueprint.quantiles)
+
     def outcomes(self, which: range, split: str = "validation") -> list[Outcome]:
-        return outcomes_of(self.errors, self.data, self.head(), self.weighting, which, split)
+        outcomes = outcomes_of(self.errors, self.data, self.head(), self.weighting, which, split)
+        if self.errors_left is None:
+            return outcomes
+        segments = self.data.segments
+        left = (self.errors_left[segments.rows_of(i)] * segments.units[i] for i in which)
+        return [
+            replace(outcome, corrected=errors[: len(outcome.y)])
+            for outcome, errors in zip(outcomes, left, strict=True)
+        ]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = FORMAT_VERSION
@@ -154,3 +194,7 @@ class BackboneWithHead(ManualDescent):
         self.warming_up = state["warming_up"]
         recency = state["recency"] and Recency(**state["recency"])
         self.weighting = Weighting(state["weights"], recency, state["recency_chosen"])
+
+
+def read_order(module: BackboneWithHead, unmatched_keys: object) -> None:
+    module.lags = int(module.order)

@@ -11,10 +11,12 @@ from torch.optim.lr_scheduler import OneCycleLR, ReduceLROnPlateau
 
 from datamodules.base import SeriesDataModule
 from datamodules.errors import InputError
+from tsl.own_code import Own
 from tsl.settings import TrainingOptions
-from tsl.training.optimisers import OPTIMISERS, SCHEDULES, precondition, unfused
+from tsl.training.optimisers import OPTIMISERS, SCHEDULES, own_optimiser, precondition, unfused
 
 PRIOR_PRECISION = 5.0  # of the weights, for `--weight_decay auto`
+DECOUPLED_DECAY = 0.01  # and under AdamW, as torch has it
 
 
 class ManualDescent(LightningModule):
@@ -26,6 +28,7 @@ class ManualDescent(LightningModule):
         self.automatic_optimization = False
         self.clip, self.clip_algorithm = options.clip, "norm"
         self.epoch_losses: list[Tensor] = []
+        self.rate_share = 1.0  # of the learning rate, for a fit that goes on from another
 
     def take_over_clipping(self) -> None:
         """Lightning refuses `gradient_clip_val` under manual optimisation, so it is moved here."""
@@ -68,8 +71,7 @@ class ManualDescent(LightningModule):
             )
             self.epoch_losses = []
             self.log("train_loss", loss[0], sync_dist=processes > 1)
-            for group in self.trainer.optimizers[0].param_groups:
-                group["weight_decay"] = self.decay(float(loss[0]))
+            self.set_decay(self.trainer.optimizers[0], float(loss[0]))
         schedule: Any = self.lr_schedulers()
         if isinstance(schedule, ReduceLROnPlateau):
             schedule.step(val_loss)
@@ -86,24 +88,45 @@ class ManualDescent(LightningModule):
         if not np.isfinite(values).all():
             raise InputError(
                 f"The loss stopped being a number in epoch {self.current_epoch + 1}; lower --lr "
-                f"(now {self.options.lr:g}), set --clip, or try another --transform."
+                f"(now {self.options.lr}), set --clip, or try another --transform."
             )
         return values
 
-    def decay(self, loss: float) -> float:
-        """Return the optimiser's weight decay. `auto` is a fixed Gaussian prior on the weights."""
-        if self.options.weight_decay != "auto":
-            return 2 * float(self.options.weight_decay)
+    def decay(self, loss: float) -> float | None:
+        """Return the optimiser's weight decay. `auto` is a fixed Gaussian prior on the weights.
+
+        AdamW's is no penalty on the loss, and the user's own optimiser may have its own.
+        """
+        optimizer, asked = self.options.optimizer, self.options.weight_decay
+        if isinstance(optimizer, Own):
+            return None if asked == "auto" else float(asked)
+        if optimizer == "adamw":
+            return DECOUPLED_DECAY if asked == "auto" else float(asked)
+        if asked != "auto":
+            return 2 * float(asked)
         return PRIOR_PRECISION * loss / float(self.data.validation_starts.sum())
+
+    def set_decay(self, optimiser: torch.optim.Optimizer, loss: float) -> None:
+        if (decay := self.decay(loss)) is not None:
+            for group in optimiser.param_groups:
+                group["weight_decay"] = decay
+
+    def new_optimiser(self) -> torch.optim.Optimizer:
+        named = self.options.optimizer
+        if isinstance(named, Own):
+            return own_optimiser(named, list(self.parameters()))
+        # Fused Adam unscales gradients itself, which is too late for clipping.
+        scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
+        fused = {"fused": True} if named in ("adam", "adamw") and not scaled else {}
+        return OPTIMISERS[named](self.parameters(), **fused)
 
     def configure_optimizers(self) -> Any:
         options = self.options
-        # Fused Adam unscales gradients itself, which is too late for clipping.
-        scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
-        fused = {"fused": True} if options.optimizer == "adam" and not scaled else {}
-        optimiser = OPTIMISERS[options.optimizer](
-            self.parameters(), lr=options.lr, weight_decay=self.decay(1.0), **fused
-        )
+        optimiser = self.new_optimiser()
+        self.set_decay(optimiser, 1.0)
+        for group in optimiser.param_groups:
+            rate = group["lr"] if options.lr == "auto" else float(options.lr)
+            group["lr"] = self.rate_share * rate
         if options.schedule == "constant":
             return optimiser
         if options.schedule == "one-cycle":
@@ -112,7 +135,7 @@ class ManualDescent(LightningModule):
             return [optimiser], [
                 OneCycleLR(
                     optimiser,
-                    float(options.lr),
+                    [group["lr"] for group in optimiser.param_groups],
                     max(steps, 20),
                     pct_start=0.15,
                     cycle_momentum=False,

@@ -21,11 +21,6 @@ SHARDING = ("fsdp", "deepspeed", "model_parallel", "xla")
 PARTIAL_RUNS = ("fast_dev_run", "overfit_batches", "barebones")
 
 
-def gpus_present() -> bool:
-    """Counting asks the driver's library. `is_available` starts CUDA, after which none may fork."""
-    return torch.cuda.device_count() > 0
-
-
 def compute_capabilities() -> list[float]:
     query = ["nvidia-smi", "--query-gpu=compute_cap", "--format=csv,noheader"]
     try:

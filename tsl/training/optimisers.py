@@ -9,8 +9,12 @@ from torch import Tensor, nn, optim
 from torch.nn.utils import parameters_to_vector
 from torch.optim import lr_scheduler
 
+from datamodules.errors import InputError
+from tsl.own_code import Own, cause_of
+
 OPTIMISERS: dict[str, Callable[..., optim.Optimizer]] = {
     "adam": optim.Adam,
+    "adamw": optim.AdamW,
     "sgd": optim.SGD,
     "momentum": partial(optim.SGD, momentum=0.9),
     "adagrad": optim.Adagrad,
@@ -24,6 +28,24 @@ SCHEDULES: dict[str, Callable[[optim.Optimizer, int], lr_scheduler.LRScheduler]]
     "plateau": lambda optimiser, epochs: lr_scheduler.ReduceLROnPlateau(optimiser, "min", 0.5, 1),
 }
 CONJUGATE_STEPS = 30
+
+
+def own_optimiser(own: Own, parameters: list[nn.Parameter]) -> optim.Optimizer:
+    try:
+        optimiser = own.code(parameters)
+    except Exception as error:  # whatever the user's code raises
+        raise InputError(
+            f"--optimizer {own} failed ({cause_of(error)}); it must take the parameters alone."
+        ) from error
+    if not isinstance(optimiser, optim.Optimizer):
+        raise InputError(
+            f"--optimizer {own} gave {type(optimiser).__name__}; return a torch.optim.Optimizer."
+        )
+    if isinstance(optimiser, optim.LBFGS):
+        raise InputError(
+            f"--optimizer {own} scores each batch many times; use one that steps on a gradient."
+        )
+    return optimiser
 
 
 @contextmanager

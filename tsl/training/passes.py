@@ -49,6 +49,24 @@ class Pass:
         np.copyto(into, errors, where=seen > 0)
 
 
+class ErrorsByRow:
+    """The errors of every step, from the origin before each row of the flat arrays."""
+
+    def __init__(self, rows: int, horizon: int) -> None:
+        self.errors = np.zeros((rows, horizon))
+        self.seen = np.zeros((rows, horizon))
+
+    def add(self, batch: Batch, forecast: Tensor) -> None:
+        origins = batch.scored.any(dim=2)
+        rows = batch.row[origins].cpu().numpy()
+        self.errors[rows] = (batch.target - forecast)[origins].cpu().numpy()
+        self.seen[rows] = batch.scored[origins].cpu().numpy()
+
+    def total(self, reduce: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return those of all processes, and NaN where none was scored."""
+        return np.where(reduce(self.seen) > 0, reduce(self.errors), np.nan)
+
+
 def to_device(batch: Batch, like: Tensor) -> Batch:
     """Only CUDA orders a copy that does not block before the reads that follow it."""
     moved = (part.to(like.device, non_blocking=like.device.type == "cuda") for part in batch)

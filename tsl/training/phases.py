@@ -1,5 +1,6 @@
 """When the warm-up ends and when training does. Each goes back to the best weights it saw."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,7 +23,7 @@ class Best:
     def keep(self, loss: float, module: nn.Module) -> None:
         if loss < self.loss:
             self.loss = loss
-            self.weights = {name: value.clone() for name, value in module.state_dict().items()}
+            self.weights = deepcopy(dict(module.state_dict()))
 
     def watch(self, loss: float) -> None:
         if loss < self.mark * (1 - PROGRESS):
@@ -85,7 +86,15 @@ class KeepBest(Phase):
 
     has_restored = False
 
+    def __init__(self, patience: int, from_start: bool = False) -> None:
+        """With `from_start`, the weights that training begins with are a candidate too."""
+        super().__init__(patience)
+        self.from_start = from_start
+
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.from_start and trainer.global_step == 0:
+            pl_module.evaluate()
+            self.best.keep(pl_module.val_loss, pl_module)
         trainer.should_stop = self.best.stale >= self.patience  # resumed after its last epoch
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:

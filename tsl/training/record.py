@@ -26,7 +26,8 @@ class Weighting:
     def of(self, batch: Batch) -> Tensor:
         if self.weights is None:
             return batch.scored.float()
-        return batch.scored * self.weights.to(batch.row.device)[batch.row, None]
+        self.weights = self.weights.to(batch.row.device)  # once, and not at every step
+        return batch.scored * self.weights[batch.row, None]
 
     def renew(self, errors: np.ndarray, data: SeriesDataModule, options: HeadOptions) -> None:
         rows = data.segments.rows_of
@@ -52,6 +53,7 @@ def outcomes_of(
     split: str,
 ) -> list[Outcome]:
     """Return some series' errors in original units, with the validation or test split held out."""
+    every_weight = None if weighting.weights is None else weighting.weights.cpu().numpy()
     result = []
     for index in which:
         series = data.panel.series[index]
@@ -59,7 +61,7 @@ def outcomes_of(
         start = data.validation_starts[index] if split == "validation" else data.test_starts[index]
         stop = data.test_starts[index] if split == "validation" else len(series)
         before = errors[rows][:stop] * data.segments.units[index]
-        weights = None if weighting.weights is None else weighting.weights[rows][:start].numpy()
+        weights = None if every_weight is None else every_weight[rows][:start]
         alpha = head.alpha[series.id][0]
         result.append(Outcome.of_errors(series.id, series.y[:stop], before, alpha, start, weights))
     return result

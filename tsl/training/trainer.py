@@ -22,6 +22,8 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
 from datamodules.errors import InputError, log
+from datamodules.options import as_plain
+from tsl.compute.gpu import trains_on_gpu
 from tsl.compute.ranks import asks_for_several, spread
 from tsl.compute.threads import SEEDING
 from tsl.format import load_checkpoint, save_checkpoint
@@ -31,7 +33,6 @@ from tsl.training.devices import (
     check_workable,
     default_precision,
     environment_for,
-    gpus_present,
 )
 
 MAX_EPOCHS = 100
@@ -64,8 +65,7 @@ class LastEpoch(ModelCheckpoint):
 class EpochBar(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         shown = trainer.is_global_zero and log.isEnabledFor(logging.INFO)
-        (backbone,) = pl_module.recipe if hasattr(pl_module, "recipe") else ("",)
-        name = backbone if isinstance(backbone, str) else ""
+        name = pl_module.blueprint.name if hasattr(pl_module, "blueprint") else ""
         stage = "Catching up" if trainer.limit_val_batches == 0 else "Training"
         self.bar = tqdm(
             desc=f"{stage} {name}".strip(),
@@ -120,7 +120,7 @@ def trainer_arguments(given: dict[str, Any]) -> dict[str, Any]:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Trainer, "trainer", instantiate=False)
     try:
-        parsed = parser.instantiate(parser.parse_object({"trainer": given})).trainer
+        parsed = parser.instantiate(parser.parse_object({"trainer": as_plain(given)})).trainer
     except (ArgumentError, TypeError, ValueError) as error:
         cause = str(error).strip().splitlines()[0]
         raise InputError(
@@ -160,7 +160,9 @@ def build_trainer(
     several = asks_for_several(arguments)
     if not several:  # Lightning has taken a rank from SLURM, and would write nothing
         rank_zero_only.rank = 0  # type: ignore[attr-defined]
-    on_gpu = gpus_present() and arguments.get("accelerator", "auto") in ("auto", "gpu", "cuda")
+    if arguments.get("accelerator") == "auto":  # Lightning's own would take any GPU that it counts
+        del arguments["accelerator"]
+    on_gpu = trains_on_gpu(arguments.get("accelerator", "auto"), several)
     logger = (
         TensorBoardLogger(folder, "", "", default_hp_metric=False) if folder and events else False
     )

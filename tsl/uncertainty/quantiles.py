@@ -13,13 +13,13 @@ MASSES = np.diff(np.r_[0, (PROBABILITIES[1:] + PROBABILITIES[:-1]) / 2, 1])
 RARE_DEMAND = (0.5, 0.65)
 
 
-def at_probabilities(quantiles: Array, wanted: Array) -> Array:
+def at_probabilities(quantiles: Array, wanted: Array, given: Array = PROBABILITIES) -> Array:
     """Return (..., wanted), linear in normal scores: exact for a normal distribution, tails too.
 
     >>> at_probabilities(ndtri(PROBABILITIES), np.array([0.05, 0.995])).round(3)
     array([-1.645,  2.576])
     """
-    known = ndtri(PROBABILITIES)
+    known = ndtri(given)
     scores = ndtri(wanted)
     lower = known[1:-1].searchsorted(scores)  # beyond the ends, the last pair goes on
     share = (scores - known[lower]) / (known[lower + 1] - known[lower])

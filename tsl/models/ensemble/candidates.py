@@ -76,13 +76,15 @@ class Candidate:
 
     def suits(self, panel: Panel, split: Split, size: Size, preset: str) -> bool:
         affordable = self.seconds(size) <= ALLOWANCE[preset] * self.priors[0]
-        possible = size.rows >= self.least_rows and not shortfall(self.model, panel, split)
+        supports = CATALOGUE[self.model].supports
+        possible = size.rows >= self.least_rows and not shortfall(supports, panel, split)
         return affordable and possible and (not self.logs or bool(all_positive(panel.series).all()))
 
     def estimator(self, settings: Settings, size: Size, seconds: float) -> Estimator:
         supports = CATALOGUE[self.model].supports
         settings = replace(
             for_member(settings, self.model),
+            model_args={},
             seed=crc32(self.name.encode(), settings.seed),  # so that the list may change
             trainer={"max_time": timedelta(seconds=max(SHORTEST_TRAINING, seconds))}
             | alone(settings.trainer),

@@ -18,7 +18,7 @@ PRETRAINED = "Chronos-2"  # the name of that member
 
 def for_member(settings: Settings, model: str) -> Settings:
     """Return a member's settings. The error head belongs to the whole."""
-    return replace(settings, model=model, order=0, weighting="uniform")
+    return replace(settings, model=model, order=0, head="auto", weighting="uniform")
 
 
 @dataclass(frozen=True)

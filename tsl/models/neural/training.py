@@ -1,5 +1,6 @@
 """Train a backbone through Lightning: first against validation, then on all rows."""
 
+import json
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,12 +13,17 @@ from datamodules.numerics.arrays import Array
 from datamodules.series.panel import Panel
 from datamodules.series.seasons import WINDOW_SPANS
 from datamodules.series.split import Split
+from tsl.autoregression.head import ErrorHead
+from tsl.heads.fitted import FittedHead
 from tsl.models.effects import BesideEffects
 from tsl.models.interface import Estimator, FitContext, Model
-from tsl.models.neural.model import USERS_MODULE, Neural
+from tsl.models.neural.joint import Joint
+from tsl.models.neural.model import Neural
+from tsl.models.neural.trained import TrainedNetwork
+from tsl.own_code import Own
 from tsl.settings import Settings, TrainingOptions
+from tsl.training.blueprint import Blueprint, blueprint_of
 from tsl.training.module import ErrorCorrected
-from tsl.training.network import Backbone, takes_windows
 from tsl.training.phases import SLOWDOWN, KeepBest
 from tsl.training.trainer import build_trainer, catching_up, quiet_and_seeded, weights_of
 
@@ -31,27 +37,30 @@ CATCH_UP_STEPS = 32  # are enough for a sequence backbone, whose every step scor
 
 @dataclass(frozen=True)
 class NetworkEstimator(Estimator):
-    backbone: Backbone
+    blueprint: Blueprint
     settings: Settings  # with nothing left at `auto` that depends on the backbone
-    joint: bool  # the head is trained with it; otherwise that comes from held-out errors
-    spans: float  # horizons or seasons in a window
+    in_turns: bool  # with the head; otherwise that comes from held-out errors
+    spans: float = WINDOW_SPANS  # horizons or seasons in a window
+    window_epochs: int = WINDOW_EPOCHS
 
-    def fit(self, panel: Panel, split: Split, context: FitContext) -> Neural:
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> TrainedNetwork:
         data = self.data_module(panel, split)
-        earlier = context.warm_start if isinstance(context.warm_start, Neural) else None
+        earlier = context.warm_start if isinstance(context.warm_start, TrainedNetwork) else None
+        if earlier and earlier.sizes.series and list(earlier.normalisers) != list(panel.series.ids):
+            earlier = None  # a joint network's weights belong to its series
         if earlier:
             data.serve(earlier.shape, earlier.transform)
         with quiet_and_seeded(self.settings.seed):
-            module = ErrorCorrected(self.backbone, **self.settings.subset(TrainingOptions))
+            module = ErrorCorrected(self.blueprint, **self.settings.subset(TrainingOptions))
             if earlier and earlier.sizes.features == data.features:
                 start_from(module, data, earlier, earlier.early or earlier.weights)
             module.attach(data, self.spans)
             epochs = self.train(module, context)
         return self.model_of(module, epochs)
 
-    def refit(self, model: Model, panel: Panel, context: FitContext) -> Neural:
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> TrainedNetwork:
         """Go on from the model's weights, with its choices and a rate that falls to nothing."""
-        assert isinstance(model, Neural)
+        assert isinstance(model, TrainedNetwork)
         data = self.data_module(panel, Split.all_training(panel.series))
         data.serve(model.shape, model.transform)
         window = model.shape.window > 0
@@ -76,14 +85,15 @@ class NetworkEstimator(Estimator):
         """Return the number of epochs that it took."""
         settings = self.settings
         folder = context.folder
-        window = takes_windows(self.backbone)
+        window = self.blueprint.takes_windows
         patience = ENDLESS_PATIENCE if settings.schedule == "one-cycle" else settings.patience
-        callbacks: list[Callback] = [KeepBest(patience)]
-        if folder and settings.report and not window:
+        callbacks: list[Callback] = [KeepBest(patience, self.blueprint.pretrained)]
+        watched = (folder and settings.report) or settings.trainer.get("logger")
+        if watched and self.in_turns:  # or its errors do not come in runs
             from tsl.callbacks import default_callbacks
 
             callbacks += default_callbacks()
-        arguments = {"max_epochs": WINDOW_EPOCHS} | settings.trainer if window else settings.trainer
+        arguments = ({"max_epochs": self.window_epochs} if window else {}) | settings.trainer
         trainer = build_trainer(arguments, callbacks, folder, settings.report)
         last = folder / "checkpoints" / "last.ckpt" if folder and context.resume else None
         trainer.fit(
@@ -93,22 +103,24 @@ class NetworkEstimator(Estimator):
             trainer.save_checkpoint(folder / "checkpoints" / "best.ckpt")
         return trainer.current_epoch or trainer.max_epochs or 1
 
-    def continuing(self, model: Neural, data: SeriesDataModule) -> ErrorCorrected:
+    def continuing(self, model: TrainedNetwork, data: SeriesDataModule) -> ErrorCorrected:
         head = model.head
-        rate = float(self.settings.lr) * (1 if model.shape.window else SLOWDOWN)
-        order = head.order if head else 0
-        choices = {"order": order, "warmup": 0, "schedule": "one-cycle", "lr": rate}
-        module = ErrorCorrected(self.backbone, **self.settings.subset(TrainingOptions) | choices)
+        order = head.order if isinstance(head, ErrorHead) else self.settings.order
+        choices = {"order": order, "warmup": 0, "schedule": "one-cycle"}
+        module = ErrorCorrected(self.blueprint, **self.settings.subset(TrainingOptions) | choices)
+        module.rate_share = 1 if model.shape.window else SLOWDOWN
         start_from(module, data, model, model.weights)
         module.attach(data)
-        if head:
+        if isinstance(head, FittedHead) and module.other_head:
+            module.other_head.adopt(head.parameters)
+        if isinstance(head, ErrorHead):
             alpha = np.stack([head.alpha[series.id] for series in data.panel.series])
             module.alpha.copy_(torch.tensor(alpha).float())
             module.weighting.recency = head.recency
             module.weighting.recency_chosen = True
         return module
 
-    def model_of(self, module: ErrorCorrected, epochs: int) -> Neural:
+    def model_of(self, module: ErrorCorrected, epochs: int) -> TrainedNetwork:
         assert module.sizes is not None
         data = module.data
         _, normalisers = data.prepared
@@ -116,37 +128,47 @@ class NetworkEstimator(Estimator):
         if settings.keeps_learning and settings.transform == "auto" and not data.shape.window:
             trained_on = (data.split.training(series).y for series in data.panel.series)
             normalisers = list(map(Normaliser.with_home, normalisers, trained_on))
-        named = isinstance(self.backbone, str)
-        return Neural(
-            name=str(self.backbone) if named else USERS_MODULE,
+        head = module.other_head.fitted(data) if module.other_head else module.head()
+        kind = Joint if self.blueprint.is_joint else Neural
+        return kind(
+            name=self.blueprint.name,
             sizes=module.sizes,
             shape=data.shape,
             weights=weights_of(module.network),
             normalisers={s.id: n for s, n in zip(data.panel.series, normalisers, strict=True)},
-            head=module.head() if self.joint else None,
+            head=head if self.in_turns else None,
             epochs=epochs,
-            backbone=None if named else self.backbone,
+            backbone=settings.model if isinstance(settings.model, Own) else None,
+            arguments=json.dumps(settings.model_args),
+            accelerator=settings.accelerator,
         )
 
 
 def start_from(
-    module: ErrorCorrected, data: SeriesDataModule, model: Neural, weights: dict[str, Array]
+    module: ErrorCorrected, data: SeriesDataModule, model: TrainedNetwork, weights: dict[str, Array]
 ) -> None:
     module.data = data
     module.build(model.sizes, len(data.panel.series))
     module.network.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})
 
 
-def estimator(
-    settings: Settings, backbone: Backbone | None = None, spans: float = WINDOW_SPANS
-) -> Estimator:
-    backbone = settings.model if backbone is None else backbone
-    window = takes_windows(backbone)
-    settings = settings.resolved(window)
+def training_settings(settings: Settings, blueprint: Blueprint, in_turns: bool) -> Settings:
+    """The online head follows a network that has trained in turns with the paper's."""
+    settings = settings.resolved(blueprint.usual)
+    if not in_turns:
+        settings = replace(settings, order=0)
+    if not in_turns or settings.has_other_head:
+        settings = replace(settings, weighting="uniform")
+    return replace(settings, head="auto") if settings.head == "online" else settings
+
+
+def estimator(settings: Settings, spans: float = WINDOW_SPANS) -> Estimator:
+    blueprint = blueprint_of(settings.model, settings.model_args)
+    if isinstance(settings.model, Own):
+        blueprint = blueprint.of_copies()
+    window = blueprint.takes_windows
+    in_turns = not window or settings.warmup != "auto"
+    resolved = training_settings(settings, blueprint, in_turns)
+    network = NetworkEstimator(blueprint, resolved, in_turns, spans)
     # A regression sizes a flag's effect better than a sequence network does. The papers have none.
-    keeps_flags = not settings.keeps_learning
-    joint = not window or settings.warmup != "auto"
-    if not joint:
-        settings = replace(settings, order=0, weighting="uniform")
-    network = NetworkEstimator(backbone, settings, joint, spans)
-    return BesideEffects(network, flexible=not window, keeps_flags=keeps_flags)
+    return BesideEffects(network, flexible=not window, keeps_flags=not settings.keeps_learning)

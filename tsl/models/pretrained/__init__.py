@@ -1,1 +1,1 @@
-"""Pretrained forecasters. Nothing of them is trained."""
+"""Pretrained forecasters. They stay frozen, or are fine-tuned."""

@@ -198,16 +198,21 @@ class Pretrained(Estimator):
 
 
 def pretrained(settings: Settings, name: str) -> Pretrained:
-    return Pretrained(name, str(settings.trainer.get("accelerator", "auto")))
+    return Pretrained(name, settings.accelerator)
 
 
 def estimator(settings: Settings) -> Estimator:
     chronos = pretrained(settings, str(settings.pretrained))
-    if chronos.model().covariates:
-        return chronos
+    return beside_effects(chronos, chronos, settings)
+
+
+def beside_effects(inner: Estimator, frozen: Pretrained, settings: Settings) -> Estimator:
+    """Leave the covariates to a model that reads them."""
+    if frozen.model().covariates:
+        return inner
     if past := listed(settings.past):
         log.warning(
             f"{settings.pretrained} does not use the past covariates {some(past, 5)}; "
             "--pretrained amazon/chronos-2 does."
         )
-    return BesideEffects(chronos)
+    return BesideEffects(inner)

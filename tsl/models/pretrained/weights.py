@@ -11,8 +11,6 @@ from datamodules.errors import InputError, extra
 if TYPE_CHECKING:
     from chronos import BaseChronosPipeline
 
-DEVICES = {"cpu": "cpu", "gpu": "cuda", "cuda": "cuda", "mps": "mps"}
-
 
 @dataclass(frozen=True)
 class Weights:
@@ -26,24 +24,14 @@ def located(name: str) -> str:
     return str(folder.resolve()) if folder.is_dir() else name
 
 
-def present_devices() -> set[str]:
-    import torch
-
-    present = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.mps.is_available()}
-    return {device for device, there in present.items() if there}
-
-
 def check_accelerator(accelerator: str) -> None:
-    if accelerator != "auto" and DEVICES.get(accelerator) not in present_devices():
+    from tsl.compute.gpu import device_for, trains_on_gpu  # `auto` may do without torch
+
+    trains_on_gpu(accelerator)  # which tells of a GPU that does not work
+    if accelerator not in ("auto", "cpu") and device_for(accelerator).type == "cpu":
         raise InputError(
             f"--trainer.accelerator {accelerator} is not available here; use auto or cpu."
         )
-
-
-def device_for(accelerator: str) -> str:
-    """A run that was fitted on a GPU still forecasts where there is none."""
-    device = DEVICES.get(accelerator, "cuda")
-    return device if device in present_devices() else "cpu"
 
 
 def checksum(pipeline: "BaseChronosPipeline") -> str:
@@ -58,10 +46,12 @@ def weights_of(name: str, accelerator: str) -> Weights:
     chronos = extra("chronos", "chronos")
     from transformers.utils import logging
 
+    from tsl.compute.gpu import device_for
+
     logging.disable_progress_bar()
     try:
         pipeline = chronos.BaseChronosPipeline.from_pretrained(
-            name, device_map=device_for(accelerator)
+            name, device_map=device_for(accelerator).type
         )
     except Exception as error:  # missing or broken weights fail in many ways
         cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__

@@ -84,13 +84,17 @@ class Backtest:
     predictions: pd.DataFrame
     horizon: HorizonScores
     validation_mse: float | None
+    in_turns: bool  # the model was trained with a head
 
     @classmethod
-    def of(cls, fitted: Fitted, tested: Tested, schema: Schema) -> "Backtest":
+    def of(cls, fitted: Fitted, tested: Tested, schema: Schema, with_head: bool) -> "Backtest":
         scores = tested.scores()
         outcomes = outcomes_of(fitted, tested, scores)
         validation_mse = fitted.held_out.mean_squared_error()
-        return cls(tested.pipeline, outcomes, tested.frame(schema), scores, validation_mse)
+        in_turns = with_head and tested.pipeline.model.trained_head() is not None
+        return cls(
+            tested.pipeline, outcomes, tested.frame(schema), scores, validation_mse, in_turns
+        )
 
 
 def one_step_errors(fitted: Fitted, tested: Tested, alpha: Array) -> tuple[Array, Array]:

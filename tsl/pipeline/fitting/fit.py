@@ -17,6 +17,7 @@ from datamodules.series.events import Events
 from datamodules.series.panel import Panel
 from datamodules.series.rows import Origins
 from datamodules.series.split import Split
+from tsl.autoregression.head import ErrorHead
 from tsl.autoregression.tracking.regressors import Layout
 from tsl.autoregression.tracking.rounds import Timetable
 from tsl.models.interface import FitContext, Model, run_from_start, stride_for, through_all_seasons
@@ -110,7 +111,10 @@ class Fit:
         if stride == 1:
             check_every_origin(self.panel)
         model = self.chosen.estimator.fit(self.panel, self.split, self.context)
-        honest_in_training = not self.chosen.supports.memorises or model.trained_head()
+        supports = self.chosen.supports
+        honest_in_training = not supports.memorises or (
+            model.trained_head() and not supports.pretrained
+        )
         origins = rows.origins_from(0 if honest_in_training and stride == 1 else start, stride)
         forecast = run_from_start(model, rows, origins).forecast
         restored = self.cleaned[0].conversion(origins).restored(forecast)
@@ -154,17 +158,23 @@ class Fit:
         record = Record(rows, seen, validated.start, supports.memorises)
         choice: Choice = FixedChoice.of(FixedHead.none(), record)
         if rows and validated.stride == 1:
-            choice = chosen_head(
-                record, self.fixed_head(validated, record), self.panel, self.settings
-            )
+            choice = self.head_for(validated.model, record)
         prior = PRETRAINED if supports.pretrained else COMBINED if supports.combines else TRAINED
         calibrated = calibrate(choice.corrected, self.panel.period, self.settings.levels, prior)
         return Tuned(validated.model, record, choice, *calibrated)
 
-    def fixed_head(self, validated: Validated, record: Record) -> FixedHead:
-        if trained := validated.model.trained_head():
-            return FixedHead(trained)
-        return fixed_head(record, self.split.usual_moves(record.rows), self.panel, self.settings)
+    def head_for(self, model: Model, record: Record) -> Choice:
+        settings = self.settings
+        trained = model.trained_head()
+        if settings.has_other_head:
+            from tsl.pipeline.fitting.other_choice import OtherChoice  # which needs torch
+
+            return OtherChoice.of(record, trained, settings)
+        if isinstance(trained, ErrorHead):
+            fixed = FixedHead(trained)
+        else:
+            fixed = fixed_head(record, self.split.usual_moves(record.rows), self.panel, settings)
+        return chosen_head(record, fixed, self.panel, settings)
 
     def as_validated(self, validated: Validated) -> Fitted:
         """Return the pipeline around the model as it is."""

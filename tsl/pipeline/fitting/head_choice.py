@@ -1,6 +1,7 @@
-"""Choose the head on held-out errors: the paper's, the one that keeps learning, or none."""
+"""Choose the head on held-out errors: the paper's, the one that keeps learning, another or none."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -11,9 +12,12 @@ from datamodules.series.rows import Rows
 from tsl.autoregression.head import ErrorHead, Errors, fit_head, refit_head
 from tsl.autoregression.online import OnlineHead
 from tsl.pipeline.stages.flow import Flow
-from tsl.pipeline.stages.heads import FixedHead, Head, LearningHead, OnlineState
+from tsl.pipeline.stages.heads import FixedHead, HeadStage, LearningHead, OnlineState
 from tsl.settings import Settings
 from tsl.uncertainty.forecast import Forecast, HeldOut
+
+if TYPE_CHECKING:
+    from tsl.models.interface import TrainedHead
 
 CLEAR_GAIN = 0.01  # of the online head over the fixed one, which is simpler and quicker
 MOST_FORECASTS = 300_000  # that the online head is tried on
@@ -33,6 +37,11 @@ class Record:
     def held_out(self, forecast: Forecast | None = None) -> HeldOut:
         return HeldOut(self.rows, (forecast or self.forecast).since(self.start), self.start)
 
+    @property
+    def judged_from(self) -> IntArray:
+        """With held-out errors alone, one half is to solve on, and one to judge by."""
+        return (self.start + self.rows.lengths) // 2 if self.memorises else self.start
+
     def errors(self, units: Array, judged_from: IntArray) -> list[Errors]:
         """Return the errors for a fixed head, which is solved on the rows before `judged_from`."""
         origins = self.forecast.origins
@@ -41,6 +50,22 @@ class Record:
         solved_on = judged_from - origins.values[origins.spans.starts]
         by_series = zip(self.rows.ids, origins.spans.split(errors), solved_on.tolist(), strict=True)
         return [Errors(name, values[:-1], rows) for name, values, rows in by_series]
+
+
+class Choice(Protocol):
+    """A head, and the held-out forecasts as it corrects them."""
+
+    @property
+    def corrected(self) -> HeldOut: ...
+
+    @property
+    def lookback(self) -> int: ...
+
+    def caught_up(
+        self, first: Record, refitted: Record, trained: "TrainedHead | None", settings: Settings
+    ) -> "Choice": ...
+
+    def state(self, final: Record) -> tuple[HeadStage, Stacked]: ...
 
 
 @dataclass(frozen=True)
@@ -59,18 +84,18 @@ class FixedChoice:
         return self.head.lookback
 
     def caught_up(
-        self, first: Record, refitted: Record, trained: ErrorHead | None, settings: Settings
+        self, first: Record, refitted: Record, trained: "TrainedHead | None", settings: Settings
     ) -> "FixedChoice":
         """Solve again, on the refitted model's errors unless that can hide them on these rows."""
         if not self.head.fitted.order:
             return self
         record = first if first.memorises else refitted
-        if trained is None:
+        if not isinstance(trained, ErrorHead):
             errors = record.errors(record.rows.usual_moves(), record.rows.lengths)
             trained = refit_head(self.head.fitted, errors, settings)
         return replace(self, head=FixedHead(trained))
 
-    def state(self, final: Record) -> tuple[Head, Stacked]:
+    def state(self, final: Record) -> tuple[HeadStage, Stacked]:
         return self.head, self.head.start(Flow.after_model(final.rows, final.forecast))[1]
 
 
@@ -99,28 +124,22 @@ class OnlineChoice:
         return cls(head, replace(held, forecast=flow.forecast.renumbered(first)), learnt)
 
     def caught_up(
-        self, first: Record, refitted: Record, trained: ErrorHead | None, settings: Settings
+        self, first: Record, refitted: Record, trained: "TrainedHead | None", settings: Settings
     ) -> "OnlineChoice":
         """Learn afresh from the refitted model's errors, or else only go on from its latest."""
         shared = self.learnt.shared if first.memorises else self.head.blank
         learnt = self.following(self.head, shared, refitted.held_out()).learnt
         return replace(self, learnt=replace(learnt, shared=shared) if first.memorises else learnt)
 
-    def state(self, final: Record) -> tuple[Head, Stacked]:
+    def state(self, final: Record) -> tuple[HeadStage, Stacked]:
         return self.head, self.learnt
-
-
-Choice = FixedChoice | OnlineChoice
 
 
 def fixed_head(record: Record, units: Array, panel: Panel, settings: Settings) -> FixedHead:
     unasked = settings.head == settings.order == "auto"
     if settings.order == 0 or settings.head == "online" or (record.memorises and unasked):
         return FixedHead.none()
-    judged_from = record.start
-    if record.memorises:  # it has held-out errors alone: one half to solve on, one to judge by
-        judged_from = (record.start + record.rows.lengths) // 2
-    return FixedHead(fit_head(record.errors(units, judged_from), settings, panel.seasons))
+    return FixedHead(fit_head(record.errors(units, record.judged_from), settings, panel.seasons))
 
 
 def chosen_head(record: Record, head: FixedHead, panel: Panel, settings: Settings) -> Choice:

@@ -1,7 +1,6 @@
 """Fit twice: on the rows before the test for the scores, and on all rows for the forecast."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from datamodules.series.rows import Rows
 from datamodules.series.split import Split
 from tsl.evaluation.events import note_events
 from tsl.models.interface import EXAMINED_SERIES, FitContext, TestRows
-from tsl.models.registry import Chosen, chosen_model, shortfall
+from tsl.models.registry import Chosen, chosen_model, entry_of, shortfall
 from tsl.models.unused import note_unused
 from tsl.pipeline.fitting.backtest import Backtest, Tested
 from tsl.pipeline.fitting.fit import Fit, Fitted, Validated
@@ -27,9 +26,6 @@ from tsl.pipeline.stages.cleaning import Cleaning
 from tsl.pipeline.stages.flow import Flow
 from tsl.settings import Settings
 from tsl.uncertainty.limits import Limits
-
-if TYPE_CHECKING:
-    from tsl.training.network import Backbone
 
 SMALL = 150  # rows in all; so few are cheap to fit afresh, and each one may change the choices
 MANY_SHIFTED = 0.25  # of the series
@@ -49,7 +45,6 @@ class Trained:
 class Procedure:
     data: Loaded
     settings: Settings
-    backbone: "Backbone | None"  # the user's own module
     context: FitContext
 
     def run(self, panel: Panel, split: Split) -> Trained:
@@ -59,13 +54,16 @@ class Procedure:
         Limits(settings.floor, settings.ceiling).check(every, panel.schema.clock)
         note_unused(settings, panel.schema)
         known = panel.before_test(split)
-        chosen = chosen_model(settings, self.backbone, known, split)
+        chosen = chosen_model(settings, known, split)
         fit = Fit(known, split, chosen, settings, self.context, Cleaning.of(known, settings))
         starts = split.test_starts(every)
         is_final = bool((starts == every.lengths).all()) or not settings.catch_up
+        is_final |= settings.stale > 0
         first = self.first_fit(fit, is_final)
+        if settings.stale:
+            first, starts = self.gone_stale(first, every, starts)
         tested = Tested.of(every, starts, first.pipeline, first.state, first.validated.stride)
-        backtest = Backtest.of(first, tested, panel.schema)
+        backtest = Backtest.of(first, tested, panel.schema, with_head=settings.order != 0)
         note_choices(first, chosen, settings)
         note_overlap(every, starts, panel.schema.clock)
         longest = int(every.lengths.max())
@@ -92,6 +90,21 @@ class Procedure:
         fitted = fit.caught_up(validated) if catches_up else fit.as_validated(validated)
         return fit.ready_for_totals(fitted) if is_final else fitted
 
+    def gone_stale(self, fitted: Fitted, panel: Rows, starts: IntArray) -> tuple[Fitted, IntArray]:
+        """Update the fit up to where a fresh one's test would begin. Return that place too."""
+        fresh, split = panel_of(self.data, replace(self.settings, stale=0.0))
+        rows = fresh.every_series.take(places_of(panel.ids, fresh.every_series.ids))
+        test_starts = np.maximum(panel.lengths - (rows.lengths - split.test_starts(rows)), starts)
+        known = panel.between(0, test_starts)
+        passed = Tested.of(known, starts, fitted.pipeline, fitted.state, fitted.validated.stride)
+        errors = known.y - known.by_row(passed.origins, passed.prediction.backbone.point[:, 0])
+        later = known.values.with_values(errors).between(starts, test_starts)
+        events = merged_events(fitted.events, passed.events)
+        updated = replace(
+            fitted, state=passed.state, errors=fitted.errors.then(later), events=events
+        )
+        return updated, test_starts
+
     def second_fit(
         self, panel: Panel, split: Split, chosen: Chosen, first: Fitted, tested: Tested
     ) -> tuple[Fit, Validated | None]:
@@ -99,13 +112,12 @@ class Procedure:
         settings = self.settings
         whole, whole_split = panel_of(self.data, settings, tested=False)
         context = FitContext(jobs=self.context.jobs, deadline=self.context.deadline)
-        outgrown = chosen.name != settings.model and not shortfall(
-            settings.model, whole, whole_split
-        )
+        stood_in = chosen.name != str(settings.model)
+        outgrown = stood_in and not shortfall(entry_of(settings).supports, whole, whole_split)
         cleaning = Cleaning.of(whole, settings)
         reshaped = calendar_changed(whole, first.pipeline.cleaning, cleaning)
         if outgrown or reshaped or needs_a_fresh_start(panel, whole, tested.events):
-            chosen = chosen_model(settings, self.backbone, whole, whole_split)
+            chosen = chosen_model(settings, whole, whole_split)
             return Fit(whole, whole_split, chosen, settings, context, cleaning), None
         if chosen.supports.combines and panel.series:
             sample = Rows.of(at_most(panel.series, EXAMINED_SERIES))
@@ -147,7 +159,7 @@ def needs_a_fresh_start(tested_on: Panel, whole: Panel, events: Events) -> bool:
 
 def note_choices(fitted: Fitted, chosen: Chosen, settings: Settings) -> None:
     head = fitted.pipeline.head
-    if settings.weighting != "uniform" and not head.recency:
+    if settings.weighting != "uniform" and not head.recency and not settings.has_other_head:
         reason = "did no better on validation" if head.lookback else "needs a fixed error head"
         log.warning(f"The weights are uniform: --weighting discrepancy {reason}.")
     if (stride := fitted.validated.stride) > 1:

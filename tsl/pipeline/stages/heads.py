@@ -16,12 +16,12 @@ from tsl.autoregression.head import ErrorHead
 from tsl.autoregression.online import OnlineHead
 from tsl.autoregression.weighting import Recency
 from tsl.pipeline.stages.flow import Flow, Stage
+from tsl.settings import HeadOptions
 
 
-class Head(Stage[Stacked], ABC):
+class HeadStage(Stage[Stacked], ABC):
     """It reads `flow.backbone` and the rows, and puts its correction into `flow.forecast`."""
 
-    name: ClassVar[str] = "fixed"  # in `metrics.json`
     # It learns from all series together, so they must go through an update together.
     pools_series: ClassVar[bool] = False
 
@@ -36,6 +36,11 @@ class Head(Stage[Stacked], ABC):
         """Return (series, order): the paper's reading of the head."""
 
     @property
+    def name(self) -> str:
+        """In `metrics.json`."""
+        return "fixed"
+
+    @property
     def lookback(self) -> int:
         """The rows at the end of a history whose forecasts `start` needs."""
         return 0
@@ -45,6 +50,14 @@ class Head(Stage[Stacked], ABC):
         """How it weighs the steps of a history, unless they count alike."""
         return None
 
+    def diagnostics(self) -> dict[str, object]:
+        """What a `tsl.Head` says of itself."""
+        return {}
+
+    def with_code_of(self, options: HeadOptions) -> Self:
+        """Return it with the user's own head, which a stored run cannot hold."""
+        return self
+
 
 @dataclass(frozen=True)
 class FixedState(Stacked):
@@ -53,7 +66,7 @@ class FixedState(Stacked):
 
 
 @dataclass(frozen=True)
-class FixedHead(Head):
+class FixedHead(HeadStage):
     """The paper's AR(p). With order 0 it changes nothing, and needs no origin."""
 
     fitted: ErrorHead
@@ -117,13 +130,16 @@ class OnlineState(Stacked):
 
 
 @dataclass(frozen=True)
-class LearningHead(Head):
+class LearningHead(HeadStage):
     """The online head, which keeps learning. It needs a forecast from every origin."""
 
-    name: ClassVar[str] = "online"
     pools_series: ClassVar[bool] = True
 
     blank: OnlineHead  # before any row
+
+    @property
+    def name(self) -> str:
+        return "online"
 
     def start(self, flow: Flow) -> tuple[Flow, OnlineState]:
         return flow, OnlineState(np.full(len(flow.rows), None, object), self.blank)

@@ -1,0 +1,123 @@
+"""`--fine_tune`: train a Chronos model's adapters in turns with the head, as any network is."""
+
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+from torch import nn
+
+from datamodules.batches.loader import Diet
+from datamodules.errors import InputError
+from datamodules.series.panel import Panel
+from datamodules.series.split import Split
+from tsl.models.interface import Estimator, FitContext, Model
+from tsl.models.neural.trained import TrainedNetwork
+from tsl.models.neural.training import NetworkEstimator, training_settings
+from tsl.models.pretrained.adapters import Adapted, merge_adapters
+from tsl.models.pretrained.asking import digest
+from tsl.models.pretrained.chronos import Chronos, Pretrained, beside_effects, pretrained
+from tsl.models.pretrained.weights import Weights
+from tsl.settings import Settings, Usual
+from tsl.training.blueprint import Blueprint, Sees, Sizes, check_keywords, checked_argument
+
+if TYPE_CHECKING:
+    from tsl.models.interface import TrainedHead
+
+KEYWORDS = ("lookback",)
+LOOKBACK = 512  # rows; a quarter of the frozen model's, and of its time for a window
+EPOCHS = 3
+TRAINING = Usual("auto", 0.001, "one-cycle")
+DIET = Diet(
+    windows=32,
+    window_batches=30,
+    validated_windows=1_024,
+    solved_windows=1_024,
+    evaluated_steps=128,
+)
+
+
+@dataclass(frozen=True)
+class FineTuned(Chronos):
+    """A run keeps the adapters, and the name of the model that they change."""
+
+    trained: TrainedNetwork = field(kw_only=True)
+
+    @cached_property
+    def adapted(self) -> Weights:
+        frozen = super().weights()
+        pipeline = deepcopy(frozen.pipeline)
+        merge_adapters(pipeline.inner_model, self.trained.weights)
+        changes = digest(*self.trained.weights.values())
+        return Weights(pipeline, changes[:6] + frozen.revision, frozen.reads_groups)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "adapted"}
+
+    def weights(self) -> Weights:
+        return self.adapted
+
+    def trained_head(self) -> "TrainedHead | None":
+        return self.trained.head
+
+    @property
+    def has_changed(self) -> bool:
+        weights = self.trained.weights
+        return any(values.any() for name, values in weights.items() if name.endswith(".up"))
+
+    def describe(self) -> str:
+        if not self.has_changed:
+            return f"{super().describe()}, whose fine-tuning did no better on validation"
+        return f"{super().describe()}, fine-tuned for {self.trained.epochs} epochs"
+
+
+@dataclass(frozen=True)
+class FineTuning(Estimator):
+    frozen: Pretrained
+    network: NetworkEstimator
+
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> FineTuned:
+        earlier = context.warm_start
+        start = earlier.trained if isinstance(earlier, FineTuned) else None
+        trained = self.network.fit(panel, split, replace(context, warm_start=start))
+        frozen = replace(self.frozen.model(), context=trained.shape.window)
+        return FineTuned(**vars(frozen), trained=trained)
+
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> FineTuned:
+        assert isinstance(model, FineTuned)
+        if not model.has_changed:
+            return model
+        return replace(model, trained=self.network.refit(model.trained, panel, context))
+
+    def most_origins(self, panel: Panel) -> int | None:
+        return self.frozen.most_origins(panel)
+
+
+def adapted_backbone(weights: Weights, sizes: Sizes) -> nn.Module:
+    model = weights.pipeline.inner_model
+    patch = model.chronos_config.output_patch_size if weights.reads_groups else None
+    return Adapted(model, sizes.horizon, patch)
+
+
+def blueprint_for(weights: Weights, settings: Settings) -> Blueprint:
+    quantiles = getattr(weights.pipeline, "quantiles", None)
+    if quantiles is None:
+        raise InputError(
+            f"--fine_tune needs a model that gives quantiles, and {settings.pretrained} draws "
+            "samples; use a Chronos-Bolt model or amazon/chronos-2."
+        )
+    check_keywords(settings.pretrained, settings.model_args, KEYWORDS)
+    lookback = checked_argument("lookback", settings.model_args.get("lookback", LOOKBACK))
+    make = partial(adapted_backbone, weights)
+    return Blueprint(
+        "chronos", make, Sees.VALUES, TRAINING, lookback, tuple(quantiles), DIET, pretrained=True
+    )
+
+
+def estimator(settings: Settings) -> Estimator:
+    frozen = pretrained(settings, str(settings.pretrained))
+    blueprint = blueprint_for(frozen.model().weights(), settings)
+    plain = replace(settings, transform="auto", linear_path=False)
+    resolved = training_settings(plain, blueprint, in_turns=True)
+    network = NetworkEstimator(blueprint, resolved, in_turns=True, window_epochs=EPOCHS)
+    return beside_effects(FineTuning(frozen, network), frozen, settings)

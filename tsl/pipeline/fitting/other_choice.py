@@ -1,0 +1,60 @@
+"""Fit the `tsl.Head` that was asked for, unless a network has trained it in turns."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from datamodules.numerics.arrays import IntArray
+from datamodules.numerics.stacked import Stacked
+from tsl.heads.fitted import FittedHead, head_from, parameters_for
+from tsl.pipeline.fitting.head_choice import Record
+from tsl.pipeline.stages.flow import Flow
+from tsl.pipeline.stages.heads import HeadStage
+from tsl.pipeline.stages.other_heads import OtherHead
+from tsl.settings import Settings
+from tsl.uncertainty.forecast import HeldOut
+
+if TYPE_CHECKING:
+    from tsl.models.interface import TrainedHead
+
+
+def fitted_to(record: Record, stop: IntArray, settings: Settings) -> FittedHead:
+    """Fit to the errors on each series' rows before `stop`."""
+    rows = record.rows
+    known = rows.masked(~rows.spans.between(0, stop))
+    units = known.usual_moves()
+    errors = rows.by_row(record.forecast.origins, record.forecast.errors(known))
+    head = head_from(settings)
+    parameters = parameters_for(head, rows, errors / rows.spans.each(units)[:, np.newaxis])
+    return FittedHead.of(str(settings.head), head, rows.ids, units, parameters)
+
+
+@dataclass(frozen=True)
+class OtherChoice:
+    head: OtherHead
+    corrected: HeldOut
+
+    @classmethod
+    def of(cls, record: Record, trained: "TrainedHead | None", settings: Settings) -> "OtherChoice":
+        if not isinstance(trained, FittedHead):
+            trained = fitted_to(record, record.judged_from, settings)
+        head = OtherHead.of(trained)
+        flow = Flow.after_model(record.rows, record.forecast)
+        flow, _ = head.advance(flow, head.blank_state(flow))
+        return cls(head, record.held_out(flow.forecast))
+
+    @property
+    def lookback(self) -> int:
+        return self.head.lookback
+
+    def caught_up(
+        self, first: Record, refitted: Record, trained: "TrainedHead | None", settings: Settings
+    ) -> "OtherChoice":
+        if not isinstance(trained, FittedHead):
+            record = first if first.memorises else refitted
+            trained = fitted_to(record, record.rows.lengths, settings)
+        return replace(self, head=OtherHead.of(trained))
+
+    def state(self, final: Record) -> tuple[HeadStage, Stacked]:
+        return self.head, self.head.start(Flow.after_model(final.rows, final.forecast))[1]
