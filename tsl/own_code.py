@@ -142,11 +142,20 @@ def module_in(file: Path) -> ModuleType:
     return module
 
 
-def source_file(path: str) -> Path | None:
-    """Return the file behind an import path that has been imported."""
-    home = path.rpartition(":")[0]
-    file = home if home.endswith(".py") else getattr(sys.modules.get(home), "__file__", None)
-    return Path(file) if file else None
+@dataclass(frozen=True)
+class Source:
+    file: Path
+    folder: Path  # that another process has to search to import it
+
+    @classmethod
+    def of(cls, own: Own) -> "Source | None":
+        home = own.name.rpartition(":")[0]
+        if home.endswith(".py"):
+            return cls(Path(home), Path(home).parent)
+        if not (found := getattr(sys.modules.get(home), "__file__", None)):
+            return None
+        file = Path(found).resolve()
+        return cls(file, file.parents[home.count(".") + (file.stem == "__init__")])
 
 
 def cause_of(error: BaseException) -> str:

@@ -1,7 +1,11 @@
 """Is one forecast really better than another?"""
 
 import numpy as np
+from scipy.fft import dct
 from scipy.special import stdtr
+
+FEWEST_COSINES = 2
+FEWEST_GAINS = 6
 
 
 def long_run_variance(values: np.ndarray, overlap: int = 0) -> float:
@@ -23,3 +27,18 @@ def diebold_mariano(gains: np.ndarray, horizon: int = 1) -> float:
     correction = (count + 1 - 2 * horizon + horizon * (horizon - 1) / count) / count
     error = np.sqrt(max(long_run_variance(gains, horizon - 1), 1e-300) / count)
     return float(stdtr(count - 1, -gains.mean() / error * np.sqrt(correction)))
+
+
+def equal_accuracy(gains: np.ndarray, horizon: int = 1) -> float:
+    """Return the two-sided Diebold-Mariano p-value, or NaN if there are too few gains for one.
+
+    The variance comes from the lowest cosines, and the statistic then has Student's distribution
+    (Lazarus, Lewis, Stock and Watson 2018). That keeps its level where forecasts overlap.
+    """
+    count = len(gains)
+    cosines = min(max(int(0.4 * count ** (2 / 3)), FEWEST_COSINES), count // (2 * horizon))
+    if cosines < FEWEST_COSINES or count < FEWEST_GAINS:
+        return np.nan
+    variance = np.mean(dct(gains, norm="ortho")[1 : cosines + 1] ** 2)
+    statistic = gains.mean() / np.sqrt(max(variance, 1e-300) / count)
+    return float(2 * stdtr(cosines, -abs(statistic)))

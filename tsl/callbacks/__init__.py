@@ -1,4 +1,4 @@
-"""Callbacks that explain a model's errors in TensorBoard while it trains."""
+"""Callbacks that explain a model's errors to the Trainer's loggers while it trains."""
 
 from tsl.callbacks.base import Diagnostic
 from tsl.callbacks.coefficients import CoefficientsCallback

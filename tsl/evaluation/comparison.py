@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tsl.autoregression.significance import diebold_mariano
+from tsl.autoregression.significance import equal_accuracy
 
 DECILES = tuple(round(0.1 * k, 1) for k in range(1, 10))
 SCORES = ("mase", "wape", "bias", "quantile_loss", "coverage")
-FEWEST_TIMES = 6  # for a test
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,5 @@ class Losses:
         The series are averaged first, since their errors may go together.
         """
         gains = (other.rows.mase - self.rows.mase).groupby(self.rows.ds).mean().dropna().to_numpy()
-        if len(gains) < FEWEST_TIMES:
-            return np.nan
         overlap = min(int(self.rows.step.max()), max(1, len(gains) // 4))
-        return min(1.0, 2 * min(diebold_mariano(side * gains, overlap) for side in (1, -1)))
+        return equal_accuracy(gains, overlap)

@@ -21,6 +21,8 @@ HORIZON_SCORES = {
     "interval_score": "interval score",
     "coverage": "coverage",
 }
+# And those that a study adds.
+STANDARD_SCORES = {"standard_mse": "standardised MSE", "standard_mae": "standardised MAE"}
 
 
 @dataclass(frozen=True)

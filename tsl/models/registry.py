@@ -39,6 +39,23 @@ def entry_of(settings: Settings) -> Entry:
     return FINE_TUNED if settings.fine_tune and entry.supports.pretrained else entry
 
 
+def keywords_taken(settings: Settings) -> tuple[str, ...] | None:
+    """Return the `--model_args` that the model takes, or None if it takes any."""
+    from tsl.training.blueprint import PRETRAINED_KEYWORDS, accepted_keywords
+
+    entry = entry_of(settings)
+    if entry is FINE_TUNED:
+        return PRETRAINED_KEYWORDS
+    if "model_args" in entry.reads.split() or settings.model == "stack":
+        return accepted_keywords(settings.model)
+    return ()
+
+
+def keywords_lacking(settings: Settings) -> list[str]:
+    taken = keywords_taken(settings) if settings.model_args else None
+    return [name for name in settings.model_args if taken is not None and name not in taken]
+
+
 def estimator_for(settings: Settings, **arguments: object) -> Estimator:
     module, function = entry_of(settings).estimator.split(":")
     return getattr(import_module(module), function)(settings, **arguments)

@@ -14,10 +14,13 @@ from datamodules.errors import InputError
 from datamodules.options import Names, Options, listed, option
 from datamodules.reading.files import files_in
 from tsl.compute.parallel import granted_cores
-from tsl.evaluation.horizon import HORIZON_SCORES
+from tsl.evaluation.horizon import HORIZON_SCORES, STANDARD_SCORES
+from tsl.own_code import IMPORT_PATH, Source, search_also
 from tsl.settings import Settings
 
 MOST_RUNS = 100_000
+SCORES = (*HORIZON_SCORES, *STANDARD_SCORES, "seconds")
+MAPPINGS = ("trainer", "model_args")  # the settings that hold others, as `trainer.max_epochs`
 
 
 def mapping(help: str) -> Any:
@@ -27,7 +30,7 @@ def mapping(help: str) -> Any:
 @dataclass(frozen=True, kw_only=True)
 class Plan(Options):
     base: dict[str, Any] = mapping("settings of every run")
-    grid: dict[str, Any] = mapping("settings with a list of values; every combination runs")
+    grid: dict[str, Any] = mapping("lists of values, or named settings; every combination runs")
     per_data: dict[str, Any] = mapping("further settings for the runs on one data set")
     compare: dict[str, Any] = mapping(
         "one grid setting and the value that others are tested against"
@@ -45,14 +48,16 @@ class Plan(Options):
         for item in fields(self):
             if item.default_factory is dict and not isinstance(getattr(self, item.name), dict):
                 raise InputError(f"`{item.name}` must be a mapping: {item.metadata['help']}.")
-        if unknown := set(listed(self.scores)) - {*HORIZON_SCORES, "seconds"}:
-            raise InputError(
-                f"`scores` cannot hold {min(unknown)}; use {', '.join(HORIZON_SCORES)} or seconds."
-            )
+        if unknown := set(listed(self.scores)) - set(SCORES):
+            raise InputError(f"`scores` cannot hold {min(unknown)}; use {', '.join(SCORES)}.")
         count = 1
         for name, values in self.grid.items():
-            if not isinstance(values, list) or not values:
-                raise InputError(f"`grid.{name}` must be a list of values, as [a, b].")
+            named = isinstance(values, dict) and all(isinstance(v, dict) for v in values.values())
+            if not (values and (named or isinstance(values, list))):
+                raise InputError(
+                    f"`grid.{name}` must be a list of values, as [a, b], or named settings, as "
+                    "{plain: {order: 0}, corrected: {order: 2}}."
+                )
             count *= len(values)
         if count > MOST_RUNS:
             raise InputError(
@@ -62,15 +67,25 @@ class Plan(Options):
             v not in self.grid.get(k, ()) for k, v in self.compare.items()
         ):
             raise InputError("`compare` must name one setting of the grid and one of its values.")
-        Settings.check_names(name for name in self.search if not name.startswith("trainer."))
-        for cell in self.cells():
-            flags = {name: value for name, value in self.settings(cell).items() if name != "data"}
-            Settings.check_names(flags)
-            Settings(**flags)
+        Settings.check_names(name.partition(".")[0] for name in self.search)
+        check_model_args([settings_of(self.settings(cell)) for cell in self.cells()])
 
     @property
     def parallel(self) -> int:
         return granted_cores() if self.workers == "auto" else int(self.workers)
+
+    @property
+    def axes(self) -> list[str]:
+        """What the rows of the table differ in."""
+        return [name for name in self.grid if name != "seed"]
+
+    @property
+    def baseline(self) -> dict[str, Any]:
+        return self.compare or ({"order": 0} if 0 in self.grid.get("order", ()) else {})
+
+    @property
+    def tested_score(self) -> str:
+        return "standard_mse" if "standard_mse" in listed(self.scores) else "mse"
 
     def cells(self) -> list[dict[str, Any]]:
         return [
@@ -78,19 +93,59 @@ class Plan(Options):
         ]
 
     def settings(self, cell: dict[str, Any]) -> dict[str, Any]:
-        """Return a run's flags. `trainer.x` is short for x inside `trainer`."""
-        data = (self.base | cell).get("data", "co2")
-        merged: dict[str, Any] = {"data": data}
-        trainer: dict[str, Any] = {}
-        for layer in (self.base, self.per_data.get(data, {}), cell):
-            for name, value in layer.items():
-                if name == "trainer" or name.startswith("trainer."):
-                    trainer |= (
-                        value if name == "trainer" else {name.removeprefix("trainer."): value}
-                    )
-                else:
-                    merged[name] = value
-        return merged | {"trainer": trainer}
+        """Return a run's flags. `trainer.x` is short for x inside `trainer`, and so on."""
+        varied = [self.settings_at(name, value) for name, value in cell.items()]
+        data = merged([self.base, *varied]).get("data", "co2")
+        return merged(
+            [{"data": data, "trainer": {}}, self.base, self.per_data.get(data, {}), *varied]
+        )
+
+    def settings_at(self, name: str, value: Any) -> dict[str, Any]:
+        named = self.grid.get(name)
+        return named[value] if isinstance(named, dict) else {name: value}
+
+
+def merged(layers: list[dict[str, Any]]) -> dict[str, Any]:
+    flags: dict[str, Any] = {}
+    for layer in layers:
+        for name, value in layer.items():
+            outer, _, inner = str(name).partition(".")
+            if outer not in MAPPINGS:
+                flags[name] = value
+            elif inner or isinstance(value, dict):
+                flags[outer] = flags.get(outer, {}) | ({inner: value} if inner else value)
+            else:
+                raise InputError(f"`{name}` must be a mapping of keywords, not {value!r}.")
+    return flags
+
+
+def settings_of(flags: dict[str, Any]) -> Settings:
+    without_data = {name: value for name, value in flags.items() if name != "data"}
+    Settings.check_names(without_data)
+    return Settings(**without_data)
+
+
+def check_model_args(runs: list[Settings]) -> None:
+    """A keyword that some models lack gets a note. One that all lack is a mistake."""
+    if not any(settings.model_args for settings in runs):
+        return
+    from tsl.models.registry import keywords_lacking
+
+    taken = {name for one in runs for name in one.model_args.keys() - keywords_lacking(one)}
+    for name in sorted({name for settings in runs for name in settings.model_args} - taken):
+        raise InputError(f'`model_args` has "{name}", which no model of the study takes; check it.')
+
+
+def found_beside(content: Any, folder: Path) -> Any:
+    """Return a plan in which a file of code that is not here, but beside the plan, has its path."""
+    if isinstance(content, dict):
+        return {key: found_beside(value, folder) for key, value in content.items()}
+    if isinstance(content, list):
+        return [found_beside(value, folder) for value in content]
+    path = IMPORT_PATH.fullmatch(content) if isinstance(content, str) else None
+    if path and not Path(path["home"]).exists() and (folder / path["home"]).is_file():
+        return str(folder / content)
+    return content
 
 
 def key_of(settings: dict[str, Any]) -> str:
@@ -118,7 +173,8 @@ def read_plan(path: Path, overrides: dict[str, Any]) -> Plan:
             "put a run's flags under base or grid."
         )
     try:
-        return Plan(**content | overrides)
+        search_also(path.parent.resolve())
+        return Plan(**found_beside(content, path.parent) | overrides)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -132,3 +188,9 @@ def digest_of(data: str) -> str:
         with file.open("rb") as content:
             digest.update(file.name.encode() + hashlib.file_digest(content, "sha256").digest())
     return digest.hexdigest()
+
+
+def digest_of_code(sources: list[Source]) -> str:
+    """Return a hash of the files that hold a run's own code, or "" if it has none."""
+    contents = b"".join(source.file.read_bytes() for source in sources)
+    return hashlib.sha256(contents).hexdigest() if sources else ""

@@ -8,8 +8,9 @@ from typing import Any
 from tqdm import tqdm
 
 from datamodules.errors import InputError, extra, log
+from tsl.own_code import Source
 from tsl.studies.engines import ENGINES
-from tsl.studies.plan import Plan, digest_of, located
+from tsl.studies.plan import Plan, digest_of, digest_of_code, located, settings_of
 from tsl.studies.tables import write_tables
 from tsl.studies.task import Task
 
@@ -29,7 +30,16 @@ def run_study(plan: Plan, out: Path) -> str:
         # A job that is requeued needs its checkpoints.
         keep = plan.keep_runs or plan.engine in ("slurm", "submitit-local")
         data = located(str(settings["data"]))
-        return Task(cell, settings, data, out, keep, digest(data))
+        try:
+            own_code = settings_of(settings).own_code
+        except InputError:  # of a search's trial, which will record it
+            own_code = []
+        sources = list(filter(None, map(Source.of, own_code)))
+        code = {own.flag: own.name for own in own_code}
+        folders = tuple(source.folder for source in sources)
+        return Task(
+            cell, settings, data, out, keep, digest_of_code(sources) + digest(data), code, folders
+        )
 
     total = len(plan.cells()) * (plan.trials if plan.search else 1)
     with (
@@ -50,9 +60,7 @@ def run_study(plan: Plan, out: Path) -> str:
             return tasks
 
         tasks = search(plan, run) if plan.search else run(plan.cells())
-    return write_tables(
-        plan, [task.result() or {"cell": task.cell, "error": "no result"} for task in tasks], out
-    )
+    return write_tables(plan, tasks, out)
 
 
 def search(plan: Plan, run: Callable[[list[dict[str, Any]]], list[Task]]) -> list[Task]:

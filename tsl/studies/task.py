@@ -2,7 +2,7 @@
 
 import json
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,9 @@ from datamodules.errors import InputError
 from datamodules.writing import write_json
 from tsl.compute.threads import one_thread
 from tsl.format import FORMAT_VERSION, check_version
-from tsl.studies.plan import key_of
+from tsl.own_code import search_also
+from tsl.settings import Settings
+from tsl.studies.plan import key_of, settings_of
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,17 @@ class Task:
     data: str
     study: Path
     keep_run: bool
-    digest: str = ""  # of the data
+    digest: str = ""  # of the data, and of the user's code
+    code: dict[str, str] = field(default_factory=dict)  # by flag: paths that hold in any folder
+    folders: tuple[Path, ...] = ()  # where the user's modules are
 
     @property
     def result_path(self) -> Path:
         return self.study / "results" / f"{key_of(self.settings)}.json"
+
+    @property
+    def losses_path(self) -> Path:
+        return self.result_path.with_suffix(".parquet")
 
     def result(self) -> dict[str, Any] | None:
         try:
@@ -47,29 +55,40 @@ class Task:
         import torch  # noqa: F401  (so that one_thread finds it)
 
         from datamodules.notes import collected_notes
-        from tsl.forecaster import Forecaster
 
         if self.done:
             return
-        flags = {"jobs": 1} | {
-            name: value for name, value in self.settings.items() if name != "data"
-        }
-        name = "-".join(filter(None, (key_of(self.settings), self.digest[:8])))
-        out = self.study / "runs" / name if self.keep_run else None
-        began, cpu = time.perf_counter(), time.process_time()
         try:
             with one_thread(), collected_notes(silent=True):
-                metrics = (
-                    Forecaster(**flags).fit(self.data, out=out, resume=out is not None).metrics
-                )
+                outcome = self.outcome()
         except Exception as error:
             self.record(error=str(error) if isinstance(error, InputError) else repr(error))
         else:
-            self.record(
-                metrics=metrics,
-                seconds=time.perf_counter() - began,
-                cpu_seconds=time.process_time() - cpu,
-            )
+            self.record(**outcome)
+
+    def outcome(self) -> dict[str, Any]:
+        from tsl.forecaster import Forecaster
+        from tsl.models.registry import keywords_lacking
+        from tsl.studies.losses import Losses
+
+        for folder in self.folders:
+            search_also(folder)
+        asked = settings_of({"jobs": 1} | self.settings | self.code)
+        lacking = keywords_lacking(asked)
+        taken = {name: value for name, value in asked.model_args.items() if name not in lacking}
+        settings = replace(asked, model_args=taken)
+        name = "-".join(filter(None, (key_of(self.settings), self.digest[:8])))
+        out = self.study / "runs" / name if self.keep_run else None
+        began, cpu = time.perf_counter(), time.process_time()
+        forecaster = Forecaster(**settings.subset(Settings))
+        metrics = forecaster.fit(self.data, out=out, resume=out is not None).metrics
+        times = {"seconds": time.perf_counter() - began, "cpu_seconds": time.process_time() - cpu}
+        losses = Losses.of(forecaster._results, settings)
+        losses.write(self.losses_path)
+        notes = [f'--model {settings.model} has no keyword "{name}".' for name in lacking]
+        ignored = [*metrics["ignored"], *(f"model_args.{name}" for name in lacking)]
+        metrics = metrics | {"notes": [*notes, *metrics["notes"]], "ignored": ignored}
+        return {"metrics": metrics | losses.standard_scores()} | times
 
     def checkpoint(self) -> Any:
         """submitit calls this on pre-emption or time-out; the new job resumes from last.ckpt."""

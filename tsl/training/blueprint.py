@@ -28,6 +28,7 @@ KEYWORDS: dict[str, tuple[float, float]] = {
     "dropout": (0.0, 0.95),
     "lookback": (1, LONGEST_WINDOW),
 }
+PRETRAINED_KEYWORDS = ("lookback",)
 
 
 @dataclass(frozen=True)

@@ -39,10 +39,16 @@ def default_precision(on_gpu: bool, several: bool = False) -> str:
     return "bf16-mixed" if native else "32-true"
 
 
+def size_of(module: torch.nn.Module) -> int:
+    """Count the weights of its network, those that a fine-tuning leaves as they are too."""
+    network = getattr(module, "network", module)
+    return sum(part.numel() for part in (*network.parameters(), *network.buffers()))
+
+
 class FewThreads(Callback):
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         self.held = ExitStack()
-        self.held.enter_context(threads_for(sum(part.numel() for part in pl_module.parameters())))
+        self.held.enter_context(threads_for(size_of(pl_module)))
 
     def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         self.held.close()

@@ -19,12 +19,18 @@ from tsl.models.pretrained.asking import digest
 from tsl.models.pretrained.chronos import Chronos, Pretrained, beside_effects, pretrained
 from tsl.models.pretrained.weights import Weights
 from tsl.settings import Settings, Usual
-from tsl.training.blueprint import Blueprint, Sees, Sizes, check_keywords, checked_argument
+from tsl.training.blueprint import (
+    PRETRAINED_KEYWORDS,
+    Blueprint,
+    Sees,
+    Sizes,
+    check_keywords,
+    checked_argument,
+)
 
 if TYPE_CHECKING:
     from tsl.models.interface import TrainedHead
 
-KEYWORDS = ("lookback",)
 LOOKBACK = 512  # rows; a quarter of the frozen model's, and of its time for a window
 EPOCHS = 3
 TRAINING = Usual("auto", 0.001, "one-cycle")
@@ -106,7 +112,7 @@ def blueprint_for(weights: Weights, settings: Settings) -> Blueprint:
             f"--fine_tune needs a model that gives quantiles, and {settings.pretrained} draws "
             "samples; use a Chronos-Bolt model or amazon/chronos-2."
         )
-    check_keywords(settings.pretrained, settings.model_args, KEYWORDS)
+    check_keywords(settings.pretrained, settings.model_args, PRETRAINED_KEYWORDS)
     lookback = checked_argument("lookback", settings.model_args.get("lookback", LOOKBACK))
     make = partial(adapted_backbone, weights)
     return Blueprint(
