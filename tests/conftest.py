@@ -1,5 +1,7 @@
 import gc
 import os
+import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +74,17 @@ def shops():
             pd.DataFrame({"unique_id": name, "ds": dates, "y": y, "visits": visits, "promo": promo})
         )
     return pd.concat(parts, ignore_index=True)
+
+
+@pytest.fixture
+def guide(tmp_path, monkeypatch):
+    """Work in a folder that has the files of the guide to research."""
+    page = (Path(__file__).parents[1] / "docs" / "research.md").read_text("utf-8")
+    for name, content in re.findall(r"This is `(.+?)`:\s+```\w+\n(.*?)```", page, re.DOTALL):
+        (tmp_path / name).write_text(content, "utf-8")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    return tmp_path
 
 
 @pytest.fixture

@@ -30,3 +30,10 @@ def stored(forecaster):
     """Return the text and the bytes of all that a forecaster knows of its model and its series."""
     run = forecaster._fitted
     return encode([run.predictor, [shard.state() for shard in run.shards]])
+
+
+def panel_with_moves(moves):
+    """Return series s0, s1, ... whose moves are these columns."""
+    levels = 1_000 + moves.cumsum(axis=0)
+    parts = (frame_of(y, unique_id=f"s{number}") for number, y in enumerate(levels.T))
+    return pd.concat(parts, ignore_index=True)

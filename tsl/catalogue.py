@@ -174,7 +174,7 @@ FINE_TUNED = Entry(
     "a pretrained forecaster, trained further",
     "tsl.models.pretrained.fine_tuning:estimator",
     replace(CATALOGUE["chronos"].supports, network=True, least_rows=24, pooled=True),
-    reads=f"pretrained fine_tune {without(BACKBONE, 'hidden linear_path init warmup')}",
+    reads=f"pretrained fine_tune {without(BACKBONE, 'hidden linear_path init')}",
 )
 
 # The built-in `tsl.Head`s.

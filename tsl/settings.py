@@ -1,7 +1,7 @@
 """The settings of a run: the flags of `tsl train`, and the keywords of `Forecaster`."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any, Self
 
@@ -24,9 +24,9 @@ HIGHEST_ORDER = 48
 TAKE_CODE = ("model", "loss", "optimizer", "head")
 
 
-def word_or_code(default: str, help: str, words: Iterable[str]) -> Any:
+def word_or_code(default: str, help: str, words: Collection[str]) -> Any:
     """Declare a setting that also takes the user's own code, or its import path."""
-    return field(default=default, metadata={"help": help, "words": tuple(words), "code": True})
+    return field(default=default, metadata={"help": help, "words": words, "code": True})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,6 +14,10 @@ BENCHMARKS = {  # the module that has a function of each name
     "etth2": "ett",
     "ettm1": "ett",
     "ettm2": "ett",
+    "etth1_standard": "ett",
+    "etth2_standard": "ett",
+    "ettm1_standard": "ett",
+    "ettm2_standard": "ett",
 }
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from threadpoolctl import threadpool_limits
 
+from datamodules.benchmarks.ett import etth1_standard
 from experiments.benchmarks.contests import SETS, Contest, contest
 from experiments.benchmarks.ledger import Ledger
 from experiments.benchmarks.peers import neural_peer, numbered
@@ -20,15 +21,22 @@ from tsl import Forecaster
 from tsl.studies.tables import markdown
 
 STATISTICAL = ("SeasonalNaive", "AutoTheta", "AutoETS")
-PEERS = (*STATISTICAL, "NHITS", "NBEATS", "PatchTST")
+PEERS = (*STATISTICAL, "NHITS", "NBEATS", "PatchTST", "iTransformer")
 ETT_HORIZON, ETT_TRAIN, ETT_HELD_OUT = 96, 8_640, 2_880
 # The paper's PatchTST for ETTh1 (Nie et al. 2023). The peer's own default would take hours.
 PATCHTST = {"input_size": 336, "hidden_size": 16, "n_heads": 4, "linear_hidden_size": 128}
 PATCHTST |= {"max_steps": 1_000, "windows_batch_size": 128}
+# The paper's iTransformer for ETTh1 (Liu et al. 2024): 10 epochs of 32 windows, stopped early.
+ITRANSFORMER = {"input_size": 96, "hidden_size": 256, "d_ff": 256, "n_series": 7}
+ITRANSFORMER |= {"max_steps": 2_600, "val_check_steps": 260, "windows_batch_size": 32}
+ETT_PEERS = {
+    "PatchTST": PATCHTST | {"val_check_steps": 250},
+    "iTransformer": ITRANSFORMER | {"learning_rate": 1e-4, "scaler_type": "identity"},
+}
 RUNS = [
     *product(SETS, ("auto", *STATISTICAL, "NHITS")),
     *product(["M3 monthly"], ("nbeats", "NBEATS", "theta", "ets")),
-    *product(["ETTh1"], ("auto", "linear", "patchtst", "PatchTST")),
+    *product(["ETTh1"], ("auto", "linear", "patchtst", "PatchTST", "itransformer", "iTransformer")),
 ]
 
 
@@ -69,10 +77,7 @@ def on_contest(data: Contest, model: str, seed: int) -> dict[str, float]:
 
 def standardised_ett(develop: bool) -> pd.DataFrame:
     """Return the usual protocol's rows. To `develop`, its validation rows stand in for the test."""
-    from datamodules.benchmarks.ett import etth1
-
-    wide = etth1().frame.set_index("date")[: ETT_TRAIN + (2 - develop) * ETT_HELD_OUT]
-    return ((wide - wide[:ETT_TRAIN].mean()) / wide[:ETT_TRAIN].std(ddof=0)).reset_index()
+    return etth1_standard().frame[: ETT_TRAIN + (2 - develop) * ETT_HELD_OUT]
 
 
 def on_ett(wide: pd.DataFrame, model: str, seed: int) -> dict[str, float]:
@@ -82,7 +87,7 @@ def on_ett(wide: pd.DataFrame, model: str, seed: int) -> dict[str, float]:
         frame = numbered(
             wide.melt("date", var_name="unique_id", value_name="y").drop(columns="date")
         )
-        network = neural_peer(model, ETT_HORIZON, seed, val_check_steps=250, **PATCHTST)
+        network = neural_peer(model, ETT_HORIZON, seed, **ETT_PEERS[model])
         rows = NeuralForecast([network], freq=1).cross_validation(
             frame, n_windows=None, val_size=ETT_HELD_OUT, test_size=ETT_HELD_OUT
         )

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.stats import ttest_1samp
-from statsmodels.stats.multitest import multipletests
 
 from tsl.autoregression.significance import equal_accuracy
 from tsl.autoregression.whiteness import SIGNIFICANCE
 from tsl.studies.losses import Losses
 
 ROUNDING = 1e-9  # of a score; seeds that differ by less agree
+SMALLEST_P = 1e-16  # that is shown
 COLUMN_OF = {"mse": "all_steps_mse", "standard_mse": "standard_mse"}  # among the runs
 
 
@@ -58,8 +58,8 @@ class Difference:
         named = " and ".join(name for name, p_value in tests.items() if not np.isnan(p_value))
         side = "better" if self.change < 0 else "worse"
         verdict = side if self.p_adjusted < SIGNIFICANCE else "unclear"
-        p_value = "p<0.001" if self.p_adjusted < 0.001 else f"p={self.p_adjusted:.2g}"
-        return f"{self.change:+.1%}, {verdict} ({p_value}; {named})"
+        p_value = max(self.p_adjusted, SMALLEST_P)
+        return f"{self.change:+.1%}, {verdict} (p={p_value:.2g}; {named})"
 
 
 def over_seeds(runs: pd.DataFrame, baseline: pd.DataFrame, column: str) -> float:
@@ -88,7 +88,7 @@ def gains_by_origin(runs: pd.DataFrame, baseline: pd.DataFrame, score: str) -> n
     ours, theirs = (mean_losses(side, score) for side in (runs, baseline))
     if ours is None or theirs is None or {*runs.targets} != {*baseline.targets}:
         return None
-    both = ours.join(theirs, how="inner", rsuffix="_baseline")
+    both = ours.merge(theirs, on="cutoff", suffixes=("", "_baseline"))
     both = both[both["count"] == both.count_baseline]
     return (both.loss_baseline - both.loss).to_numpy() if len(both) else None
 
@@ -105,8 +105,8 @@ def corrected(differences: Sequence[Difference]) -> list[Difference]:
         at for at, one in enumerate(differences) if not (one.is_none or np.isnan(one.p_value))
     ]
     result = list(differences)
-    if tested:
-        adjusted = multipletests([differences[at].p_value for at in tested], method="holm")[1]
-        for at, p_value in zip(tested, adjusted, strict=True):
-            result[at] = replace(result[at], p_adjusted=float(p_value))
+    adjusted = 0.0
+    for rank, at in enumerate(sorted(tested, key=lambda at: differences[at].p_value)):
+        adjusted = min(1.0, max(adjusted, (len(tested) - rank) * differences[at].p_value))
+        result[at] = replace(result[at], p_adjusted=adjusted)
     return result

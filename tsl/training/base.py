@@ -48,7 +48,7 @@ class BackboneWithHead(ManualDescent):
         self.blueprint = blueprint
         self.other_head = HeadInTurns(options) if options.has_other_head else None
         self.sizes: Sizes | None = None
-        self.warming_up = options.warmup != 0 and not blueprint.pretrained
+        self.warming_up = options.warmup != 0
         self.weighting = Weighting()
         self.view: Callable[[SeriesDataModule], View] | None = None  # of the data it learnt from
         self.keeps_training_errors = options.weighting != "uniform"  # callbacks may ask too
@@ -64,7 +64,7 @@ class BackboneWithHead(ManualDescent):
         highest = 0 if self.other_head else max(self.options.orders)
         self.register_buffer("alpha", torch.zeros(series, sizes.horizon, highest))
         self.register_buffer("order", torch.tensor(0))
-        if self.options.warmup == 0:  # the paper's start
+        if self.options.warmup == 0 and not self.blueprint.pretrained:  # the paper's start
             self.set_order(min(1, highest) if self.options.order == "auto" else highest)
             self.alpha[..., : self.lags].uniform_(-1, 1)
 

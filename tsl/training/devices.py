@@ -4,7 +4,7 @@ import os
 import signal
 import subprocess
 import threading
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 import torch
@@ -121,6 +121,11 @@ class OwnTermination(Callback):
                 raise SystemExit(128 + signal.SIGTERM)
             # Lightning has passed it on to the earlier handler, which chose to go on.
             trainer._signal_connector.received_sigterm = False
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    known = torch.amp.is_autocast_available(device.type)
+    return torch.autocast(device.type, enabled=False) if known else nullcontext()
 
 
 def float64_device(device: torch.device) -> torch.device:

@@ -17,6 +17,7 @@ from tsl.own_code import Own
 from tsl.settings import TrainingOptions
 from tsl.training.base import BackboneWithHead
 from tsl.training.blueprint import Backbone, Blueprint, blueprint_of
+from tsl.training.devices import without_autocast
 from tsl.training.losses import loss_for
 from tsl.training.network import Outputs
 from tsl.training.passes import ErrorsByRow, lagged_errors, to_device
@@ -40,12 +41,12 @@ class ErrorCorrected(BackboneWithHead):
         super().__init__(blueprint, given.resolved(blueprint.usual))
         self.loss = loss_for(self.options.loss, bool(blueprint.quantiles))
         self.save_hyperparameters(hyperparameters(blueprint, self.options), logger=False)
-        self.val_loss = self.backbone_val_loss = np.inf
+        self.val_loss = self.backbone_val_loss = self.val_mse = np.inf
 
     def corrected(self, batch: Batch, forecast: Outputs) -> Outputs:
         """Return f_t + sum_i alpha_i e_{t-i}: `autoregression.fit.correction`, with a gradient."""
         point = forecast.point
-        with torch.autocast(self.device.type, enabled=False):  # alpha near 1 needs its digits
+        with without_autocast(self.device):  # alpha near 1 needs its digits
             if self.other_head:
                 return forecast.plus(self.other_head(batch, point, len(self.alpha)))
             if not self.lags:
@@ -133,19 +134,26 @@ class ErrorCorrected(BackboneWithHead):
         validation.write_errors(self.errors)
         if solving:
             self.solve_alpha(validation.total())
-        totals = np.zeros(3)
+        totals = np.zeros(4)
         left = self.new_pass()
         for batch, forecast in self.seen:
             corrected = self.corrected(batch, forecast)
-            for k, candidate in enumerate((corrected, forecast)):
-                totals[k] += float(self.losses(batch, candidate)[batch.scored].sum())
-            totals[2] += int(batch.scored.sum())
+            squares = (batch.target - corrected.point) ** 2
+            parts = (
+                self.losses(batch, corrected),
+                self.losses(batch, forecast),
+                squares,
+                batch.scored,
+            )
+            totals += [float(part[batch.scored].sum()) for part in parts]
             if self.other_head:
                 left.add(batch, corrected.point, batch.scored)
         if self.errors_left is not None:
             left.write_errors(self.errors_left)
         totals, self.seen = self.finite_sum(totals), []
-        self.val_loss, self.backbone_val_loss = (totals[:2] / max(totals[2], 1)).tolist()
+        self.val_loss, self.backbone_val_loss, self.val_mse = (
+            totals[:3] / max(totals[3], 1)
+        ).tolist()
 
     def on_train_epoch_end(self) -> None:
         if self.solved_at != self.global_step:  # no validation ran in this epoch
@@ -166,11 +174,7 @@ class ErrorCorrected(BackboneWithHead):
 
     def configure_callbacks(self) -> list[Callback]:
         self.take_over_clipping()
-        return (
-            []
-            if self.blueprint.pretrained
-            else [WarmUp(self.options.warmup, self.options.patience)]
-        )
+        return [WarmUp(self.options.warmup, self.options.patience)]
 
 
 def hyperparameters(blueprint: Blueprint, options: TrainingOptions) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 PROGRESS = 0.002  # a smaller fall in the loss does not count as progress
 LONGEST_WARM_UP = 0.7  # of `max_epochs`, so that the head has its turn
 SLOWDOWN = 0.3  # of the learning rate, once the warm-up is over
+CLEAR_GAIN = 0.01  # over pretrained weights, which have not had validation to choose them
 
 
 @dataclass
@@ -86,21 +87,16 @@ class KeepBest(Phase):
 
     has_restored = False
 
-    def __init__(self, patience: int, from_start: bool = False) -> None:
-        """With `from_start`, the weights that training begins with are a candidate too."""
-        super().__init__(patience)
-        self.from_start = from_start
+    def loss_of(self, module: Any) -> float:
+        return module.val_loss
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if self.from_start and trainer.global_step == 0:
-            pl_module.evaluate()
-            self.best.keep(pl_module.val_loss, pl_module)
         trainer.should_stop = self.best.stale >= self.patience  # resumed after its last epoch
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self.best.keep(pl_module.val_loss, pl_module)
-            self.best.watch(pl_module.val_loss)
+            self.best.keep(self.loss_of(pl_module), pl_module)
+            self.best.watch(self.loss_of(pl_module))
             if getattr(pl_module, "warming_up", False):
                 self.best.stale = 0
             trainer.should_stop |= self.best.stale >= self.patience
@@ -117,3 +113,19 @@ class KeepBest(Phase):
         if self.best.weights:
             module.load_state_dict(self.best.weights)
         self.has_restored = True
+
+
+class KeepBestOrPretrained(KeepBest):
+    """Goes back to the weights that it began with, unless others clearly forecast better.
+
+    It judges the corrected points, since the quantiles are calibrated afterwards either way.
+    """
+
+    def loss_of(self, module: Any) -> float:
+        return module.val_mse
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.global_step == 0:
+            pl_module.evaluate()
+            self.best.keep((1 - CLEAR_GAIN) * self.loss_of(pl_module), pl_module)
+        super().on_train_start(trainer, pl_module)

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -31,14 +32,28 @@ def results(folder):
     return pd.read_csv(folder / "results.csv").drop(columns=["seconds", "cpu_seconds"])
 
 
-def test_engines_give_the_same_results(plan, tmp_path, command):
-    path = plan(grid={"seed": [0, 1]})
+def test_the_guides_study_gives_the_same_results_on_every_engine(guide, command):
     for engine in ("local", "submitit-local", "ray"):
         if engine == "ray":
             pytest.importorskip("ray")
-        assert command("study", path, "--out", tmp_path / engine, "--engine", engine)[0] == 0
-        pd.testing.assert_frame_equal(results(tmp_path / engine), results(tmp_path / "local"))
-        assert results(tmp_path / engine).mse.nunique() == 2
+        if engine == "submitit-local":  # starts a process for each run, so it gets only one
+            shutil.copytree("local/results", f"{engine}/results")
+            for path in list(guide.glob(f"{engine}/results/*.json")):
+                if json.loads(path.read_text())["cell"] == {"seed": 0, "errors": "mine"}:
+                    path.unlink()
+        code, table, _ = command(
+            "study", "mine.yaml", "--out", engine, "--engine", engine, "--workers", 1
+        )
+        assert (code, "RecentBias" in table, "seeds and Diebold-Mariano" in table) == (
+            0,
+            True,
+            True,
+        )
+        pd.testing.assert_frame_equal(results(guide / engine), results(guide / "local"))
+    runs = results(guide / "local")
+    assert runs.mse.nunique() == 6
+    paired = ttest_rel(*(group.all_steps_mse for _, group in runs.groupby("errors")))
+    assert pd.read_csv("local/tests.csv").p_seeds.item() == pytest.approx(paired.pvalue)
 
 
 def test_a_ray_of_our_own_stays_on_loopback(tmp_path):
@@ -65,9 +80,6 @@ def test_a_killed_study_resumes_and_a_failed_run_does_not_end_it(plan, tmp_path,
     assert (code, "6 of 12 runs failed" in printed) == (0, True)
     assert 0 < len(early) < 6
     assert all(p.read_text() == text for p, text in early.items())
-    good = results(out).query("floor == 'auto'")
-    p_value = ttest_rel(good.query("order == 2").mse, good.query("order == 0").mse).pvalue
-    assert f"(p={p_value:.2g})" in (out / "table.md").read_text("utf-8")
     assert r"$\pm$" in (out / "table.tex").read_text()
 
 
@@ -122,6 +134,9 @@ def test_names_stay_text_in_tables():
         ({"grid": {"seed": 3}}, "list"),
         ({"grid": {"modle": ["gru"]}}, '"model"'),
         ({"seeds": 3}, "keys"),
+        ({"grid": {"model": ["absent.py:net"]}}, "no file"),
+        ({"grid": {"model_args.layers": [1, 2]}}, "no model of the study takes"),
+        ({"grid": {"size": {"small": 3}}}, "named settings"),
     ],
 )
 def test_a_bad_plan_is_refused_before_anything_runs(plan, tmp_path, command, content, message):

@@ -128,6 +128,7 @@ def test_several_gpus_are_chosen_without_starting_cuda(
     for name in ("is_available", "is_bf16_supported"):
         monkeypatch.setattr(torch.cuda, name, lambda **_: pytest.fail("this starts CUDA"))
     monkeypatch.setattr("tsl.training.trainer.Trainer", dict)
+    monkeypatch.setattr("tsl.compute.gpu.fault_elsewhere", lambda: "")
     chosen = build_trainer({"devices": 2}, [], None, False)
     assert (chosen["accelerator"], chosen["precision"]) == ("cuda", precision)
 

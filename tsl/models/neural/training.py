@@ -24,7 +24,7 @@ from tsl.own_code import Own
 from tsl.settings import Settings, TrainingOptions
 from tsl.training.blueprint import Blueprint, blueprint_of
 from tsl.training.module import ErrorCorrected
-from tsl.training.phases import SLOWDOWN, KeepBest
+from tsl.training.phases import SLOWDOWN, KeepBest, KeepBestOrPretrained
 from tsl.training.trainer import build_trainer, catching_up, quiet_and_seeded, weights_of
 
 WINDOW_EPOCHS = 6  # a one-cycle schedule needs its length in advance
@@ -87,7 +87,8 @@ class NetworkEstimator(Estimator):
         folder = context.folder
         window = self.blueprint.takes_windows
         patience = ENDLESS_PATIENCE if settings.schedule == "one-cycle" else settings.patience
-        callbacks: list[Callback] = [KeepBest(patience, self.blueprint.pretrained)]
+        keeper = KeepBestOrPretrained if self.blueprint.pretrained else KeepBest
+        callbacks: list[Callback] = [keeper(patience)]
         watched = (folder and settings.report) or settings.trainer.get("logger")
         if watched and self.in_turns:  # or its errors do not come in runs
             from tsl.callbacks import default_callbacks
@@ -108,7 +109,7 @@ class NetworkEstimator(Estimator):
         order = head.order if isinstance(head, ErrorHead) else self.settings.order
         choices = {"order": order, "warmup": 0, "schedule": "one-cycle"}
         module = ErrorCorrected(self.blueprint, **self.settings.subset(TrainingOptions) | choices)
-        module.rate_share = 1 if model.shape.window else SLOWDOWN
+        module.rate_share = 1 if model.shape.window and not self.blueprint.pretrained else SLOWDOWN
         start_from(module, data, model, model.weights)
         module.attach(data)
         if isinstance(head, FittedHead) and module.other_head:

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 from torch import nn
 
 from datamodules.batches.loader import Diet
-from datamodules.errors import InputError
+from datamodules.errors import InputError, log
 from datamodules.series.panel import Panel
 from datamodules.series.split import Split
 from tsl.models.interface import Estimator, FitContext, Model
 from tsl.models.neural.trained import TrainedNetwork
 from tsl.models.neural.training import NetworkEstimator, training_settings
-from tsl.models.pretrained.adapters import Adapted, merge_adapters
+from tsl.models.pretrained.adapters import Adapted, changes_anything, merge_adapters
 from tsl.models.pretrained.asking import digest
 from tsl.models.pretrained.chronos import Chronos, Pretrained, beside_effects, pretrained
 from tsl.models.pretrained.weights import Weights
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 LOOKBACK = 512  # rows; a quarter of the frozen model's, and of its time for a window
 EPOCHS = 3
+WARM_UP = 2  # with the head in the loss from the start, the backbone learns far less
 TRAINING = Usual("auto", 0.001, "one-cycle")
 DIET = Diet(
     windows=32,
@@ -66,14 +67,7 @@ class FineTuned(Chronos):
     def trained_head(self) -> "TrainedHead | None":
         return self.trained.head
 
-    @property
-    def has_changed(self) -> bool:
-        weights = self.trained.weights
-        return any(values.any() for name, values in weights.items() if name.endswith(".up"))
-
     def describe(self) -> str:
-        if not self.has_changed:
-            return f"{super().describe()}, whose fine-tuning did no better on validation"
         return f"{super().describe()}, fine-tuned for {self.trained.epochs} epochs"
 
 
@@ -82,16 +76,18 @@ class FineTuning(Estimator):
     frozen: Pretrained
     network: NetworkEstimator
 
-    def fit(self, panel: Panel, split: Split, context: FitContext) -> FineTuned:
+    def fit(self, panel: Panel, split: Split, context: FitContext) -> Chronos:
         earlier = context.warm_start
         start = earlier.trained if isinstance(earlier, FineTuned) else None
         trained = self.network.fit(panel, split, replace(context, warm_start=start))
+        if not changes_anything(trained.weights):
+            log.warning("Fine-tuning did no better on validation, so the model stays as it is.")
+            return self.frozen.model()
         frozen = replace(self.frozen.model(), context=trained.shape.window)
         return FineTuned(**vars(frozen), trained=trained)
 
-    def refit(self, model: Model, panel: Panel, context: FitContext) -> FineTuned:
-        assert isinstance(model, FineTuned)
-        if not model.has_changed:
+    def refit(self, model: Model, panel: Panel, context: FitContext) -> Model:
+        if not isinstance(model, FineTuned):
             return model
         return replace(model, trained=self.network.refit(model.trained, panel, context))
 
@@ -123,7 +119,8 @@ def blueprint_for(weights: Weights, settings: Settings) -> Blueprint:
 def estimator(settings: Settings) -> Estimator:
     frozen = pretrained(settings, str(settings.pretrained))
     blueprint = blueprint_for(frozen.model().weights(), settings)
-    plain = replace(settings, transform="auto", linear_path=False)
+    warmup = WARM_UP if settings.warmup == "auto" else settings.warmup
+    plain = replace(settings, transform="auto", linear_path=False, warmup=warmup)
     resolved = training_settings(plain, blueprint, in_turns=True)
     network = NetworkEstimator(blueprint, resolved, in_turns=True, window_epochs=EPOCHS)
     return beside_effects(FineTuning(frozen, network), frozen, settings)
