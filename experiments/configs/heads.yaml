@@ -1,0 +1,22 @@
+# When does a model of the errors matter? Three kinds of model x six heads x fresh or stale.
+base:
+  catch_up: false # so that no tracking head learns beside the one that is named
+per_data:
+  etth1_standard: {target: [HUFL, MUFL, OT], split: [2400, 800, 800]}
+grid:
+  data: [co2, etth1_standard]
+  forecaster:
+    trained: {model: lstm}
+    frozen: {model: chronos, pretrained: amazon/chronos-bolt-tiny}
+    fine-tuned: {model: chronos, pretrained: amazon/chronos-bolt-tiny, fine_tune: true}
+  fit:
+    fresh: {}
+    stale: {stale: 0.5}
+  errors:
+    none: {order: 0}
+    AR(1): {order: 1} # as Sun, Lang and Boning 2021
+    AR(p): {head: fixed}
+    VAR: {head: var}
+    ARMA: {head: arma}
+    online: {head: online}
+compare: {errors: none}
