@@ -56,6 +56,7 @@ class Section:
     error_tables: Sequence[list[list[str]]] = ()
     service: Service | None = None  # once the run has been updated
     diagnosed: bool = True  # there are errors enough for that
+    leans_on_head: bool = False  # the backbone was trained with it
 
     @classmethod
     def of_run(
@@ -85,6 +86,7 @@ class Section:
             findings=results.findings,
             error_tables=results.tables[-1:],
             service=service,
+            leans_on_head=results.leans_on_head,
         )
 
     def chart_data(self, clock: Clock, room: float) -> dict[str, Any]:

@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy.stats import norm
 
+from tests.pretrained import untrained_bolt
 from tests.simulate import autoregressive, frame_of, growing_season
 from tsl import Forecaster, InputError
 from tsl.models.pretrained import chronos, weights
@@ -94,32 +95,10 @@ def test_an_absent_accelerator_is_refused():
 
 
 def test_weights_from_a_folder_give_the_librarys_median(tmp_path):
-    bolt = pytest.importorskip("chronos.chronos_bolt")
-    from transformers import T5Config
-
-    config = T5Config(
-        d_model=16,
-        d_ff=16,
-        d_kv=8,
-        num_layers=1,
-        num_heads=2,
-        vocab_size=2,
-        decoder_start_token_id=0,
-    )
-    config.chronos_pipeline_class = "ChronosBoltPipeline"
-    config.chronos_config = {
-        "context_length": 64,
-        "prediction_length": 8,
-        "input_patch_size": 8,
-        "input_patch_stride": 8,
-        "quantiles": [k / 10 for k in range(1, 10)],
-        "use_reg_token": True,
-    }
-    torch.manual_seed(0)
-    bolt.ChronosBoltModelForForecasting(config).save_pretrained(tmp_path / "tiny")
-    pipeline = bolt.ChronosBoltPipeline.from_pretrained(tmp_path / "tiny")
+    tiny = untrained_bolt(tmp_path / "tiny")
+    pipeline = pytest.importorskip("chronos").BaseChronosPipeline.from_pretrained(tiny)
     expected = pipeline.predict_quantiles([torch.tensor(Y).float()], 4, [0.5])[0].flatten()
-    flags = {"pretrained": str(tmp_path / "tiny"), "horizon": 4, "floor": "none"}
+    flags = {"pretrained": tiny, "horizon": 4, "floor": "none"}
     Forecaster("chronos", order=0, **flags).fit(frame_of(Y, "MS")).save(tmp_path / "run")
     np.testing.assert_allclose(
         Forecaster.load(tmp_path / "run").predict().forecast, expected, rtol=1e-5
