@@ -29,6 +29,8 @@ RUNS = {
         "past": "visits",
         "future": "promo",
     },
+    "joint": {"model": "itransformer", "head": "var", "warmup": 0, "model_args": {"lookback": 8}},
+    "arma": {"model": "moving-average", "head": "arma"},
 }
 
 

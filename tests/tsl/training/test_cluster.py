@@ -113,7 +113,7 @@ def test_a_preempted_job_is_requeued_and_finishes(here):
             "lightning",
             "--trainer.devices 2 --trainer.strategy ddp_spawn --order 1 --catch_up false",
         ),
-        ("torchrun", "--model gru"),
+        ("torchrun", "--model itransformer --head var --warmup 0"),
         ("torchrun", "--model theta"),
     ],
 )
@@ -211,7 +211,7 @@ def test_only_copies_to_cuda_do_not_block(kind, blocks):
         def is_floating_point(self):
             return False
 
-    assert passes.to_device([Part()] * 9, Part()).inputs.blocked == blocks
+    assert passes.to_device([Part()] * len(passes.Batch._fields), Part()).inputs.blocked == blocks
 
 
 def test_sums_that_need_64_bits_stay_off_mps():
