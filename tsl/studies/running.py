@@ -17,6 +17,22 @@ from tsl.studies.task import Task
 ROUND = 4  # trials proposed at once; fixed, so that a search does not depend on the engine
 
 
+def task_of(cell: dict[str, Any], plan: Plan, out: Path, digest: Callable[[str], str]) -> Task:
+    settings = plan.settings(cell)
+    # A job that is requeued needs its checkpoints.
+    keep = plan.keep_runs or plan.engine in ("slurm", "submitit-local")
+    data = located(str(settings["data"]))
+    try:
+        own_code = settings_of(settings).own_code
+    except InputError:  # of a search's trial, which will record it
+        own_code = []
+    sources = list(filter(None, map(Source.of, own_code)))
+    code = {own.flag: own.name for own in own_code}
+    folders = tuple(source.folder for source in sources)
+    contents = digest_of_code(sources) + digest(data)
+    return Task(cell, settings, data, out, keep, contents, code, folders)
+
+
 def run_study(plan: Plan, out: Path) -> str:
     """Return the study's table as Markdown."""
     out = out.expanduser().resolve()
@@ -24,23 +40,6 @@ def run_study(plan: Plan, out: Path) -> str:
         raise InputError(f"{out} holds a results.csv that is not a study's; name another --out.")
 
     digest = cache(digest_of)
-
-    def task_of(cell: dict[str, Any]) -> Task:
-        settings = plan.settings(cell)
-        # A job that is requeued needs its checkpoints.
-        keep = plan.keep_runs or plan.engine in ("slurm", "submitit-local")
-        data = located(str(settings["data"]))
-        try:
-            own_code = settings_of(settings).own_code
-        except InputError:  # of a search's trial, which will record it
-            own_code = []
-        sources = list(filter(None, map(Source.of, own_code)))
-        code = {own.flag: own.name for own in own_code}
-        folders = tuple(source.folder for source in sources)
-        return Task(
-            cell, settings, data, out, keep, digest_of_code(sources) + digest(data), code, folders
-        )
-
     total = len(plan.cells()) * (plan.trials if plan.search else 1)
     with (
         ENGINES[plan.engine](plan, out) as engine,
@@ -48,7 +47,7 @@ def run_study(plan: Plan, out: Path) -> str:
     ):
 
         def run(cells: list[dict[str, Any]]) -> list[Task]:
-            tasks = [task_of(cell) for cell in cells]
+            tasks = [task_of(cell, plan, out, digest) for cell in cells]
             waiting = list({task.result_path: task for task in tasks if not task.done}.values())
             bar.update(len(tasks) - len(waiting))
             for task, crash in engine(waiting):
