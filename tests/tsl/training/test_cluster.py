@@ -235,7 +235,7 @@ def test_a_study_runs_again_on_changed_data(here, shops, command):
     for factor in (1, 2):
         shops.assign(y=factor * shops.y).to_csv("shops.csv", index=False)
         assert command("study", "plan.yaml", "--out", "study")[0] == 0
-        (result,) = Path("study/results").iterdir()
+        (result,) = Path("study/results").glob("*.json")
         found.append(json.loads(result.read_text())["metrics"]["test"]["mse"])
     assert found[1] == pytest.approx(4 * found[0])
 
