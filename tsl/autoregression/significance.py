@@ -6,6 +6,8 @@ from scipy.special import stdtr
 
 FEWEST_COSINES = 2
 FEWEST_GAINS = 6
+FEWEST_HORIZONS = 4
+HORIZONS_PER_COSINE = 3  # with 2, a test at 5% rejects in nearly 6% of simulations
 
 
 def long_run_variance(values: np.ndarray, overlap: int = 0) -> float:
@@ -36,9 +38,10 @@ def equal_accuracy(gains: np.ndarray, horizon: int = 1) -> float:
     (Lazarus, Lewis, Stock and Watson 2018). That keeps its level where forecasts overlap.
     """
     count = len(gains)
-    cosines = min(max(int(0.4 * count ** (2 / 3)), FEWEST_COSINES), count // (2 * horizon))
-    if cosines < FEWEST_COSINES or count < FEWEST_GAINS:
+    if count < max(FEWEST_GAINS, FEWEST_HORIZONS * horizon):
         return np.nan
+    usual = int(0.4 * count ** (2 / 3))
+    cosines = max(min(usual, count // (HORIZONS_PER_COSINE * horizon)), FEWEST_COSINES)
     variance = np.mean(dct(gains, norm="ortho")[1 : cosines + 1] ** 2)
     statistic = gains.mean() / np.sqrt(max(variance, 1e-300) / count)
     return float(2 * stdtr(cosines, -abs(statistic)))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, IntArray
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
 
 MOST_TERMS = 16  # in an equation
 ROWS_PER_TERM = 10
@@ -39,7 +39,7 @@ def selected(candidates: Array, targets: Array, prices: Array) -> Selection:
         usable = (variances > 0) & (novelty[growing] > COLLINEAR)
         evidence = np.where(usable, (left @ candidates) ** 2, 0) / np.where(usable, variances, 1)
         margins = evidence - prices[growing] - np.log(rows[growing, None])
-        passing = margins.max(axis=1) > 0
+        passing = discoveries(margins.max(axis=1), len(rows))
         growing = growing[passing]
         if not len(growing):
             break
@@ -51,6 +51,17 @@ def selected(candidates: Array, targets: Array, prices: Array) -> Selection:
             residuals[:, equation] = fit.residuals
         novelty[growing] = less_novel(novelty[growing], candidates, terms[growing, : place + 1])
     return Selection(terms, weights)
+
+
+def discoveries(margins: Array, equations: int) -> BoolArray:
+    """Return which margins pass. Among many equations, a few do by luck.
+
+    So the k-th best pays 2 log(equations / k), which holds down the rate of false discoveries and
+    is nothing where most have a term (Abramovich, Benjamini, Donoho and Johnstone 2006).
+    """
+    ranked = np.sort(margins)[::-1]
+    paid = ranked > 2 * np.log(equations / np.arange(1, len(ranked) + 1))
+    return margins >= ranked[paid].min(initial=np.inf)
 
 
 @dataclass(frozen=True)

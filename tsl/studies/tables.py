@@ -107,6 +107,10 @@ def notes_on(runs: pd.DataFrame, differences: dict[Cell, Difference]) -> list[st
             f"The tests are of all steps. Each p is the larger of the tests named, corrected for "
             f"{tested} comparison(s) by Holm's method; tests.csv has them apart."
         )
+    if any(pd.isna(one.p_value) and not one.is_none for one in differences.values()):
+        notes.append(
+            "A test needs seeds that differ, or the same targets from four horizons of origins."
+        )
     if runs.ignored.any():
         notes.append(
             "Rows that differ only in an ignored setting are the same run, and no ablation."

@@ -68,8 +68,8 @@ def test_arma_reaches_the_innovations_of_a_moving_average(flags):
 @pytest.mark.parametrize("head", ["var", "arma"])
 @pytest.mark.parametrize(("rows", "series"), [(1000, 2), (300, 60)])
 def test_white_errors_cost_next_to_nothing(head, rows, series):
-    noise = shocks(rows, series)
-    assert mse_over_innovations(noise, noise, head=head) < 1.005
+    noise = shocks(rows, series, seed=1)
+    assert mse_over_innovations(noise, noise, head=head) < 1.003
 
 
 def test_var_agrees_with_statsmodels():
