@@ -29,7 +29,7 @@ PATCHTST |= {"max_steps": 1_000, "windows_batch_size": 128}
 # The paper's iTransformer for ETTh1 (Liu et al. 2024): 10 epochs of 32 windows, stopped early.
 ITRANSFORMER = {"input_size": 96, "hidden_size": 256, "d_ff": 256, "n_series": 7}
 ITRANSFORMER |= {"max_steps": 2_600, "val_check_steps": 260, "windows_batch_size": 32}
-ETT_PEERS = {
+ETT_PEERS: dict[str, dict[str, Any]] = {
     "PatchTST": PATCHTST | {"val_check_steps": 250},
     "iTransformer": ITRANSFORMER | {"learning_rate": 1e-4, "scaler_type": "identity"},
 }

@@ -79,7 +79,9 @@ class Results:
     @property
     def leans_on_head(self) -> bool:
         """Whether the backbone may have been trained with its head. Older runs do not say."""
-        return self.metrics.get("trained_in_turns", True)
+        metrics = self.metrics
+        only_tracking = metrics.get("head", "fixed") == "fixed" and not metrics["order"]
+        return metrics.get("trained_in_turns", True) and not only_tracking
 
     @property
     def accuracy(self) -> list[str]:
