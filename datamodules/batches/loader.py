@@ -71,7 +71,9 @@ class Sweep:
 
     def thinned(self, windows: int) -> "Sweep":
         """Return about so many windows of it, or as many times if each has all series."""
-        return replace(self, most=windows // self.segments.shape.segment)
+        if not windows:
+            return self
+        return replace(self, most=self.segments.shape.cuts_for(windows))
 
     @property
     def size(self) -> int:
@@ -121,8 +123,8 @@ class Shuffled:
         count = len(self.sweep.cuts) * segments.series_per_cut
         growth = self.sweep.appetite.training
         if shape.window:
-            most = growth * self.sweep.diet.windows // shape.segment
-            size = np.clip(count // 16, 64 // shape.segment, most)
+            most = shape.cuts_for(growth * self.sweep.diet.windows)
+            size = np.clip(count // 16, shape.cuts_for(64), most)
         else:
             size = np.clip(count // 24, min(count, 12), growth * SEGMENTS)
         if segments.series_per_cut == 1:

@@ -55,6 +55,10 @@ class Shape:
         """Return how many rows back the forecast at any position can reach."""
         return self.segment + self.burn_in + max(*self.lags, WINDOW, self.window + 1)
 
+    def cuts_for(self, steps: int) -> int:
+        """Return how many segments fit in so many steps, and one where a segment is longer."""
+        return max(1, steps // self.segment)
+
 
 @dataclass(frozen=True)
 class Track:

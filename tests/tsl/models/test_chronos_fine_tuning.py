@@ -74,6 +74,11 @@ def test_it_trains_in_turns_and_resumes_to_the_same_forecasts(bolt, tmp_path, mo
     assert resumed.predict().equals(whole.predict())
 
 
+def test_the_default_batches_suit_the_head_with_most_lags(bolt):
+    fitted = tuned(bolt, head="arma", batch_size="auto", lr=0.01).fit(SERIES)
+    assert (fitted.metrics["trained_in_turns"], fitted.metrics["head"]) == (True, "arma")
+
+
 def test_a_fine_tuning_that_gains_nothing_leaves_the_frozen_model(bolt):
     fitted = tuned(bolt, lr=1e-9, order=0).fit(SERIES)
     frozen = Forecaster("chronos", pretrained=bolt, horizon=2, order=0).fit(SERIES)

@@ -133,6 +133,6 @@ class TrainedNetwork(Model, ABC):
         sees = f"the `{self.transform}` normalisation"
         if self.shape.window:
             sees = f"windows of {self.shape.window}"
-        if self.sizes.series:
+        if self.sizes.series > 1:
             sees += f" of all {self.sizes.series:,} series"
         return f"{self.name} on {sees}, trained for {self.epochs} epochs"
