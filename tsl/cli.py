@@ -18,7 +18,7 @@ from datamodules.errors import InputError, log, ran_out_of_memory, some
 from datamodules.options import DataOptions, listed
 from tsl.arguments import Parser
 from tsl.compute.ranks import is_helper_process, shares_training
-from tsl.own_code import Own, is_code
+from tsl.own_code import with_inert_names
 from tsl.settings import TAKE_CODE, AuditSettings, Settings
 
 if TYPE_CHECKING:
@@ -69,15 +69,14 @@ def held_if_saved(folder: str, save: str | None) -> AbstractContextManager[None]
 
 def resumed_settings(out: str) -> dict[str, Any]:
     """Return the settings that the run was started with, as far as stored ones are trusted."""
-    from tsl.runs.config import read_config, trusted_trainer
+    from tsl.runs.config import read_config, trusted_trainer, unimported
     from tsl.runs.training import training_folder
 
     folder = training_folder(Path(out).expanduser())
     if not (folder / "config.yaml").is_file():
         return {}
-    config = read_config(folder)
-    inert = {flag: Own(flag, config[flag]).inert for flag in TAKE_CODE if is_code(config.get(flag))}
-    return config | inert | {"trainer": trusted_trainer(config["trainer"])}
+    config = with_inert_names(unimported(read_config(folder)))
+    return config | {"trainer": trusted_trainer(config["trainer"])}
 
 
 def resuming_advice(out: str | None, settings: Settings) -> str:

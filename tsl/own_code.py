@@ -55,6 +55,12 @@ class Own:
         return f"<{self.name.strip('<>')}>"
 
 
+def with_inert_names(settings: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value.inert if isinstance(value, Own) else value for name, value in settings.items()
+    }
+
+
 def is_code(value: object) -> bool:
     """Say whether a setting's value is the user's own, and not a word or a number.
 

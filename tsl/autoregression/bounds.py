@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from tsl.autoregression.discrepancy import discrepancy, error_rows
-from tsl.autoregression.roots import characteristic_roots
+from tsl.autoregression.roots import largest_root
 from tsl.autoregression.significance import long_run_variance
 from tsl.autoregression.trust_region import exact_maximum
 
@@ -72,7 +72,7 @@ def estimate_bound(
     gamma = gamma / gamma.sum()
     losses = (rows @ np.r_[1, -alpha]) ** 2
     radius = max(float(np.linalg.norm(alpha)), SMALLEST_RADIUS)
-    rho = min(np.abs(characteristic_roots(alpha)).max(initial=0), 1)
+    rho = min(largest_root(alpha), 1)
 
     lengths = np.arange(1, steps + 1)
     blocks = np.ceil(1 / (gamma @ gamma) / lengths - 1e-9)

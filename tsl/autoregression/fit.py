@@ -1,6 +1,6 @@
 """Solve for the coefficients in e_{t+h} = sum_i alpha_{h,i} e_{t-i} from sums that add up."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -158,15 +158,23 @@ def choose_order(
     return order, alphas[order]
 
 
-def corrections(errors: Ragged[Array], alpha: Array, origins: Ragged[IntArray]) -> Array:
-    """As `correction`, at some origins of every series; `alpha` is (series, horizon, order).
+def lagged_at(
+    errors: Ragged[Array], order: int, origins: Ragged[IntArray]
+) -> Iterator[tuple[IntArray, IntArray, Array]]:
+    """Yield the series that have equally many origins, those origins' places, and their lags.
 
-    Each series' errors begin with the `order` that came before its first origin.
+    The lags are (series, origins, order), as `lagged` has them. Each series' errors begin with the
+    `order` that came before its first origin.
     """
-    _, horizon, order = alpha.shape
-    shifts = np.empty((origins.spans.total, horizon))
     newest = origins.spans.each(errors.spans.starts + order - 1) + origins.values
     for series, rows in origins.spans.alike():
-        lags = errors.values[newest[rows][..., None] - np.arange(order)]
-        shifts[rows] = unbroken(lags) @ alpha[series].mT
+        yield series, rows, unbroken(errors.values[newest[rows][..., None] - np.arange(order)])
+
+
+def corrections(errors: Ragged[Array], alpha: Array, origins: Ragged[IntArray]) -> Array:
+    """As `correction`, at some origins of every series; `alpha` is (series, horizon, order)."""
+    _, horizon, order = alpha.shape
+    shifts = np.empty((origins.spans.total, horizon))
+    for series, rows, lags in lagged_at(errors, order, origins):
+        shifts[rows] = lags @ alpha[series].mT
     return shifts

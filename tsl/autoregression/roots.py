@@ -61,6 +61,11 @@ def characteristic_roots(alpha: np.ndarray) -> np.ndarray:
     return np.roots(np.r_[1, -np.trim_zeros(alpha, "b")]).astype(complex)
 
 
+def largest_root(alpha: np.ndarray) -> float:
+    """Return the largest modulus among those roots, or 0 if there are none."""
+    return float(np.abs(characteristic_roots(alpha)).max(initial=0))
+
+
 def green_weights(ar: np.ndarray, ma: np.ndarray, steps: int) -> np.ndarray:
     """Return G_0..G_{steps-1}: how much of one shock is left after each step.
 

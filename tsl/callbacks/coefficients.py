@@ -8,7 +8,8 @@ from pytorch_lightning import Trainer
 
 from tsl.callbacks.base import Diagnostic
 from tsl.callbacks.loggers import Loggers
-from tsl.evaluation.diagnostics import alpha_scalars, numbers_among
+from tsl.evaluation.diagnostics import alpha_scalars
+from tsl.evaluation.findings import numbers_among
 from tsl.evaluation.outcome import Outcome
 from tsl.evaluation.plots import roots_figure
 

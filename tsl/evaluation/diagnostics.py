@@ -1,12 +1,12 @@
 """The numbers and figures that explain a model's errors in TensorBoard."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from tsl.autoregression.drift import KINDS
-from tsl.autoregression.roots import characteristic_roots
+from tsl.autoregression.roots import largest_root
 from tsl.autoregression.whiteness import SIGNIFICANCE, ljung_box
 from tsl.evaluation import plots
 from tsl.evaluation.findings import theory, typical
@@ -15,13 +15,9 @@ from tsl.evaluation.outcome import Outcome
 MOST_SERIES = 5  # whose bounds are estimated
 
 
-def numbers_among(diagnostics: Mapping[str, object]) -> dict[str, float]:
-    return {name: value for name, value in diagnostics.items() if isinstance(value, int | float)}
-
-
 def alpha_scalars(outcomes: Sequence[Outcome]) -> dict[str, float]:
     alpha = np.mean([outcome.alpha for outcome in outcomes], axis=0)
-    largest = float(np.abs(characteristic_roots(alpha)).max(initial=0))
+    largest = largest_root(alpha)
     return {f"lag_{lag}": value for lag, value in enumerate(alpha, 1)} | {"largest_root": largest}
 
 

@@ -1,6 +1,6 @@
 """What the outcomes say, as figures for metrics.json and as plain sentences."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,10 @@ def typical(outcomes: Sequence[Outcome]) -> Outcome:
 
 def finite(value: float | None) -> float | None:
     return float(value) if value is not None and np.isfinite(value) else None
+
+
+def numbers_among(diagnostics: Mapping[str, object]) -> dict[str, float]:
+    return {name: value for name, value in diagnostics.items() if isinstance(value, int | float)}
 
 
 def theory(outcome: Outcome) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 from torch import Tensor
 
 from datamodules.numerics.arrays import Array, BoolArray
+from tsl.autoregression.roots import largest_root
 from tsl.heads.base import Head
 from tsl.settings import HIGHEST_ORDER
 
@@ -64,21 +65,17 @@ class ARMA(Head):
         return {
             "order": order,
             "ma_order": ma_order,
-            "largest_root": max(largest_root(-process.ar) for process in processes),
-            "largest_ma_root": max(largest_root(process.ma) for process in processes),
+            "largest_root": max(largest_root(process.ar) for process in processes),
+            "largest_ma_root": max(largest_root(-process.ma) for process in processes),
             "series": {name: {"ar": one.ar.tolist(), "ma": one.ma.tolist()} for name, one in shown},
         }
-
-
-def largest_root(coefficients: Array) -> float:
-    return float(np.abs(np.roots(np.r_[1, coefficients])).max(initial=0))
 
 
 def damped(coefficients: Array) -> Array:
     """Pull the roots of 1 + Σ c_i L^i in, if one lies too far out."""
     if np.abs(coefficients).sum() < LARGEST_ROOT:
         return coefficients
-    factor = LARGEST_ROOT / max(largest_root(coefficients), LARGEST_ROOT)
+    factor = LARGEST_ROOT / max(largest_root(-coefficients), LARGEST_ROOT)
     return coefficients * factor ** np.arange(1, len(coefficients) + 1)
 
 

@@ -67,20 +67,20 @@ def discoveries(margins: Array, equations: int) -> BoolArray:
 @dataclass(frozen=True)
 class Fit:
     coefficients: Array
-    inverse: Array  # of X'X
+    explained: float  # the sum of squares of the fitted values
     residuals: Array
 
     @classmethod
     def of(cls, design: Array, target: Array) -> "Fit":
         inverse = np.linalg.pinv(design.T @ design, hermitian=True)
         coefficients = inverse @ (design.T @ target)
-        return cls(coefficients, inverse, target - design @ coefficients)
+        fitted = design @ coefficients
+        return cls(coefficients, float(fitted @ fitted), target - fitted)
 
     def shrunk(self, rows: int) -> Array:
         """Return the coefficients times 1 - 1/F, as James and Stein have it."""
-        explained = self.coefficients @ np.linalg.pinv(self.inverse) @ self.coefficients
         by_chance = len(self.coefficients) * (self.residuals @ self.residuals) / rows
-        kept = 1 - by_chance / explained if explained > by_chance else 0.0
+        kept = 1 - by_chance / self.explained if self.explained > by_chance else 0.0
         return kept * self.coefficients
 
 

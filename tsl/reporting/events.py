@@ -14,7 +14,8 @@ from tensorboard.plugins.hparams.summary_v2 import HParam, Metric, hparams_confi
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
-from tsl.evaluation.diagnostics import SCALARS, numbers_among
+from tsl.evaluation.diagnostics import SCALARS
+from tsl.evaluation.findings import numbers_among
 from tsl.evaluation.overview import CARDS, tags_of
 from tsl.evaluation.plots import pacf_card, png_of, sampled
 from tsl.reporting.results import Results

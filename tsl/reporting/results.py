@@ -16,6 +16,7 @@ from tsl.evaluation.findings import (
     change,
     finite,
     number,
+    numbers_among,
     score_rows,
     text_table,
     theory,
@@ -174,8 +175,7 @@ def results_of(
 def head_sentence(diagnostics: dict[str, Any]) -> list[str]:
     numbers = [
         f"{name.replace('_', ' ')} {number(value)}"
-        for name, value in diagnostics.items()
-        if isinstance(value, int | float)
+        for name, value in numbers_among(diagnostics).items()
     ]
     return [f"The head found: {', '.join(numbers)}."] if numbers else []
 

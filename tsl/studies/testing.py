@@ -35,10 +35,11 @@ class Difference:
         change = ours / theirs - 1 if theirs else np.sign(ours)
         gains = gains_by_origin(runs, baseline, score)
         if gains is None:
-            return cls(change, over_seeds(runs, baseline, column), np.nan)
-        if np.sign(gains.mean()) == np.sign(change) != 0:  # the origins that they share disagree
-            return cls(change, over_seeds(runs, baseline, column), 1.0)
-        p_value = equal_accuracy(gains, overlap(runs, len(gains), baseline))
+            p_value = np.nan
+        elif np.sign(gains.mean()) == np.sign(change) != 0:  # the origins that they share disagree
+            p_value = 1.0
+        else:
+            p_value = equal_accuracy(gains, overlap(runs, len(gains), baseline))
         return cls(change, over_seeds(runs, baseline, column), p_value)
 
     @property

@@ -150,7 +150,8 @@ class BackboneWithHead(ManualDescent):
     def test_step(self, batch: Batch, index: int) -> None:
         forecast = self.outputs(batch)
         self.tested.add(batch, forecast.point, batch.scored)
-        self.tested_left.add(batch, self.corrected(batch, forecast).point, batch.scored)
+        if self.other_head:
+            self.tested_left.add(batch, self.corrected(batch, forecast).point, batch.scored)
 
     def on_test_epoch_end(self) -> None:
         self.tested.write_errors(self.errors)

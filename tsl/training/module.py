@@ -13,7 +13,7 @@ from datamodules.errors import InputError
 from tsl.autoregression.fit import Sums, choose_order, solve
 from tsl.catalogue import CATALOGUE
 from tsl.evaluation.overview import tags_of
-from tsl.own_code import Own
+from tsl.own_code import with_inert_names
 from tsl.settings import TrainingOptions
 from tsl.training.base import BackboneWithHead
 from tsl.training.blueprint import Backbone, Blueprint, blueprint_of
@@ -182,4 +182,4 @@ def hyperparameters(blueprint: Blueprint, options: TrainingOptions) -> dict[str,
     values = {item.name: getattr(options, item.name) for item in fields(options)}
     built_in = blueprint.name in CATALOGUE and not blueprint.pretrained
     values["backbone"] = blueprint.name if built_in else f"<{blueprint.name}>"
-    return {name: v.inert if isinstance(v, Own) else v for name, v in values.items()}
+    return with_inert_names(values)

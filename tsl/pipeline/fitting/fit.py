@@ -167,9 +167,9 @@ class Fit:
         settings = self.settings
         trained = model.trained_head()
         if settings.has_other_head:
-            from tsl.pipeline.fitting.other_choice import OtherChoice  # which needs torch
+            from tsl.pipeline.fitting.other_choice import OtherChoice, other_head  # needs torch
 
-            return OtherChoice.of(record, trained, settings)
+            return OtherChoice.of(other_head(record, trained, settings), record)
         if isinstance(trained, ErrorHead):
             fixed = FixedHead(trained)
         else:

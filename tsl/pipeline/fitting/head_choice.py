@@ -1,7 +1,7 @@
 """Choose the head on held-out errors: the paper's, the one that keeps learning, another or none."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from tsl.uncertainty.forecast import Forecast, HeldOut
 
 if TYPE_CHECKING:
     from tsl.models.interface import TrainedHead
+    from tsl.pipeline.stages.other_heads import OtherHead
+
+Solved = TypeVar("Solved", bound="FixedHead | OtherHead")
 
 CLEAR_GAIN = 0.01  # of the online head over the fixed one, which is simpler and quicker
 MOST_FORECASTS = 300_000  # that the online head is tried on
@@ -69,12 +72,14 @@ class Choice(Protocol):
 
 
 @dataclass(frozen=True)
-class FixedChoice:
-    head: FixedHead
+class SolvedChoice(Generic[Solved]):
+    """Of a head that is solved once, and whose state is the latest errors."""
+
+    head: Solved
     corrected: HeldOut
 
     @classmethod
-    def of(cls, head: FixedHead, record: Record) -> "FixedChoice":
+    def of(cls, head: Solved, record: Record) -> Self:
         flow = Flow.after_model(record.rows, record.forecast)
         flow, _ = head.advance(flow, head.blank_state(flow))
         return cls(head, record.held_out(flow.forecast))
@@ -83,6 +88,12 @@ class FixedChoice:
     def lookback(self) -> int:
         return self.head.lookback
 
+    def state(self, final: Record) -> tuple[HeadStage, Stacked]:
+        return self.head, self.head.start(Flow.after_model(final.rows, final.forecast))[1]
+
+
+@dataclass(frozen=True)
+class FixedChoice(SolvedChoice[FixedHead]):
     def caught_up(
         self, first: Record, refitted: Record, trained: "TrainedHead | None", settings: Settings
     ) -> "FixedChoice":
@@ -94,9 +105,6 @@ class FixedChoice:
             errors = record.errors(record.rows.usual_moves(), record.rows.lengths)
             trained = refit_head(self.head.fitted, errors, settings)
         return replace(self, head=FixedHead(trained))
-
-    def state(self, final: Record) -> tuple[HeadStage, Stacked]:
-        return self.head, self.head.start(Flow.after_model(final.rows, final.forecast))[1]
 
 
 @dataclass(frozen=True)

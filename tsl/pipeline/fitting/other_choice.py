@@ -6,14 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from datamodules.numerics.arrays import IntArray
-from datamodules.numerics.stacked import Stacked
 from tsl.heads.fitted import FittedHead, head_from, parameters_for
-from tsl.pipeline.fitting.head_choice import Record
-from tsl.pipeline.stages.flow import Flow
-from tsl.pipeline.stages.heads import HeadStage
+from tsl.pipeline.fitting.head_choice import Record, SolvedChoice
 from tsl.pipeline.stages.other_heads import OtherHead
 from tsl.settings import Settings
-from tsl.uncertainty.forecast import HeldOut
 
 if TYPE_CHECKING:
     from tsl.models.interface import TrainedHead
@@ -30,24 +26,14 @@ def fitted_to(record: Record, stop: IntArray, settings: Settings) -> FittedHead:
     return FittedHead.of(str(settings.head), head, rows.ids, units, parameters)
 
 
+def other_head(record: Record, trained: "TrainedHead | None", settings: Settings) -> OtherHead:
+    if not isinstance(trained, FittedHead):
+        trained = fitted_to(record, record.judged_from, settings)
+    return OtherHead.of(trained)
+
+
 @dataclass(frozen=True)
-class OtherChoice:
-    head: OtherHead
-    corrected: HeldOut
-
-    @classmethod
-    def of(cls, record: Record, trained: "TrainedHead | None", settings: Settings) -> "OtherChoice":
-        if not isinstance(trained, FittedHead):
-            trained = fitted_to(record, record.judged_from, settings)
-        head = OtherHead.of(trained)
-        flow = Flow.after_model(record.rows, record.forecast)
-        flow, _ = head.advance(flow, head.blank_state(flow))
-        return cls(head, record.held_out(flow.forecast))
-
-    @property
-    def lookback(self) -> int:
-        return self.head.lookback
-
+class OtherChoice(SolvedChoice[OtherHead]):
     def caught_up(
         self, first: Record, refitted: Record, trained: "TrainedHead | None", settings: Settings
     ) -> "OtherChoice":
@@ -55,6 +41,3 @@ class OtherChoice:
             record = first if first.memorises else refitted
             trained = fitted_to(record, record.rows.lengths, settings)
         return replace(self, head=OtherHead.of(trained))
-
-    def state(self, final: Record) -> tuple[HeadStage, Stacked]:
-        return self.head, self.head.start(Flow.after_model(final.rows, final.forecast))[1]

@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from datamodules.numerics.arrays import Array, IntArray
-from datamodules.numerics.stacked import Shared, Stacked, places_of
-from tsl.autoregression.fit import unbroken
+from datamodules.numerics.stacked import Ragged, Shared, Stacked, places_of
+from tsl.autoregression.fit import lagged_at, unbroken
 from tsl.heads.fitted import FittedHead, head_from
 from tsl.models.neighbours import LONGEST_LEAD
 from tsl.pipeline.stages.flow import Flow
@@ -72,12 +72,11 @@ class SeriesHead(OtherHead):
         origins = flow.backbone.origins
         lags = self.fitted.lags
         errors = flow.one_step_errors() / rows.spans.each(state.units)
-        known = rows.spans.after(state.errors, errors)
-        newest = origins.spans.each(rows.spans.widened(lags).starts + lags - 1) + origins.values
+        known = Ragged(rows.lengths + lags, rows.spans.after(state.errors, errors))
         places = places_of(rows.ids, self.fitted.ids)
         shifts = np.zeros(flow.backbone.point.shape)
-        for series, own in origins.spans.alike():
-            past = unbroken(known[newest[own.T][..., None] - np.arange(lags)])
+        for series, own, by_series in lagged_at(known, lags, origins):
+            past = np.ascontiguousarray(by_series.swapaxes(0, 1))
             shifts[own.T] = self.fitted.corrections(past, rows.horizon, places[series])
         shifts *= origins.spans.each(state.units * flow.modelled)[:, None]
         after = replace(state, errors=rows.spans.latest(state.errors, errors))
