@@ -64,6 +64,17 @@ CATALOGUE = {
         replace(POOLED, memorises=True),
         stores={"linear": "Linear", "linear-scale": "Scale", "linear-state": "LinearState"},
     ),
+    "curves": Entry(
+        "curves of the calendar and the covariates, hour by hour",
+        "tsl.models.curves:estimator",
+        replace(POOLED, memorises=True),
+        stores={
+            "curve-basis": "Basis",
+            "curves": "Curves",
+            "curves-state": "CurvesState",
+            "with-curves": "WithCurves",
+        },
+    ),
     "trees": Entry(
         "gradient-boosted trees",
         "tsl.models.tabular.trees:estimator",

@@ -8,9 +8,9 @@ from datamodules.numerics.stacked import Ragged
 from datamodules.series.clock import DAY, Clock
 from datamodules.series.closures import Closures
 from datamodules.series.gates import Gates
+from datamodules.series.zeros import COMMON_ZEROS
 
 FALSE_CLAIMS = 0.005  # the chance that a history of independent zeros shows a closure
-RARE_DEMAND = 1 / 3  # from this share of zeros on, they are left alone
 FEWEST_DEMANDS = 10
 FEWEST_CYCLES = 3  # of zeros that shut a slot
 ENDED_WEEKS = 3  # of zeros, or
@@ -83,16 +83,15 @@ def first_closures(
 
     runs = zero_runs(usually_open)
     demands = usually_open.spans.counts(usually_open.values > 0)
-    other_zeros = runs.spans.sums(runs.values) - runs.spans.reduced(np.maximum, runs.values, 0)
-    steady = (demands >= FEWEST_DEMANDS) & (other_zeros < RARE_DEMAND * (demands + other_zeros))
-    zero_share = y.spans.counts(by_day & by_slot.zero) / np.maximum(y.spans.counts(by_day), 1)
+    zeros = runs.spans.sums(runs.values)
+    steady = (demands >= FEWEST_DEMANDS) & (zeros < COMMON_ZEROS * (demands + zeros))
     # How often a zero follows a demand, which no long run changes.
     chance = np.where(steady, (runs.lengths + 0.5) / (demands + 1), FALSE_CLAIMS)
     improbable = np.ceil(np.log(FALSE_CLAIMS / np.maximum(rows, 1)) / np.log(chance)).astype(int)
     shortest_run = np.maximum(2, improbable)
     episodes = runs.spans.counts(runs.values >= runs.spans.each(shortest_run))
     few_episodes = episodes <= np.maximum(MOST_RUNS, rows / max(cycle.rows, 1) / CYCLES_PER_RUN)
-    watched = steady & few_episodes & (zero_share <= 1 - RARE_DEMAND)
+    watched = steady & few_episodes
 
     shut_after = np.maximum(FEWEST_CYCLES, improbable)
     weeks = ENDED_WEEKS * (clock.rows_in_a_week(period) - nights.sum(axis=1))

@@ -11,6 +11,7 @@ import numpy as np
 from datamodules.numerics.arrays import Array, BoolArray, filled_forward, observed
 from datamodules.series.events import Event
 from datamodules.series.series import Series
+from datamodules.series.zeros import COMMON_ZEROS
 
 CONTEXT = 32  # rows that a value is compared with, or two seasons if that is more
 FEWEST_NEIGHBOURS = 6
@@ -20,7 +21,6 @@ SHIFTED = 1.5  # a distance from which a new level is possible
 WILD = 3  # and a wild value, if it also differs by half of the level
 ABSURD = 10  # and a wild value, whatever the level
 RETURNED = 0.5  # a value this near on the former scale, and not on the present one, is back there
-RARE_SHARE = 0.25  # of zeros among the neighbours, beyond which demand counts as rare
 DWARFS = 2 * ABSURD  # times the largest earlier lump of it
 FEWEST_DEMANDS = 4  # before a lump of rare demand can be called too large
 NO_COVARIATE_EXPLAINS = 30  # times the level
@@ -128,7 +128,7 @@ class Scan:
         neighbours = np.r_[earlier, later] if at_start else earlier
         if len(neighbours) < FEWEST_NEIGHBOURS or self.wild[at]:
             return
-        if np.count_nonzero(neighbours == 0) > RARE_SHARE * len(neighbours):
+        if np.count_nonzero(neighbours == 0) > COMMON_ZEROS * len(neighbours):
             self.judge_rare_demand(at, later)
             return
         if self.is_back(at, neighbours):

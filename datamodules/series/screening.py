@@ -20,7 +20,6 @@ from datamodules.series.outliers import (
     FEWEST_DEMANDS,
     FEWEST_NEIGHBOURS,
     JUMP,
-    RARE_SHARE,
     SHIFTED,
     UNSCALED,
     OutlierFilter,
@@ -31,6 +30,7 @@ from datamodules.series.outliers import (
 )
 from datamodules.series.rows import Rows
 from datamodules.series.seasons import natural_periods
+from datamodules.series.zeros import COMMON_ZEROS
 
 LONGEST_PERIOD = 400  # bounds the rows that the filter remembers
 LONGEST_DOUBLED_PERIOD = 60  # up to here, it remembers two whole seasons
@@ -184,7 +184,7 @@ class Neighbours:
         width = range_width(low, high, self.usual_move[series])
         far = np.maximum(values - high, low - values) / width > SHIFTED
         doubtful = far | lost_a_digit(values, low, high)
-        rare = np.count_nonzero(neighbours == 0, axis=1) > RARE_SHARE * counts
+        rare = np.count_nonzero(neighbours == 0, axis=1) > COMMON_ZEROS * counts
         doubtful[rare] = self.dwarf_all_demand(rows[rare])
         return doubtful & (counts >= FEWEST_NEIGHBOURS)
 

@@ -4,13 +4,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from datamodules.numerics.arrays import Array
+from datamodules.series.zeros import RARE_DEMAND
 
 PROBABILITIES = np.array([0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975])
 MEDIAN = 5  # its place
 # The share of the distribution that each quantile stands for.
 MASSES = np.diff(np.r_[0, (PROBABILITIES[1:] + PROBABILITIES[:-1]) / 2, 1])
-# Between these shares of zeros, the point forecast moves from the median to the mean.
-RARE_DEMAND = (0.5, 0.65)
+RAMP = 0.15  # of further zeros, over which a point moves from the median to the mean
 
 
 def at_probabilities(quantiles: Array, wanted: Array, given: Array = PROBABILITIES) -> Array:
@@ -43,7 +43,7 @@ def with_normal_tails(deciles: Array) -> Array:
 
 def point_of(quantiles: Array, zeros: Array) -> Array:
     """Return the median, or the mean where that would just be zero. `zeros` is their share."""
-    towards_mean = np.interp(np.nan_to_num(zeros), RARE_DEMAND, (0, 1))
+    towards_mean = np.interp(np.nan_to_num(zeros) - RARE_DEMAND, (0, RAMP), (0, 1))
     median = quantiles[..., MEDIAN]
     return median + towards_mean * (quantiles @ MASSES - median)
 

@@ -9,7 +9,7 @@ from datamodules.numerics.arrays import Array, IntArray, interpolated, median
 from datamodules.numerics.ridge import ridge
 from datamodules.series.calendar.places import days_in_a_row
 from datamodules.series.clock import DAY, Clock
-from datamodules.series.closure_rules import RARE_DEMAND
+from datamodules.series.zeros import COMMON_ZEROS
 from datamodules.series.series import Series
 
 LEVEL_DAYS = 91  # the level's running median; a rush of up to half that long stands out from it
@@ -92,7 +92,7 @@ def expected_values(values: Array, weekdays: IntArray, rows: int, signed: bool) 
         return running_level(values - profile, rows) + profile
     profile = weekday_medians(values / np.where(weekly > 0, weekly, np.nan), weekdays)
     plain = values / np.where(profile > CLOSED_WEEKDAY, profile, np.nan)
-    if np.count_nonzero(plain > 0) < max(FEWEST_ROWS, (1 - RARE_DEMAND) * np.sum(plain >= 0)):
+    if np.count_nonzero(plain > 0) < max(FEWEST_ROWS, (1 - COMMON_ZEROS) * np.sum(plain >= 0)):
         return None
     level = running_level(np.where(plain > 0, plain, np.nan), rows)
     return np.where(profile > CLOSED_WEEKDAY, level * profile, np.nan)

@@ -15,8 +15,8 @@ from tsl.models.tabular.features import Table
 GROUPS_PER_DOUBLING = 2  # of the step; steps in a group share a line
 PASSES = 5  # of reweighting, which turn least squares into least absolute deviations
 # The levels are many and alike, so a heavy ridge pays: this much per row, and so many more rows.
-RIDGE = 0.4
-RIDGE_ROWS = 1_000.0
+RIDGE = 0.15
+RIDGE_ROWS = 300.0
 NOISY = 0.75  # a line that leaves less of the targets' size than this needs less of a ridge
 SMALLEST_RESIDUAL = 0.2  # of the usual one, in the weights
 

@@ -17,7 +17,11 @@ BINS = 63
 BINNED_ROWS = 5_000  # are enough to place so few bins, and binning costs as much as 30 trees
 FEATURE_SHARE = 0.4
 # LightGBM's name for each of scikit-learn's losses.
-OBJECTIVES = {"absolute_error": "l1", "squared_error": "l2", "gamma": "gamma"}
+OBJECTIVES = {"absolute_error": "huber", "squared_error": "l2", "gamma": "gamma"}
+# LightGBM's own absolute loss sorts every leaf. Huber's, with its corner rounded over this much of
+# a usual error, takes two thirds of the time. Its slope is that small too, so it gets a higher rate.
+CORNER = 0.25
+HUBER_RATE = 3.0
 
 
 @cache
@@ -62,9 +66,12 @@ class Boosting:
         library = lightgbm()
         if library is None:
             return Booster(self.by_scikit_learn(table, targets, weights))
+        is_huber = OBJECTIVES[self.loss] == "huber"
         options = {
             "objective": OBJECTIVES[self.loss],
-            "learning_rate": self.rate,
+            "alpha": CORNER,
+            "boost_from_average": not is_huber,  # which is the mean
+            "learning_rate": self.rate * HUBER_RATE if is_huber else self.rate,
             "num_leaves": self.leaves,
             "min_data_in_leaf": self.leaf_rows,
             "max_bin": BINS,

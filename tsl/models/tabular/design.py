@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from datamodules.numerics.arrays import Array, IntArray
-from datamodules.numerics.by_series import mean_changes
+from datamodules.numerics.by_series import first_nonzero, mean_changes, rms_moves
+from datamodules.numerics.spans import Spans
 from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.clock import DAY, MONTH, WEEK, YEAR, Clock
 from datamodules.series.panel import Panel
 from datamodules.series.series import Column
 from datamodules.series.split import Split
+from tsl.models.logarithms import LARGEST_EXPONENT
 
 LONGEST_REACH = 2_200  # rows: six years of days, or three months of hours
 FEWEST_CYCLES = 1.1  # that the rows must span, for the calendar to have that cycle
@@ -22,6 +24,7 @@ MOST_COMPARED = 12  # covariates that are also compared with their own past
 # In a flat stretch, means differ from the values by rounding alone, and trees would split on that.
 NEGLIGIBLE = 1e-9
 MOST_NAMED = 24  # series that are told apart by a feature of their own
+KNEE = 0.3  # of a series' mean size; lower, and the noise of its small values rules the loss
 
 
 def cycles_of(clock: Clock) -> list[int]:
@@ -37,6 +40,27 @@ def cycles_of(clock: Clock) -> list[int]:
     return [round(week / days), round(week), round(52 * week)]
 
 
+def dated_cycles_of(clock: Clock, rows: int) -> tuple[int, ...]:
+    """Return the calendar's cycles, in ticks, that so many rows can show."""
+    longest = rows * clock.step / FEWEST_CYCLES
+    cycles = (DAY, WEEK, MONTH, YEAR) if clock.dated else ()
+    return tuple(cycle for cycle in cycles if 2 * clock.step <= cycle < longest)
+
+
+def phases_of(clock: Clock, cycles: Sequence[int], times: IntArray) -> Array:
+    """Return (times, cycles): how far each time is through the day, the week and so on."""
+    local = clock.local(times) if cycles else times
+    phases = np.empty((len(times), len(cycles)), np.float32)
+    for column, cycle in enumerate(cycles):
+        if cycle in (MONTH, YEAR):
+            unit = "datetime64[M]" if cycle == MONTH else "datetime64[Y]"
+            began = local.astype("datetime64[us]").astype(unit).astype("datetime64[us]")
+            phases[:, column] = (local - began.astype(np.int64)) / cycle
+        else:
+            phases[:, column] = (local + 3 * DAY) % cycle / cycle  # weeks start on Monday
+    return phases
+
+
 def numeric(columns: Sequence[Column]) -> tuple[int, ...]:
     places = [place for place, column in enumerate(columns) if column.kind == "number"]
     return tuple(places[:MOST_COMPARED])
@@ -49,12 +73,33 @@ class Scales(Stacked):
     mean: Array
     unit: Array  # its mean seasonal change, as in MASE
     number: IntArray  # its place among the series that were learnt from, or -1
+    # If given, all is measured on asinh(y / knee): a logarithm that also takes zeros and signs.
+    knee: Array | None = None
 
     @classmethod
-    def of(cls, y: Ragged[Array], period: int, moves: Array, numbers: IntArray) -> "Scales":
+    def of(cls, y: Ragged[Array], design: "Design", moves: Array, numbers: IntArray) -> "Scales":
+        knee = None
+        if design.by_factors:
+            size = first_nonzero(y.spans.means(np.abs(y.values)), 1.0)
+            knee = KNEE * size
+            y = y.with_values(np.arcsinh(y.values / y.spans.each(knee)))
+            moves = first_nonzero(rms_moves(y), moves / size)
+        period = min(design.periods, default=1)
         lags = np.where(y.lengths > 1.5 * period, period, 1)
         units = np.maximum(np.minimum(mean_changes(y, lags), mean_changes(y, 1) * 4), moves / 4)
-        return cls(y.spans.means(y.values), units, numbers)
+        return cls(y.spans.means(y.values), units, numbers, knee)
+
+    def measured(self, y: Array, spans: Spans) -> Array:
+        if self.knee is not None:
+            y = np.arcsinh(y / spans.each(self.knee))
+        return (y - spans.each(self.mean)) / spans.each(self.unit)
+
+    def restored(self, values: Array, series: IntArray) -> Array:
+        """The inverse of `measured`, for (rows, columns)."""
+        y = self.mean[series, None] + self.unit[series, None] * values
+        if self.knee is None:
+            return y
+        return self.knee[series, None] * np.sinh(y.clip(-LARGEST_EXPONENT, LARGEST_EXPONENT))
 
 
 @dataclass(frozen=True)
@@ -71,9 +116,13 @@ class Design:
     # The share of the spread that is the series' own unit: a window of zeros has no spread.
     steadiness: float
     negligible: float = 0.0  # a feature nearer to zero is zero
+    with_trends: bool = False  # has slopes, the usual profile and the covariates' recent means
+    by_factors: bool = False  # see `Scales.knee`
 
     @classmethod
-    def of(cls, panel: Panel, split: Split, calendar: bool, steadiness: float) -> "Design":
+    def of(
+        cls, panel: Panel, split: Split, calendar: bool, steadiness: float, by_factors: bool = False
+    ) -> "Design":
         clock = panel.schema.clock
         rows = int(split.validation_starts(panel.series).max())
         periods = sorted({*cycles_of(clock), *panel.seasons})
@@ -82,8 +131,6 @@ class Design:
         window = int(np.clip(panel.horizon, SHORTEST_WINDOW, LONGEST_WINDOW))
         if short <= 3 * window:  # whole seasons, so that the level does not swing with them
             window = -(-window // short) * short
-        span = rows * clock.step
-        cycles = [c for c in (DAY, WEEK, MONTH, YEAR) if 2 * clock.step <= c < span / FEWEST_CYCLES]
         wanted = max(12 * window, SEASONS_BACK * max(periods, default=0) + 2 * window)
         return cls(
             clock=clock,
@@ -91,23 +138,12 @@ class Design:
             periods=tuple(periods),
             window=window,
             reach=min(wanted, LONGEST_REACH),
-            dated_cycles=tuple(cycles) if calendar and clock.dated else (),
+            dated_cycles=dated_cycles_of(clock, rows) if calendar else (),
             compared_past=numeric(panel.series.past_columns),
             compared_future=numeric(panel.series.future_columns),
             named_series=len(panel.series) if 1 < len(panel.series) <= MOST_NAMED else 0,
             steadiness=steadiness,
             negligible=NEGLIGIBLE,
+            with_trends=True,
+            by_factors=by_factors,
         )
-
-    def phases(self, times: IntArray) -> Array:
-        """Return (times, cycles): how far each time is through the day, the week and so on."""
-        local = self.clock.local(times) if self.dated_cycles else times
-        phases = np.empty((len(times), len(self.dated_cycles)), np.float32)
-        for column, cycle in enumerate(self.dated_cycles):
-            if cycle in (MONTH, YEAR):
-                unit = "datetime64[M]" if cycle == MONTH else "datetime64[Y]"
-                began = local.astype("datetime64[us]").astype(unit).astype("datetime64[us]")
-                phases[:, column] = (local - began.astype(np.int64)) / cycle
-            else:
-                phases[:, column] = (local + 3 * DAY) % cycle / cycle  # weeks start on Monday
-        return phases

@@ -12,15 +12,16 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from datamodules.numerics.arrays import Array, IntArray, median_of
+from datamodules.numerics.arrays import Array, IntArray, median_of, zero_filled
 from datamodules.series.rows import Rows
-from tsl.models.tabular.design import SEASONS_BACK, Design
+from tsl.models.tabular.design import SEASONS_BACK, Design, phases_of
 from tsl.models.tabular.history import History, RunningMean, TabularState
 
 LARGEST = 20.0  # a feature is cut short here
 SHORT_MEAN = 4
 SINGLE_SEASONS = 3  # that are features of their own, beside the means of all
 LONG_PERIOD = 50  # from here on a slot is noisy, and its neighbours tell of it too
+ECHO = 0.8  # of the move that followed a long season earlier, is expected again
 
 Column = TypeVar("Column", Array, IntArray)
 
@@ -31,9 +32,8 @@ class Table:
     context: Array  # (rows, columns): all else
     phases: Array  # (rows, cycles): of the target's time
     steps: IntArray  # 0 for the next row
-    centre: Array  # in the series' own units, as is the spread
-    spread: Array
-    importance: Array  # the spread in the series' unit, which is what an error here costs
+    centre: Array  # as `Scales` measures it
+    spread: Array  # the same, so also what an error here costs
     zeros: Array  # their recent share
     target: Array
 
@@ -52,7 +52,7 @@ class Features:
         self.scales = scales = state.scales
         self.history = history = History(panel, state.rows, design)
         spans = history.spans
-        self.y = (history.y - spans.each(scales.mean)) / spans.each(scales.unit)
+        self.y = scales.measured(history.y, spans)
         running = partial(RunningMean, spans=spans)
         self.values = running(self.y)
         self.moves = running(self.changes(1))
@@ -61,7 +61,7 @@ class Features:
         self.past = running(history.past)
         self.future = running(history.future)
         self.time_of_step, times = pd.factorize(panel.time)  # series share most of their times
-        self.phases = design.phases(times)
+        self.phases = phases_of(design.clock, design.dated_cycles, times)
         every_row = np.arange(spans.total)
         self.last_observed = np.maximum.accumulate(np.where(np.isnan(self.y), 0, every_row))
 
@@ -79,20 +79,21 @@ class Features:
         context = [*view.recent_context(), *view.covariates()]
         for period in self.design.periods:
             levels += view.seasonal_levels(period)
+        if self.design.with_trends:
+            levels += [*view.profile(), *view.slopes()]
+            context += view.covariate_means()
         shape = view.target.shape
 
         def by_row(values: Column) -> Column:
             return np.broadcast_to(values, shape).ravel()
 
-        units = self.scales.unit[view.series]
         return Table(
             levels=columns_of(levels, shape, self.design.negligible),
             context=columns_of(context, shape, self.design.negligible),
             phases=self.phases.take(self.time_of_step[view.target_step.ravel()], axis=0),
             steps=by_row(steps),
-            centre=by_row(self.scales.mean[view.series] + units * view.centre),
-            spread=by_row(units * view.spread),
-            importance=by_row(view.spread),
+            centre=by_row(view.centre),
+            spread=by_row(view.spread),
             zeros=by_row(view.mean(self.zeros, 12 * self.design.window)),
             target=by_row(view.relative(self.y[view.target])),
         )
@@ -194,8 +195,7 @@ class View:
         window = self.design.window
         values = self.rows.values
         seasons = max(1, min(SEASONS_BACK, self.design.reach // period))
-        nearest = -(-(self.target - self.latest + 1) // period)  # the first season that is known
-        back = period * (nearest + np.arange(seasons)[:, None, None])
+        back = self.seasons_back(period, seasons)
         same_slot = self.value(self.target - back)
         over_level_then = same_slot - self.mean(values, window, self.latest - back)
         last_against_usual = self.value(self.latest - 1) - mean_of(
@@ -213,6 +213,53 @@ class View:
         unsteadiness = mean_of(np.abs(over_level_then - moves[1]))
         return [*map(self.relative, absolute), *(m / self.spread for m in (*moves, unsteadiness))]
 
+    def seasons_back(self, period: int, count: int) -> IntArray:
+        """Return (seasons, origins, steps): how far before the target its latest known slots are."""
+        nearest = -(-(self.target - self.latest + 1) // period)
+        return period * (nearest + np.arange(count)[:, None, None])
+
+    def slopes(self) -> list[Array]:
+        """Return the moves from one span's mean to the next, carried on for about two spans."""
+        values = self.rows.values
+        window = self.design.window
+        moves = []
+        for span in (1, SHORT_MEAN, window, 3 * window):
+            slope = (self.mean(values, span) - self.mean(values, span, self.latest - span)) / span
+            moves.append(slope * np.minimum(self.steps + 1, 2 * span + 2) / self.spread)
+        return moves
+
+    def profile(self) -> list[Array]:
+        """Return the short season's median shape, moved as it was a long season ago, and that move.
+
+        Medians forget a holiday in the last weeks, which means carry into the forecast.
+        """
+        periods = self.design.periods
+        has_long = len(periods) > 1 or max(periods, default=0) >= LONG_PERIOD
+        short = min(periods[:-1] if has_long else periods, default=1)
+        count = SEASONS_BACK if short > 1 else SINGLE_SEASONS
+        usual = self.relative(median_of(self.value(self.target - self.seasons_back(short, count))))
+        if not has_long:
+            return [usual]
+        long = periods[-1]
+        values = self.rows.values
+        back = self.seasons_back(long, int(np.clip(self.design.reach // long, 1, SINGLE_SEASONS)))
+        span = short * max(1, round(long / 26 / short))  # in a year, two weeks
+        around = self.mean(values, span, self.target - back + (span + 1) // 2)
+        earlier = short * np.arange(count)[:, None, None, None]
+        # As many long seasons back as the first step, so that it is worked out once for an origin.
+        stop = self.latest - long * np.arange(1, len(back) + 1)[:, None, None]
+        level_then = median_of(self.mean(values, short, stop - earlier))
+        move = mean_of(around - level_then) / self.spread
+        return [usual + ECHO * zero_filled(move), move]
+
+    def covariate_means(self) -> list[Array]:
+        """Return their means up to the target: load follows the heat of the last hours."""
+        period = min(self.design.periods, default=SEASONS_BACK)
+        stop = self.target + 1
+        firsts = (np.maximum(stop - span, self.earliest) for span in (max(2, period // 6), period))
+        means = (self.rows.future.between(first, stop) for first in firsts)
+        return [column for mean in means for column in last_axis(mean)]
+
     def covariate_moves(self) -> list[Array]:
         """Return the numeric covariates against their own past, scaled as their effects are."""
         rows = self.rows
@@ -227,8 +274,7 @@ class View:
             moves.append(future - self.mean(rows.future, design.window))
             earlier = [last]
             for period in design.periods[:2]:
-                seasons = -(-(self.target - self.latest + 1) // period)
-                earlier.append(self.at(self.target - seasons * period))
+                earlier.append(self.at(self.target - self.seasons_back(period, 1)[0]))
             moves += [future - history.future.take(at, axis=0) for at in earlier]
         return [column / self.spread for move in moves for column in last_axis(move)]
 

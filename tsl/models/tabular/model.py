@@ -73,8 +73,7 @@ class Tabular(Model):
         return TabularState.start(self.scales.of(panel.ids), self.design)
 
     def admit(self, panel: Rows) -> Subset:
-        period = min(self.design.periods, default=1)
-        scales = Scales.of(panel.values, period, panel.usual_moves(), np.full(len(panel), -1))
+        scales = Scales.of(panel.values, self.design, panel.usual_moves(), np.full(len(panel), -1))
         return Subset.of_all(TabularState.start(scales, self.design))
 
     def run(self, panel: Rows, state: Stacked, request: Request) -> Output:
@@ -99,7 +98,8 @@ class Tabular(Model):
         line = self.baseline.line(table)
         residuals = self.learner.quantiles(Inputs.of(table, line))
         relative = line[:, None] + self.baseline.error(table)[:, None] * residuals
-        quantiles = table.centre[:, None] + table.spread[:, None] * relative
+        measured = table.centre[:, None] + table.spread[:, None] * relative
+        quantiles = features.scales.restored(measured, series.repeat(steps.size))
         point = point_of(quantiles, table.zeros)
         forecast.point[block] = point.reshape(len(block), -1)
         forecast.offsets[block] = (quantiles - point[:, None]).reshape(len(block), steps.size, -1)
@@ -165,21 +165,21 @@ class TabularEstimator(Estimator):
     steadiness: float  # see `Design`
     calendar: bool
     seed: int
+    by_factors: bool = False
 
     def most_origins(self, panel: Panel) -> int:
         return MOST_FORECASTS // panel.horizon
 
     def fit(self, panel: Panel, split: Split, context: FitContext) -> Tabular:
-        design = Design.of(panel, split, self.calendar, self.steadiness)
-        period = min(design.periods, default=1)
+        design = Design.of(panel, split, self.calendar, self.steadiness, self.by_factors)
         training = split.training_part(panel.series)
         moves = split.usual_moves(panel.series)
-        scales = Scales.of(training.values, period, moves, np.arange(len(training)))
+        scales = Scales.of(training.values, design, moves, np.arange(len(training)))
         draw = Draw.of(training, design.horizon, self.rows, self.seed)
         if not len(draw.steps):
             raise InputError("The training rows hold no value to learn from; add rows.")
         table = table_of(design, scales, training, draw)
-        weights = draw.weights * table.importance.clip(*IMPORTANCE)
+        weights = draw.weights * table.spread.clip(*IMPORTANCE)
         baseline = Baseline.fit(table, weights, design.horizon, draw.copies)
         line = baseline.line(table)
         errors = baseline.error(table)

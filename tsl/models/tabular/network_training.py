@@ -20,7 +20,7 @@ from tsl.training.trainer import build_trainer, catching_up, quiet_and_seeded
 from tsl.uncertainty.quantiles import MEDIAN, PROBABILITIES
 
 ROWS = 120_000
-STEADINESS = 0.85  # other than the trees', so that the two err differently
+STEADINESS = 0.3  # other than the trees', so that the two err differently
 WIDTH = 128
 BATCH = 512
 RATE = 0.004
@@ -82,12 +82,13 @@ class Batches:
             yield tuple(tensor.index_select(0, rows) for tensor in self.tensors)
 
 
-def learn(examples: Examples, settings: Settings) -> QuantileNetwork:
+def learn(examples: Examples, settings: Settings, effort: float) -> QuantileNetwork:
     sometimes_missing = np.flatnonzero(np.isnan(examples.inputs.columns).mean(axis=0) > 0.01)
     inputs = encoded(examples.inputs, sometimes_missing)
     arrays = (inputs, examples.residuals, examples.weights)
     tensors = tuple(torch.from_numpy(array).float() for array in arrays)
-    steps = int(np.clip(VISITS * len(inputs) / examples.copies**0.75 / BATCH, *STEPS))
+    wanted = VISITS * len(inputs) / examples.copies**0.75 / BATCH
+    steps = int(np.clip(wanted, STEPS[0], effort * STEPS[1]))
     width = WIDTH if settings.hidden == "auto" else int(settings.hidden)
     rate = RATE if settings.lr == "auto" else float(settings.lr)
     limits = {"max_epochs": 1, "max_steps": steps, "enable_progress_bar": False}
@@ -103,8 +104,9 @@ def learn(examples: Examples, settings: Settings) -> QuantileNetwork:
     return QuantileNetwork(sometimes_missing, tuple(layers))
 
 
-def estimator(settings: Settings) -> Estimator:
+def estimator(settings: Settings, effort: float = 1.0, by_factors: bool = False) -> Estimator:
+    learning = partial(learn, settings=settings, effort=effort)
     tabular = TabularEstimator(
-        partial(learn, settings=settings), ROWS, STEADINESS, settings.calendar, settings.seed
+        learning, round(ROWS * effort), STEADINESS, settings.calendar, settings.seed, by_factors
     )
     return BesideEffects(tabular, flexible=True)

@@ -9,6 +9,7 @@ import numpy as np
 from datamodules.numerics.arrays import Array, IntArray
 from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.rows import Rows
+from datamodules.series.zeros import RARE_DEMAND
 from tsl.autoregression.tracking import learning
 from tsl.autoregression.tracking.regressors import History, Layout, Past, View
 from tsl.autoregression.tracking.rounds import Kept, Lessons, Progress, Rounds, Timetable
@@ -16,7 +17,6 @@ from tsl.pipeline.stages.flow import Flow, Stage
 from tsl.uncertainty import sizing
 from tsl.uncertainty.forecast import Forecast
 
-RARE_DEMAND = 0.5  # the recent share of zeros from which the mean is forecast, as the models do
 BLOCK = 30_000  # forecasts whose regressors are in memory at once, and rows that are taken at once
 LARGEST_CORRECTION = 1e4  # units, which half precision can hold
 
