@@ -18,6 +18,10 @@ class InputError(ValueError):
         super().__init__(" ".join(message.split()))
 
 
+class SetupError(InputError):
+    """A mistake in how the work is to be done, which no other model would get round."""
+
+
 def ran_out_of_memory(error: BaseException | None) -> bool:
     """Say whether that lies behind this error, even one that blames a damaged file."""
     while error is not None:

@@ -174,7 +174,7 @@ CATALOGUE = {
         "an average of the models that suit the data",
         "tsl.models.ensemble.auto:estimator",
         Capabilities(past=True, future=True, static=True, combines=True, memorises=True),
-        reads=f"preset budget pretrained {without(SEQUENCE, 'model_args')} basis degree",
+        reads=f"preset budget {without(SEQUENCE, 'model_args')} basis degree",
     ),
 }
 # What `--model` cannot name by a word.
@@ -186,6 +186,11 @@ FINE_TUNED = Entry(
     "tsl.models.pretrained.fine_tuning:estimator",
     replace(CATALOGUE["chronos"].supports, network=True, least_rows=24, pooled=True),
     reads=f"pretrained fine_tune {without(BACKBONE, 'hidden linear_path init')}",
+)
+BEST = replace(
+    CATALOGUE["auto"],
+    supports=replace(CATALOGUE["auto"].supports, pretrained=True),
+    reads=f"{CATALOGUE['auto'].reads} pretrained fine_tune",
 )
 
 # The built-in `tsl.Head`s.

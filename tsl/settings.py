@@ -14,6 +14,7 @@ from datamodules.options import (
     Numbers,
     Options,
     as_plain,
+    listed,
     numbers,
     option,
 )
@@ -21,6 +22,8 @@ from tsl.catalogue import CATALOGUE, HEADS
 from tsl.own_code import Own, is_code
 
 HIGHEST_ORDER = 48
+SMALL_PRETRAINED = "amazon/chronos-bolt-small"
+BEST_PRETRAINED = "amazon/chronos-2"
 TAKE_CODE = ("model", "loss", "optimizer", "head")
 
 
@@ -203,7 +206,9 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
     windows: Numbers = option("20,10", "window lengths of the covariance model")
     bidirectional: bool = option(False, "use a BiLSTM in the covariance model")
     budget: float = option(180.0, "rough limit in seconds on `--model auto`", between=(0.0, 1e9))
-    pretrained: str = option("amazon/chronos-bolt-small", "hub name or folder of --model chronos")
+    pretrained: Names = option(
+        "auto", "hub name or folder of --model chronos; under --preset best, A,B are members"
+    )
     fine_tune: bool = option(False, "train the pretrained model on the data")
     jobs: int | str = option(
         "auto",
@@ -234,6 +239,12 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
     def keeps_learning(self) -> bool:
         """Whoever names an order, a fixed head or the papers' protocol gets their method."""
         return self.order == "auto" and self.head in ("auto", "online") and self.catch_up
+
+    @property
+    def pretrained_names(self) -> tuple[str, ...]:
+        usual = BEST_PRETRAINED if self.model == "auto" else SMALL_PRETRAINED
+        names = listed(self.pretrained) or ("auto",)
+        return tuple(dict.fromkeys(usual if name == "auto" else name for name in names))
 
     @property
     def accelerator(self) -> str:

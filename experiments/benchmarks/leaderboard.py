@@ -36,6 +36,7 @@ SYSTEMS: dict[str, dict[str, Any]] = {
 GROWTH = 1.5
 STALE = "-stale"
 COLUMNS = ["forecast", *(f"q{probability:g}" for probability in QUANTILES), "lo-80", "hi-80"]
+LATEST: dict[str, list["Window"]] = {}
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,14 @@ class Window:
         if static is not None:
             history = history.merge(static, on=task.id_column)
         return cls(history, plan)
+
+
+def windows_of(task: fev.Task) -> list[Window]:
+    """fev takes seconds to cut them, so those of the latest task are kept."""
+    if task.task_name not in LATEST:
+        LATEST.clear()
+        LATEST[task.task_name] = [Window.of(raw, task) for raw in task.iter_windows(num_proc=1)]
+    return LATEST[task.task_name]
 
 
 def forecaster_for(task: fev.Task, system: str, jobs: int | str, split: str) -> Forecaster:
@@ -85,8 +94,7 @@ def first_half(history: pd.DataFrame, task: fev.Task) -> pd.DataFrame:
 
 def forecasts_of(task: fev.Task, forecaster: Forecaster, stale: bool) -> Iterator[np.ndarray]:
     fitted_rows = 0
-    for number, raw in enumerate(task.iter_windows(num_proc=1)):
-        window = Window.of(raw, task)
+    for number, window in enumerate(windows_of(task)):
         if stale and number == 0:
             forecaster.fit(first_half(window.history, task))
         if not stale and len(window.history) >= GROWTH * fitted_rows:

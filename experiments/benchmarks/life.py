@@ -8,7 +8,6 @@ costs where there is nothing to learn.
 import argparse
 import json
 import logging
-import os
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -21,6 +20,7 @@ import pandas as pd
 
 from experiments.benchmarks.changes import CHANGES, NOISE, PACES, Life, simulated
 from experiments.benchmarks.ledger import Ledger
+from experiments.benchmarks.troubles import cases_folder
 from tsl import Forecaster
 from tsl.settings import Settings
 from tsl.studies.tables import markdown
@@ -103,11 +103,10 @@ def measure_case(path: Path, case: dict[str, Any], system: str) -> dict[str, Any
 
 
 def main() -> None:
-    default_folder = Path(os.environ.get("TSL_DATA", "data"), "..", "cases", "life")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", nargs="?", default="cases", choices=["cases", "kinds", "unchanged"])
     parser.add_argument("--seeds", type=int, default=2, help="of each kind on each clock")
-    parser.add_argument("--cases", type=Path, default=default_folder)
+    parser.add_argument("--cases", type=Path, default=cases_folder() / "life")
     parser.add_argument("--out", type=Path, default=Path("runs/life"))
     parser.add_argument("--systems", nargs="+", default=list(SYSTEMS))
     args = parser.parse_args()

@@ -7,7 +7,7 @@ from functools import cache
 import torch
 
 from datamodules.batches.loader import Appetite
-from datamodules.errors import InputError, log
+from datamodules.errors import SetupError, log
 from tsl.own_code import cause_of
 
 KINDS = {"auto": "cuda", "gpu": "cuda", "cuda": "cuda", "mps": "mps"}
@@ -46,7 +46,7 @@ def trains_on_gpu(accelerator: object, several: bool = False) -> bool:
         return False
     fault = fault_elsewhere() if several else fault_here()
     if fault and accelerator != "auto":
-        raise InputError(
+        raise SetupError(
             f"The GPU cannot be used ({fault}); update its driver, or leave out "
             "--trainer.accelerator to use the processor."
         )

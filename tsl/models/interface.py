@@ -32,7 +32,7 @@ EXAMINED_SERIES = 800  # that members are weighed on; more add little, since the
 
 
 class Occasion(Enum):
-    """Why forecasts are wanted, which tells a costly member how many it may sit out."""
+    """Why forecasts are wanted, which tells a costly member whether it may sit out."""
 
     FIT = auto()  # or a backtest
     UPDATE = auto()
@@ -86,9 +86,9 @@ class Model(ABC):
     def reads_other_series(self) -> bool:
         return False
 
-    def pretrained_share(self) -> float:
-        """Return the weight of a member that joined after the calibration, and needs none."""
-        return 0.0
+    def share_in_updates(self) -> float:
+        """Return how much of its forecast comes from members that do not sit out updates."""
+        return 1.0
 
     def with_backbone(self, backbone: "Own") -> Self:
         """Return the model with the user's own module, which a stored run cannot hold."""

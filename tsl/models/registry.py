@@ -7,6 +7,7 @@ from datamodules.errors import log
 from datamodules.series.panel import Panel
 from datamodules.series.split import Split
 from tsl.catalogue import (
+    BEST,
     CATALOGUE,
     FINE_TUNED,
     OWN_JOINT,
@@ -35,6 +36,8 @@ def entry_of(settings: Settings) -> Entry:
         if isinstance(code, Windowed):
             return OWN_JOINT if code.joint else OWN_WINDOW
         return OWN_SEQUENCE
+    if settings.model == "auto" and settings.preset == "best":
+        return BEST
     entry = CATALOGUE[settings.model]
     return FINE_TUNED if settings.fine_tune and entry.supports.pretrained else entry
 

@@ -9,7 +9,7 @@ from datamodules.series.schema import Schema
 from tsl.catalogue import CATALOGUE, Entry
 from tsl.models.registry import entry_of
 from tsl.own_code import Own
-from tsl.settings import Settings
+from tsl.settings import SMALL_PRETRAINED, Settings
 
 SUGGESTED_FIRST = ("auto", "lstm", "regression")
 OF_THE_PAPERS_HEAD = "penalty penalty_weight shared_alpha weighting weighting_method".split()
@@ -26,6 +26,8 @@ def entries_of(settings: Settings) -> list[Entry]:
 
 def changed_settings(settings: Settings) -> list[str]:
     defaults = Settings()
+    if settings.pretrained == SMALL_PRETRAINED:  # as stored runs may spell the default
+        defaults = replace(defaults, pretrained=SMALL_PRETRAINED)
     names = (item.name for item in fields(settings))
     return [name for name in names if getattr(settings, name) != getattr(defaults, name)]
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from datamodules.errors import InputError
 from datamodules.writing import write_csv, write_json, write_text
-from tsl.catalogue import CATALOGUE
+from tsl.models.registry import entry_of
 from tsl.own_code import Own
 from tsl.pipeline.pipeline import Pipeline
 from tsl.runs.archive import Revision, check_unchanged, read_archive, write_archive
@@ -120,9 +120,7 @@ def reported(run: Run, forecast: pd.DataFrame, folder: Path, trained_now: bool) 
     from tsl.reporting.outlook import Outlook
     from tsl.reporting.report import Section, run_report
 
-    model = run.predictor.pipeline.model
-    entry = CATALOGUE.get(str(run.settings.model))
-    costly = bool((entry and entry.supports.pretrained) or model.pretrained_share())
+    costly = not isinstance(run.settings.model, Own) and entry_of(run.settings).supports.pretrained
     results = run.results
     sample = run.shards[0].state()
     outlook = Outlook.of(run.predictor, sample, run.are_active(sample.edges.ids), results, costly)

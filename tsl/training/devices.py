@@ -11,7 +11,7 @@ import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
 
-from datamodules.errors import InputError
+from datamodules.errors import SetupError
 from tsl.compute.ranks import asks_for_several, slurm_tasks
 from tsl.compute.threads import threads_for
 
@@ -61,19 +61,19 @@ class FewThreads(Callback):
 def check_workable(arguments: dict[str, Any]) -> None:
     precision = str(arguments.get("precision") or "32-true")
     if precision not in PRECISIONS:
-        raise InputError(
+        raise SetupError(
             f"--trainer.precision {precision} would round the targets and alpha too coarsely; use "
             "bf16-mixed, 16-mixed, 32-true or 64-true."
         )
     if precision.startswith("64") and arguments.get("accelerator") == "mps":
-        raise InputError("Apple's MPS has no 64-bit numbers; leave --trainer.precision out.")
+        raise SetupError("Apple's MPS has no 64-bit numbers; leave --trainer.precision out.")
     if str(strategy := arguments.get("strategy", "")).startswith(SHARDING):
-        raise InputError(
+        raise SetupError(
             f"--trainer.strategy {strategy} is for models too large for one device; use ddp."
         )
     for name in PARTIAL_RUNS:
         if arguments.get(name):
-            raise InputError(
+            raise SetupError(
                 f"--trainer.{name} leaves no model to forecast with; use --trainer.max_epochs 1."
             )
 
@@ -88,7 +88,7 @@ def environment_for(arguments: dict[str, Any]) -> list[Any]:
     if tasks == 1:
         return [LightningEnvironment()]
     if isinstance(devices, int) and 0 < devices * arguments.get("num_nodes", 1) != tasks:
-        raise InputError(
+        raise SetupError(
             f"--trainer.devices {devices} does not fit this job's {tasks} tasks; give SLURM one "
             "task for each device, or one task in all."
         )

@@ -21,7 +21,7 @@ from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
-from datamodules.errors import InputError, log
+from datamodules.errors import SetupError, log
 from datamodules.options import as_plain
 from tsl.compute.gpu import trains_on_gpu
 from tsl.compute.ranks import asks_for_several, spread
@@ -99,7 +99,7 @@ def quiet_and_seeded(seed: int) -> Iterator[None]:
                 logger.setLevel(logging.ERROR)
             yield
         except MisconfigurationException as error:
-            raise InputError(f"--trainer: {error}") from None
+            raise SetupError(f"--trainer: {error}") from None
         except SystemExit as ending:
             if not isinstance(ending.__context__, KeyboardInterrupt):
                 raise
@@ -123,7 +123,7 @@ def trainer_arguments(given: dict[str, Any]) -> dict[str, Any]:
         parsed = parser.instantiate(parser.parse_object({"trainer": as_plain(given)})).trainer
     except (ArgumentError, TypeError, ValueError) as error:
         cause = str(error).strip().splitlines()[0]
-        raise InputError(
+        raise SetupError(
             f"{cause}; --trainer.* takes the arguments of Lightning's Trainer."
         ) from None
     return {name: parsed[name] for name in given}
@@ -183,7 +183,7 @@ def build_trainer(
     try:
         return Trainer(callbacks=callbacks, plugins=plugins, **defaults | arguments)
     except (TypeError, ValueError, RuntimeError, ImportError) as error:
-        raise InputError(f"--trainer: {error}") from None
+        raise SetupError(f"--trainer: {error}") from None
 
 
 def weights_of(module: torch.nn.Module) -> dict[str, np.ndarray]:

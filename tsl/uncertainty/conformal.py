@@ -6,7 +6,7 @@ misses. A model's own quantiles widen and narrow in the same proportion.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
 
@@ -39,13 +39,6 @@ class Calibration:
     @property
     def horizon(self) -> int:
         return self.table.shape[1]
-
-    def beside(self, pretrained: float) -> "Calibration":
-        """Return the calibration once a pretrained model has joined, with this share."""
-        if not pretrained:
-            return self
-        stretch = self.stretch or Stretch(np.ones(self.horizon), 0.0)
-        return replace(self, stretch=stretch.beside(pretrained))
 
     def places_of(self, coverages: Array) -> IntArray:
         nearest = coverages / self.coverage_step + 0.5

@@ -35,7 +35,7 @@ class Prior:
 
 
 TRAINED = Prior(1.4, 0.5, 10)
-COMBINED = Prior(1.0, 0.5, 10)  # `auto` has stretched its members' already
+COMBINED = Prior(1.0, 0.7, 1_000)  # `auto` has stretched its members' already
 PRETRAINED = Prior(1.0, 1.0, 3_000)  # it never saw these rows, and has learnt from far more
 
 
@@ -43,11 +43,6 @@ PRETRAINED = Prior(1.0, 1.0, 3_000)  # it never saw these rows, and has learnt f
 class Stretch:
     factors: Array  # (horizon,)
     share: float  # of the stretched quantiles; the running spread has the rest
-
-    def beside(self, pretrained: float) -> "Stretch":
-        """Return the stretch once this share of the quantiles is a pretrained model's."""
-        share = pretrained + (1 - pretrained) * self.share
-        return Stretch(self.factors ** (1 - pretrained / share), share)
 
     def applied(self, offsets: Array, probabilities: Array) -> Array:
         """Return (..., horizon, probabilities), stretched about the median."""

@@ -9,8 +9,8 @@ from datamodules.numerics.arrays import Array, IntArray, interpolated, median
 from datamodules.numerics.ridge import ridge
 from datamodules.series.calendar.places import days_in_a_row
 from datamodules.series.clock import DAY, Clock
-from datamodules.series.zeros import COMMON_ZEROS
 from datamodules.series.series import Series
+from datamodules.series.zeros import COMMON_ZEROS
 
 LEVEL_DAYS = 91  # the level's running median; a rush of up to half that long stands out from it
 FEWEST_ROWS = 56

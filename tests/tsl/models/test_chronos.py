@@ -23,9 +23,16 @@ def test_published_weights_without_a_head_give_the_librarys_median(published_chr
 class LastValue:
     """Stands in for Chronos-2, and keeps what it was asked."""
 
+    quantiles = (0.01, 0.5, 0.99)
+    model_context_length = 8_192
+    inner_model = torch.zeros(1)  # for its dtype
+
     def __init__(self, monkeypatch, revision):
         self.tasks = []
-        monkeypatch.setattr(chronos, "weights_of", lambda *_: weights.Weights(self, revision, True))
+        monkeypatch.setattr(chronos, "weights_of", lambda *_: weights.Weights(self, revision))
+
+    def predict(self, cross_learning):
+        raise AssertionError("only its signature is read")
 
     def predict_quantiles(self, tasks, horizon, probabilities):
         self.tasks += tasks
@@ -62,16 +69,6 @@ def test_a_long_backtest_is_scored_at_a_few_origins(monkeypatch):
     assert own == pytest.approx(naive, rel=1e-4)
 
 
-def test_best_is_half_good_and_half_pretrained(monkeypatch):
-    LastValue(monkeypatch, "best")
-    flags = {"order": 0, "split": "0.8,0.2", "trainer": {"max_epochs": 1}}
-    good, best = (
-        Forecaster("auto", preset=preset, **flags).fit(frame_of(Y, "MS")).predict().forecast[0]
-        for preset in ("good", "best")
-    )
-    assert best == pytest.approx((good + Y[-1]) / 2)
-
-
 def test_changed_weights_are_told(monkeypatch, tmp_path, caplog):
     LastValue(monkeypatch, "first")
     Forecaster("chronos", report=False).fit(frame_of(Y), out=tmp_path)
@@ -106,6 +103,6 @@ def test_weights_from_a_folder_give_the_librarys_median(tmp_path):
     with pytest.raises(InputError, match="--pretrained"):
         Forecaster("chronos", pretrained=str(tmp_path / "run")).fit(frame_of(Y, "MS"))
     (tmp_path / "tiny" / "model.safetensors").write_bytes(b"cut off")
-    weights.weights_of.cache_clear()
+    weights.loaded.cache_clear()
     with pytest.raises(InputError, match="Cannot load"):
         Forecaster.load(tmp_path / "run").predict()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.pretrained import untrained_bolt, untrained_chronos_2
+from tests.pretrained import untrained_bolt, untrained_chronos_2, untrained_sampler
 from tests.simulate import frame_of, growing_season
 from tsl import Forecaster, InputError
 from tsl.models.pretrained import chronos, weights
@@ -86,7 +86,7 @@ def test_a_fine_tuning_that_gains_nothing_leaves_the_frozen_model(bolt):
     assert fitted.predict().equals(frozen.predict())
 
 
-def test_a_model_that_draws_samples_is_refused(monkeypatch):
-    monkeypatch.setattr(chronos, "weights_of", lambda *_: weights.Weights(object(), "t5", False))
+def test_a_model_that_draws_samples_is_refused(tmp_path):
+
     with pytest.raises(InputError, match="draws samples; use a Chronos-Bolt"):
-        tuned("amazon/chronos-t5-tiny").fit(SERIES)
+        tuned(untrained_sampler(tmp_path)).fit(SERIES)

@@ -10,7 +10,7 @@ from datamodules.numerics.arrays import Array, BoolArray
 from datamodules.numerics.by_series import first_nonzero, mean_changes
 from datamodules.series.rows import Origins, Rows
 from datamodules.series.split import Split
-from tsl.models.interface import Model, run_from_start, stride_for
+from tsl.models.interface import Model, run_from_start
 from tsl.uncertainty.quantiles import PROBABILITIES, stretched, stretched_loss
 from tsl.uncertainty.stretch import FACTORS, TRAINED
 
@@ -18,6 +18,8 @@ STIFFNESS = 30.0  # the log-likelihood that a move of all the weight to one memb
 MOST_EVIDENCE = 90.0  # that further series can add, since they share their shocks
 FAR_WORSE = 1.3  # times the best member's loss
 FEW = 30  # independent forecasts
+LUCK = 5  # and so few, that far worse may be bad luck
+MOST_TRUST = 0.5  # in the held-out stretch: however many the errors, they are of one period
 HOPELESS = 10  # a member with this many times the best one's loss is out, however few the rows
 LARGEST_ERROR = 1e6  # stands for a forecast that is not a number
 ROUNDING = 0.1  # of the loss's corner, in mean errors, which lets it be minimised by its gradient
@@ -36,23 +38,21 @@ class Scored:
 
 
 @dataclass(frozen=True)
-class Examination:
-    """The held-out forecasts that all members are judged on."""
+class ValidationSample:
+    """The held-out origins that members are judged at."""
 
     panel: Rows
     split: Split
-    seasons: tuple[int, ...]
-    most_forecasts: int
+    period: int
+    stride: int
 
     def origins(self) -> Origins:
-        most = max(1, self.most_forecasts // self.panel.horizon)
-        stride = stride_for(self.panel, self.split, most, self.seasons)
-        return self.panel.origins_from(self.split.validation_starts(self.panel), stride)
+        return self.panel.origins_from(self.split.validation_starts(self.panel), self.stride)
 
     def scored(self, model: Model) -> Scored:
         panel = self.panel
         forecast = run_from_start(model, panel, self.origins()).forecast
-        changes = mean_changes(panel.values, min(self.seasons, default=1))
+        changes = mean_changes(panel.values, self.period)
         units = first_nonzero(changes, self.split.usual_moves(panel))
         targets = panel.targets(forecast.origins)
         origins, steps = np.nonzero(~np.isnan(targets))
@@ -70,7 +70,7 @@ class Examination:
         held_out = panel.values.between(self.split.validation_starts(panel), panel.lengths)
         origins_of_row = np.minimum(held_out.spans.place + 1, panel.horizon)
         counts = held_out.spans.sums(origins_of_row * ~np.isnan(held_out.values))
-        return counts / panel.horizon**OVERLAP_POWER
+        return np.minimum(counts / panel.horizon**OVERLAP_POWER, self.origins().lengths)
 
 
 @dataclass(frozen=True)
@@ -80,13 +80,13 @@ class Evidence:
     counts: Array  # of independent forecasts, by series
 
     @classmethod
-    def of(cls, members: Sequence[Scored], counts: Array) -> "Evidence":
+    def of(cls, members: Sequence[Scored], counts: Array, stretch: float) -> "Evidence":
         errors = np.stack([member.errors for member in members], axis=1)
         offered = [member.offsets for member in members if member.offsets is not None]
         no_spread = np.zeros((len(errors), len(PROBABILITIES[SCORED])))
         return cls(
             errors,
-            stretched(np.mean(offered, axis=0), TRAINED.factor) if offered else no_spread,
+            stretched(np.mean(offered, axis=0), stretch) if offered else no_spread,
             counts,
         )
 
@@ -118,7 +118,7 @@ class Evidence:
         misses = (self.errors @ weights)[:, None] - median
         reaches = (self.offsets - median) / TRAINED.factor
         losses = [stretched_loss(misses, reaches, f, PROBABILITIES[SCORED]) for f in FACTORS]
-        trust = self.counts.sum() / (self.counts.sum() + TRAINED.errors)
+        trust = MOST_TRUST * self.counts.sum() / (self.counts.sum() + TRAINED.errors)
         return float(FACTORS[np.argmin(losses)] ** trust * TRAINED.factor ** (1 - trust))
 
     def losses_alone(self) -> Array:
@@ -131,7 +131,8 @@ class Evidence:
         count = 1 / (1 / (self.counts.sum() + 1e-9) + 1 / (MOST_EVIDENCE + self.counts.max()))
         pull = STIFFNESS / count
         # Few forecasts cannot move the weights far, but they do show a member that is far worse.
-        doubt = np.minimum(FAR_WORSE * alone.min() / alone, 1) ** (3 * FEW / (FEW + count))
+        power = 3 * FEW / (FEW + count) * count / (count + LUCK)
+        doubt = np.minimum(FAR_WORSE * alone.min() / alone, 1) ** power
         prior = prior * doubt * hopeful / ((prior * doubt) @ hopeful)
 
         def cost(weights: Array) -> tuple[float, Array]:

@@ -8,12 +8,10 @@ from datamodules.numerics.arrays import Array
 from datamodules.numerics.stacked import Stacked, Subset
 from datamodules.series.rows import Rows
 from tsl.models.ensemble.evidence import Evidence
-from tsl.models.interface import Model, Output, Request, run_on_subset
+from tsl.models.interface import Model, Occasion, Output, Request, run_on_subset
 from tsl.settings import Settings
 from tsl.uncertainty.forecast import Forecast
 from tsl.uncertainty.quantiles import stretched
-
-PRETRAINED = "Chronos-2"  # the name of that member
 
 
 def for_member(settings: Settings, model: str) -> Settings:
@@ -36,6 +34,7 @@ class Ensemble(Model):
     reason: str = ""
     losses: dict[str, float] = field(default_factory=dict)  # held out, against the best member's
     stretches: dict[str, float] = field(default_factory=dict)  # of members' quantiles
+    costly: tuple[str, ...] = ()  # members that sit out updates, whose origins may be any number
     evidence: Evidence | None = field(default=None, metadata={"stored": False})
 
     def start(self, panel: Rows) -> EnsembleState:
@@ -54,7 +53,7 @@ class Ensemble(Model):
         states = []
         own_points = []
         for name, weights, before in zip(self.members, self.weights.T, state.members, strict=True):
-            forecast, after = run_on_subset(self.members[name], panel, before, request)
+            forecast, after = self.run_member(name, panel, before, request)
             states.append(after)
             points.add(forecast.point, weights)
             if request.with_members:
@@ -70,14 +69,23 @@ class Ensemble(Model):
         )
         return Output(blend, EnsembleState(tuple(states)))
 
+    def run_member(
+        self, name: str, panel: Rows, state: Subset, request: Request
+    ) -> tuple[Forecast, Subset]:
+        if name not in self.costly or request.occasion is not Occasion.UPDATE:
+            return run_on_subset(self.members[name], panel, state, request)
+        _, after = run_on_subset(self.members[name], panel, state, Request(panel.no_origins()))
+        nothing = np.full((request.origins.spans.total, panel.horizon), np.nan)
+        return Forecast(request.origins, nothing), after
+
     def member_count(self) -> int:
         return len(self.members)
 
     def reads_other_series(self) -> bool:
         return any(member.reads_other_series() for member in self.members.values())
 
-    def pretrained_share(self) -> float:
-        return float(self.weights[0, -1]) if PRETRAINED in self.members else 0.0
+    def share_in_updates(self) -> float:
+        return 1 - float(self.weights[0] @ [name in self.costly for name in self.members])
 
     def describe(self) -> str:
         weights = dict(zip(self.members, self.weights.mean(axis=0), strict=True))

@@ -8,10 +8,11 @@ from hashlib import sha256
 import numpy as np
 
 from datamodules.numerics.arrays import Array
+from tsl.compute.threads import SEEDING
 from tsl.models.pretrained.weights import Weights
 from tsl.uncertainty.quantiles import PROBABILITIES, with_normal_tails
 
-TOGETHER = 100  # series and covariates that Chronos-2 reads as one group, as its authors have it
+TOGETHER = 100  # series and covariates that are read as one group, as Chronos-2's authors have it
 BATCH = 64  # contexts, for a model that reads each alone
 MOST_REMEMBERED = 20_000_000  # numbers
 DECILES = PROBABILITIES[1:-1].tolist()  # that every Chronos model was trained on
@@ -65,10 +66,11 @@ def groups_of(contexts: Sequence[Context]) -> Iterator[list[Context]]:
 class Asker:
     weights: Weights
     horizon: int
+    seed: int  # for a model that draws samples
     answers: dict[str, Array]  # by a digest of the question
 
     def quantiles(self, contexts: Sequence[Context]) -> Array:
-        """Return (contexts, horizon, probabilities). Chronos-2's contexts must end at one time."""
+        """Return (contexts, horizon, probabilities). A group's contexts must end at one time."""
         scaled = [standardised(context.y) for context in contexts]
         plain = [
             Context(y, c.past, c.future) for (y, _, _), c in zip(scaled, contexts, strict=True)
@@ -84,7 +86,21 @@ class Asker:
         return centres + units * answers
 
     def key(self, *arrays: Array) -> str:
-        return f"{self.weights.revision[:12]}-{self.horizon}-{digest(*arrays)}"
+        precision = self.weights.pipeline.inner_model.dtype
+        model = f"{self.weights.revision[:12]}-{precision}-{self.seed}"
+        return f"{model}-{self.horizon}-{digest(*arrays)}"
+
+    def ask(self, inputs: Sequence[object]) -> Array:
+        """Return (series, horizon, probabilities), with normal tails where the model has none."""
+        import torch
+
+        has_tails = min(self.weights.quantiles, default=0.5) <= PROBABILITIES[0]
+        wanted = PROBABILITIES.tolist() if has_tails else DECILES
+        with SEEDING, torch.random.fork_rng():
+            torch.manual_seed(self.seed)
+            answers, _ = self.weights.pipeline.predict_quantiles(inputs, self.horizon, wanted)
+        quantiles = torch.cat([a.reshape(-1, self.horizon, len(wanted)) for a in answers]).numpy()
+        return quantiles if has_tails else with_normal_tails(quantiles)
 
     def as_a_group(self, group: Sequence[Context]) -> Array:
         """One task with many targets is what the library's `cross_learning` makes of a batch.
@@ -106,10 +122,7 @@ class Asker:
                 "past_covariates": past | {name: x[:rows] for name, x in future.items()},
                 "future_covariates": {name: x[rows:] for name, x in future.items()},
             }
-            (answer,), _ = self.weights.pipeline.predict_quantiles(
-                [task], self.horizon, PROBABILITIES.tolist()
-            )
-            self.answers[key] = answer.numpy()
+            self.answers[key] = self.ask([task])
         return self.answers[key]
 
     def each_alone(self, histories: Sequence[Array]) -> Array:
@@ -121,11 +134,9 @@ class Asker:
             for key, y in dict(zip(keys, histories, strict=True)).items()
             if key not in self.answers
         ]
-        for start in range(0, len(new), BATCH):
-            batch = new[start : start + BATCH]
+        size = BATCH if self.weights.quantiles else 1  # or a series' samples would hang on the rest
+        for start in range(0, len(new), size):
+            batch = new[start : start + size]
             inputs = [torch.tensor(y, dtype=torch.float32) for _, y in batch]
-            deciles, _ = self.weights.pipeline.predict_quantiles(inputs, self.horizon, DECILES)
-            self.answers.update(
-                zip((key for key, _ in batch), with_normal_tails(deciles.numpy()), strict=True)
-            )
+            self.answers.update(zip((key for key, _ in batch), self.ask(inputs), strict=True))
         return np.array([self.answers[key] for key in keys])

@@ -1,15 +1,15 @@
-"""Chronos (Ansari et al. 2024) and Chronos-2 (Ansari et al. 2025) as models."""
+"""The Chronos models (Ansari et al. 2024, 2025), of any generation."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from datamodules.errors import log, some
-from datamodules.numerics.arrays import Array, IntArray
+from datamodules.errors import InputError, log, some
+from datamodules.numerics.arrays import Array
 from datamodules.numerics.stacked import Subset
 from datamodules.options import listed
 from datamodules.series.panel import Panel
@@ -17,20 +17,16 @@ from datamodules.series.rows import Rows
 from datamodules.series.series import Column, Series
 from datamodules.series.split import Split
 from tsl.models.effects import BesideEffects
-from tsl.models.interface import Estimator, FitContext, Occasion, Request
+from tsl.models.interface import Estimator, FitContext, Request
 from tsl.models.one_by_one import Filtered, SeriesBySeries
 from tsl.models.pretrained.asking import MOST_REMEMBERED, Asker, Context
-from tsl.models.pretrained.weights import Weights, check_accelerator, located, weights_of
+from tsl.models.pretrained.hub import located
+from tsl.models.pretrained.weights import Weights, check_accelerator, weights_of
 from tsl.models.recent import RecentRows
 from tsl.settings import Settings
 from tsl.uncertainty.quantiles import PROBABILITIES, point_of
 
-CONTEXT = 2_048  # rows that the earlier models read
-LONGEST_CONTEXT = 8_192  # and Chronos-2
-PATCH = 16  # rows in one of its tokens
-# A processor core reads a few hundred tokens a second. These bound the work.
-SCORED_TOKENS = 12_000  # in a backtest
-MEMBER_TOKENS = 3_000  # and there as a member of `auto`
+SCORED_TOKENS = 12_000  # in a backtest; a processor core reads a few hundred a second
 RECENT_ROWS = 100  # whose zeros tell of rare demand
 
 
@@ -65,16 +61,16 @@ class Question(NamedTuple):
 @dataclass(frozen=True)
 class Chronos(SeriesBySeries[RecentRows]):
     pretrained: str  # a run keeps the name, not the weights
-    context: int = CONTEXT
+    context: int  # rows that it reads
     covariates: bool = False
     revision: str = ""
     accelerator: str = "auto"
-    # As a member, it is scored at so many of a series' origins at most, and leaves the rest NaN.
-    most_answers: int | None = None
+    may_round: bool = False  # its weights to bf16
+    seed: int = 0
     noted: set[str] = field(default_factory=set, metadata={"stored": False})
 
     def weights(self) -> Weights:
-        weights = weights_of(self.pretrained, self.accelerator)
+        weights = weights_of(self.pretrained, self.accelerator, self.revision, self.may_round)
         if self.revision and weights.revision not in (self.revision, *self.noted):
             self.noted.add(weights.revision)
             log.warning(
@@ -112,7 +108,7 @@ class Chronos(SeriesBySeries[RecentRows]):
         known = answers()
         if sum(a.size for a in known.values()) > MOST_REMEMBERED:
             known.clear()
-        return Asker(self.weights(), horizon, known)
+        return Asker(self.weights(), horizon, self.seed, known)
 
     def rows_of(self, series: Series, state: RecentRows | None) -> Array:
         """Return the remembered rows and the new ones: y, then any covariates."""
@@ -125,24 +121,14 @@ class Chronos(SeriesBySeries[RecentRows]):
         """Series are read together only at one time, so that none shows another its future."""
         by_time = defaultdict(list)
         for index, series in enumerate(panel):
-            wanted = request.origins.at(index)
-            for place in self.answered(wanted, len(series), request.occasion):
-                rows_seen = len(tables[index]) - len(series) + wanted[place]
+            for place, origin in enumerate(request.origins.at(index)):
+                rows_seen = len(tables[index]) - len(series) + origin
                 if rows_seen:
-                    by_time[series.time[wanted[place]]].append(Question(index, place, rows_seen))
+                    by_time[series.time[origin]].append(Question(index, place, rows_seen))
         if not by_time or self.weights().reads_groups:
             return list(by_time.values())
         questions = [question for batch in by_time.values() for question in batch]
         return [questions[at : at + 1_024] for at in range(0, len(questions), 1_024)]
-
-    def answered(self, origins: IntArray, present: int, occasion: Occasion) -> Sequence[int]:
-        """Return the places of the origins that it forecasts from."""
-        if occasion is Occasion.FORECAST or self.most_answers is None:
-            return range(len(origins))
-        if occasion is Occasion.UPDATE:  # any share of them would depend on how the rows arrive
-            return ()
-        scored = range(np.count_nonzero(origins < present))
-        return scored[:: 1 + len(scored) // self.most_answers] if self.most_answers else ()
 
     def context_of(self, series: Series, table: Array, rows_seen: int) -> Context:
         known = table[max(0, rows_seen - self.context) : rows_seen]
@@ -167,52 +153,63 @@ class Chronos(SeriesBySeries[RecentRows]):
 def tokens(panel: Panel, model: Chronos) -> int:
     """Return about how many it reads for one forecast of every series."""
     layout = panel.schema.layout
+    patch = model.weights().patch
     covariates = len(layout.past + layout.future) / len(layout.target) if model.covariates else 0
-    rows = sum(min(len(series), model.context) + panel.horizon + PATCH for series in panel.series)
-    return int((1 + covariates) * rows / PATCH)
+    rows = np.minimum(panel.series.lengths, model.context) + panel.horizon + patch
+    return int((1 + covariates) * rows.sum() / patch)
 
 
 @dataclass(frozen=True)
 class Pretrained(Estimator):
-    name: str
-    accelerator: str
-
-    def model(self) -> Chronos:
-        check_accelerator(self.accelerator)
-        name = located(self.name)
-        weights = weights_of(name, self.accelerator)
-        context = LONGEST_CONTEXT if weights.reads_groups else CONTEXT
-        return Chronos(name, context, weights.reads_groups, weights.revision, self.accelerator)
+    model: Chronos
+    scored_tokens: int | None  # that it may read on the held-out rows
 
     def fit(self, panel: Panel, split: Split, context: FitContext) -> Chronos:
-        return self.model()
+        return self.model
 
     def most_origins(self, panel: Panel) -> int | None:
-        if not self.model().covariates:
+        if self.scored_tokens is None:
             return None
-        return len(panel.series) * max(1, SCORED_TOKENS // tokens(panel, self.model()))
-
-    def member(self, panel: Panel) -> Chronos:
-        model = self.model()
-        return replace(model, most_answers=MEMBER_TOKENS // tokens(panel, model))
+        return len(panel.series) * max(1, self.scored_tokens // tokens(panel, self.model))
 
 
-def pretrained(settings: Settings, name: str) -> Pretrained:
-    return Pretrained(name, settings.accelerator)
+def pretrained(settings: Settings, scored_tokens: int | None) -> Pretrained:
+    """A model that reads each series alone is quick, and by default is scored at every origin."""
+    name, *others = settings.pretrained_names
+    if others:
+        raise InputError(
+            f"--model chronos is one model, and --pretrained names {1 + len(others)}; name one, "
+            "or average them with --model auto --preset best."
+        )
+    check_accelerator(settings.accelerator)
+    name = located(name)
+    precision = str(settings.trainer.get("precision", "bf16"))
+    may_round = precision.startswith("bf16") and not settings.fine_tune
+    weights = weights_of(name, settings.accelerator, "", may_round)
+    model = Chronos(
+        pretrained=name,
+        context=weights.context,
+        covariates=weights.reads_groups,
+        revision=weights.revision,
+        accelerator=settings.accelerator,
+        may_round=may_round,
+        seed=0 if weights.quantiles else settings.seed,
+    )
+    return Pretrained(model, scored_tokens or (SCORED_TOKENS if model.covariates else None))
 
 
-def estimator(settings: Settings) -> Estimator:
-    chronos = pretrained(settings, str(settings.pretrained))
-    return beside_effects(chronos, chronos, settings)
+def estimator(settings: Settings, scored_tokens: int | None = None) -> Estimator:
+    chronos = pretrained(settings, scored_tokens)
+    return beside_effects(chronos, chronos.model, settings)
 
 
-def beside_effects(inner: Estimator, frozen: Pretrained, settings: Settings) -> Estimator:
+def beside_effects(inner: Estimator, frozen: Chronos, settings: Settings) -> Estimator:
     """Leave the covariates to a model that reads them."""
-    if frozen.model().covariates:
+    if frozen.covariates:
         return inner
     if past := listed(settings.past):
         log.warning(
-            f"{settings.pretrained} does not use the past covariates {some(past, 5)}; "
+            f"{frozen.pretrained} does not use the past covariates {some(past, 5)}; "
             "--pretrained amazon/chronos-2 does."
         )
     return BesideEffects(inner)

@@ -56,7 +56,7 @@ class FineTuned(Chronos):
         pipeline = deepcopy(frozen.pipeline)
         merge_adapters(pipeline.inner_model, self.trained.weights)
         changes = digest(*self.trained.weights.values())
-        return Weights(pipeline, changes[:6] + frozen.revision, frozen.reads_groups)
+        return Weights(pipeline, changes[:6] + frozen.revision)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "adapted"}
@@ -82,8 +82,8 @@ class FineTuning(Estimator):
         trained = self.network.fit(panel, split, replace(context, warm_start=start))
         if not changes_anything(trained.weights):
             log.warning("Fine-tuning did no better on validation, so the model stays as it is.")
-            return self.frozen.model()
-        frozen = replace(self.frozen.model(), context=trained.shape.window)
+            return self.frozen.model
+        frozen = replace(self.frozen.model, context=trained.shape.window)
         return FineTuned(**vars(frozen), trained=trained)
 
     def refit(self, model: Model, panel: Panel, context: FitContext) -> Model:
@@ -96,31 +96,30 @@ class FineTuning(Estimator):
 
 
 def adapted_backbone(weights: Weights, sizes: Sizes) -> nn.Module:
-    model = weights.pipeline.inner_model
-    patch = model.chronos_config.output_patch_size if weights.reads_groups else None
-    return Adapted(model, sizes.horizon, patch)
+    patch = weights.patch if weights.reads_groups else None
+    return Adapted(weights.pipeline.inner_model, sizes.horizon, patch)
 
 
-def blueprint_for(weights: Weights, settings: Settings) -> Blueprint:
-    quantiles = getattr(weights.pipeline, "quantiles", None)
-    if quantiles is None:
+def blueprint_for(frozen: Chronos, settings: Settings) -> Blueprint:
+    weights = frozen.weights()
+    if not weights.quantiles:
         raise InputError(
-            f"--fine_tune needs a model that gives quantiles, and {settings.pretrained} draws "
+            f"--fine_tune needs a model that gives quantiles, and {frozen.pretrained} draws "
             "samples; use a Chronos-Bolt model or amazon/chronos-2."
         )
-    check_keywords(settings.pretrained, settings.model_args, PRETRAINED_KEYWORDS)
+    check_keywords(frozen.pretrained, settings.model_args, PRETRAINED_KEYWORDS)
     lookback = checked_argument("lookback", settings.model_args.get("lookback", LOOKBACK))
     make = partial(adapted_backbone, weights)
     return Blueprint(
-        "chronos", make, Sees.VALUES, TRAINING, lookback, tuple(quantiles), DIET, pretrained=True
+        "chronos", make, Sees.VALUES, TRAINING, lookback, weights.quantiles, DIET, pretrained=True
     )
 
 
-def estimator(settings: Settings) -> Estimator:
-    frozen = pretrained(settings, str(settings.pretrained))
-    blueprint = blueprint_for(frozen.model().weights(), settings)
+def estimator(settings: Settings, scored_tokens: int | None = None) -> Estimator:
+    frozen = pretrained(settings, scored_tokens)
+    blueprint = blueprint_for(frozen.model, settings)
     warmup = WARM_UP if settings.warmup == "auto" else settings.warmup
     plain = replace(settings, transform="auto", linear_path=False, warmup=warmup)
     resolved = training_settings(plain, blueprint, in_turns=True)
     network = NetworkEstimator(blueprint, resolved, in_turns=True, window_epochs=EPOCHS)
-    return beside_effects(FineTuning(frozen, network), frozen, settings)
+    return beside_effects(FineTuning(frozen, network), frozen.model, settings)

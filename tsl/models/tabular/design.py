@@ -14,6 +14,7 @@ from datamodules.series.panel import Panel
 from datamodules.series.series import Column
 from datamodules.series.split import Split
 from tsl.models.logarithms import LARGEST_EXPONENT
+from tsl.uncertainty.quantiles import MEDIAN
 
 LONGEST_REACH = 2_200  # rows: six years of days, or three months of hours
 FEWEST_CYCLES = 1.1  # that the rows must span, for the calendar to have that cycle
@@ -75,31 +76,39 @@ class Scales(Stacked):
     number: IntArray  # its place among the series that were learnt from, or -1
     # If given, all is measured on asinh(y / knee): a logarithm that also takes zeros and signs.
     knee: Array | None = None
+    top: Array | None = None  # the largest size that it has had, on that scale
 
     @classmethod
     def of(cls, y: Ragged[Array], design: "Design", moves: Array, numbers: IntArray) -> "Scales":
-        knee = None
+        knee = top = None
         if design.by_factors:
             size = first_nonzero(y.spans.means(np.abs(y.values)), 1.0)
             knee = KNEE * size
             y = y.with_values(np.arcsinh(y.values / y.spans.each(knee)))
+            top = y.spans.reduced(np.fmax, np.abs(y.values), 0.0)
             moves = first_nonzero(rms_moves(y), moves / size)
         period = min(design.periods, default=1)
         lags = np.where(y.lengths > 1.5 * period, period, 1)
         units = np.maximum(np.minimum(mean_changes(y, lags), mean_changes(y, 1) * 4), moves / 4)
-        return cls(y.spans.means(y.values), units, numbers, knee)
+        return cls(y.spans.means(y.values), units, numbers, knee, top)
 
     def measured(self, y: Array, spans: Spans) -> Array:
         if self.knee is not None:
             y = np.arcsinh(y / spans.each(self.knee))
         return (y - spans.each(self.mean)) / spans.each(self.unit)
 
-    def restored(self, values: Array, series: IntArray) -> Array:
-        """The inverse of `measured`, for (rows, columns)."""
-        y = self.mean[series, None] + self.unit[series, None] * values
-        if self.knee is None:
+    def restored(self, quantiles: Array, series: IntArray) -> Array:
+        """The inverse of `measured`, for (rows, probabilities).
+
+        Past both the median and all that the series has shown, it goes on in a straight line. Or
+        a wide interval of logarithms would reach a thousand times an epidemic's peak.
+        """
+        y = self.mean[series, None] + self.unit[series, None] * quantiles
+        if self.knee is None or self.top is None:
             return y
-        return self.knee[series, None] * np.sinh(y.clip(-LARGEST_EXPONENT, LARGEST_EXPONENT))
+        bend = np.maximum(self.top[series], np.abs(y[:, MEDIAN]))[:, None].clip(0, LARGEST_EXPONENT)
+        curved = y.clip(-bend, bend)
+        return self.knee[series, None] * (np.sinh(curved) + np.cosh(bend) * (y - curved))
 
 
 @dataclass(frozen=True)

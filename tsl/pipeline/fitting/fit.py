@@ -135,7 +135,8 @@ class Fit:
 
     def update_stride(self, validated: Validated) -> int:
         """The fit's stride grows with the panel, and a series must go on learning in any."""
-        if self.chosen.supports.pretrained:
+        supports = self.chosen.supports
+        if supports.pretrained and not supports.combines:
             return validated.stride
         return min(validated.stride, self.pace)
 
@@ -149,7 +150,8 @@ class Fit:
         panel = self.panel
         layout = Layout.of(panel, model.member_count())
         week = panel.schema.clock.rows_in_a_week()
-        return Tracking(layout, Timetable(panel.horizon, self.pace, stride, week))
+        timetable = Timetable(panel.horizon, self.pace, stride, week)
+        return Tracking(layout, timetable, model.share_in_updates())
 
     def tuned(self, validated: Validated) -> Tuned:
         rows = self.panel.series
@@ -187,8 +189,7 @@ class Fit:
             return self.as_validated(validated)
         tuned = self.tuned(validated)
         model = self.chosen.estimator.refit(validated.model, self.panel, self.context)
-        calibration = tuned.calibration.beside(model.pretrained_share())
-        tuned = replace(tuned, model=model, calibration=calibration)
+        tuned = replace(tuned, model=model)
         final, state = self.run_to_the_present(tuned, validated.stride)
         choice = tuned.choice.caught_up(tuned.record, final, model.trained_head(), self.settings)
         return self.assembled(validated, replace(tuned, choice=choice), final, state)

@@ -13,6 +13,7 @@ from datamodules.series.zeros import RARE_DEMAND
 from tsl.autoregression.tracking import learning
 from tsl.autoregression.tracking.regressors import History, Layout, Past, View
 from tsl.autoregression.tracking.rounds import Kept, Lessons, Progress, Rounds, Timetable
+from tsl.models.interface import Occasion
 from tsl.pipeline.stages.flow import Flow, Stage
 from tsl.uncertainty import sizing
 from tsl.uncertainty.forecast import Forecast
@@ -47,6 +48,8 @@ class TrackingState(Stacked):
 class Tracking(Stage[TrackingState]):
     layout: Layout
     timetable: Timetable
+    # It learns the errors of the members that take part in updates, so it corrects their share.
+    share_in_updates: float = 1.0
 
     def start(self, flow: Flow) -> tuple[Flow, TrackingState]:
         series = len(flow.rows)
@@ -77,7 +80,8 @@ class Tracking(Stage[TrackingState]):
             states.append(block.state_after())
         flow = replace(flow, recent_errors=sizing.RecentErrors.concat(recent))
         if any(shift.any() for shift in shifts):
-            flow = replace(flow, forecast=flow.forecast.plus(np.concatenate(shifts)))
+            share = 1.0 if flow.request.occasion is Occasion.UPDATE else self.share_in_updates
+            flow = replace(flow, forecast=flow.forecast.plus(share * np.concatenate(shifts)))
         return flow, TrackingState.concat(states)
 
 

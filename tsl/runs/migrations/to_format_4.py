@@ -3,6 +3,7 @@
 Each function is given the records of all series, in the order of their `names`.
 """
 
+import json
 from typing import Any
 
 import numpy as np
@@ -249,4 +250,8 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
         return content
     shard, predictor = shard_and_predictor(content["predictor"].fields)
     files = tuple(content["shards"]["files"].values()) if "shards" in content else ()
-    return content | {"predictor": predictor, "shards": (shard,), "shard_files": files}
+    config = json.loads(content["config"])
+    if config.get("pretrained") == "amazon/chronos-bolt-small":  # under `best` it meant Chronos-2
+        config["pretrained"] = "auto"
+    shards = {"shards": (shard,), "shard_files": files}
+    return content | {"config": json.dumps(config), "predictor": predictor} | shards

@@ -92,7 +92,14 @@ def model_of(model: Record) -> Record:
             own["effects"] = Record("effects", effects | {"by_series": table})
         case "ensemble":
             own.pop("absent", None)
+            own["costly"] = tuple(
+                n
+                for n, m in own["members"].items()
+                if m.tag == "chronos" and m.fields.get("most_answers") is not None
+            )
             own["members"] = {name: model_of(member) for name, member in own["members"].items()}
+        case "chronos":
+            own.pop("most_answers", None)
         case "smoothers":
             forms = list(own["forms"].values())
             starts = [form.fields["start"] for form in forms]
