@@ -5,7 +5,6 @@ import torch
 from tests.pretrained import untrained_bolt, untrained_chronos_2, untrained_sampler
 from tests.simulate import frame_of, growing_season
 from tsl import Forecaster, InputError
-from tsl.models.pretrained import chronos, weights
 from tsl.models.pretrained.adapters import Adapted, merge_adapters
 from tsl.training.trainer import LastEpoch
 

@@ -19,7 +19,7 @@ FEATURE_SHARE = 0.4
 # LightGBM's name for each of scikit-learn's losses.
 OBJECTIVES = {"absolute_error": "huber", "squared_error": "l2", "gamma": "gamma"}
 # LightGBM's own absolute loss sorts every leaf. Huber's, with its corner rounded over this much of
-# a usual error, takes two thirds of the time. Its slope is that small too, so it gets a higher rate.
+# a usual error, takes two thirds of the time. Its slope is as small, so its rate is higher.
 CORNER = 0.25
 HUBER_RATE = 3.0
 

@@ -214,7 +214,7 @@ class View:
         return [*map(self.relative, absolute), *(m / self.spread for m in (*moves, unsteadiness))]
 
     def seasons_back(self, period: int, count: int) -> IntArray:
-        """Return (seasons, origins, steps): how far before the target its latest known slots are."""
+        """Return (seasons, origins, steps): how far before the target its last known slots are."""
         nearest = -(-(self.target - self.latest + 1) // period)
         return period * (nearest + np.arange(count)[:, None, None])
 
