@@ -12,6 +12,8 @@ from tests.pretrained import untrained_bolt, untrained_chronos_2
 from tests.simulate import frame_of
 from tsl import Forecaster, InputError
 from tsl.models.pretrained import chronos, weights
+from tsl.runs.codec import Record
+from tsl.runs.migrations.to_format_4_models import model_of
 
 BEST = {"model": "auto", "preset": "best", "trainer": {"max_epochs": 1}}
 
@@ -128,3 +130,13 @@ def test_real_pipelines_and_their_fine_tuned_copies_are_members(tmp_path):
     losses = fitted._fitted.predictor.pipeline.model.losses
     assert {*names, *(f"{name}, fine-tuned" for name in names)} <= {*losses}
     assert np.isfinite(fitted.predict().forecast).all()
+
+
+def test_the_pretrained_member_of_a_run_in_format_3_is_costly():
+    members = {
+        "Theta": Record("per-series", {"models": {}}),
+        "Chronos-2": Record("chronos", {"pretrained": "amazon/chronos-2", "most_answers": 300}),
+    }
+    migrated = model_of(Record("ensemble", {"members": members})).fields
+    assert migrated["costly"] == ("Chronos-2",)
+    assert migrated["members"]["Chronos-2"].fields == {"pretrained": "amazon/chronos-2"}

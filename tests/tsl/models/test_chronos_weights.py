@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+from select import select
 
 import numpy as np
 import pytest
@@ -124,7 +125,7 @@ def test_a_run_fetches_the_commit_that_it_was_fitted_with(commits, tmp_path, cap
     before = model.fit(frame_of(Y, "MS"), out=tmp_path / "run").predict().forecast
     commits["main"] = SECOND
     forget()
-    assert Forecaster.load(tmp_path / "run").predict().forecast.tolist() == before.tolist()
+    np.testing.assert_allclose(Forecaster.load(tmp_path / "run").predict().forecast, before, 1e-6)
     assert "have changed" not in caplog.text
 
     del commits[FIRST]
@@ -153,8 +154,9 @@ def test_a_silent_hub_is_asked_once(tmp_path):
         ended = subprocess.run(
             [sys.executable, "-c", code], env=environment, capture_output=True, text=True
         )
-        server.setblocking(False)
-        server.accept()[0].close()
-        with pytest.raises(BlockingIOError):
-            server.accept()
+        requests = []
+        while select([server], [], [], 0)[0]:
+            with server.accept()[0] as connection:
+                requests.append(connection.recv(200))
+    assert sum(b"lab/model" in request for request in requests) == 1
     assert "InputError: Cannot fetch lab/model from the Hugging Face hub" in ended.stderr

@@ -19,6 +19,7 @@ from tsl.models.tabular.design import Design, Scales
 from tsl.models.tabular.features import Features, median_of
 from tsl.models.tabular.forest import Forest
 from tsl.models.tabular.history import TabularState
+from tsl.uncertainty.quantiles import PROBABILITIES
 
 
 def table_at(y, origin, steps):
@@ -147,3 +148,29 @@ def test_a_flat_stretch_shows_no_rounding_to_split_on():
     sizes = np.abs(table_at(y, 180, np.arange(10)).levels)
     assert (sizes == 0).any()
     assert not ((sizes > 0) & (sizes < 1e-6)).any()
+
+
+def scales_by_factors(y):
+    panel, split = load_panel(frame_of(y), DataOptions(outliers="keep"))
+    design = Design.of(panel, split, calendar=False, steadiness=0.5, by_factors=True)
+    values = panel.series.values
+    return Scales.of(values, design, np.ones(1), np.zeros(1, int)), values
+
+
+@given(size=st.floats(1e-3, 1e6), offset=st.floats(-2, 2))
+def test_the_scale_of_factors_restores_zeros_and_signs(size, offset):
+    y = size * np.r_[0, offset + autoregressive([0.5], 60)]
+    scales, values = scales_by_factors(y)
+    measured = np.tile(scales.measured(y, values.spans)[:, None], len(PROBABILITIES))
+    restored = scales.restored(measured, np.zeros(len(y), int))
+    np.testing.assert_allclose(restored[:, 0], y, rtol=1e-6, atol=1e-9 * size)
+
+
+def test_a_wide_interval_of_factors_stays_near_what_was_seen():
+    y = np.exp(np.sin(np.arange(100) / 5) * 4)
+    scales, _ = scales_by_factors(y)
+    reach = 10 / scales.unit[0]  # a factor of e^10 to each side
+    measured = np.linspace(-reach, reach, len(PROBABILITIES))[None]
+    restored = scales.restored(measured, np.zeros(1, int))[0]
+    assert (np.diff(restored) > 0).all()
+    assert y.max() < restored[-1] < 12 * y.max()

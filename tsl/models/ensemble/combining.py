@@ -6,6 +6,7 @@ members in the same way, at the few origins that those can afford.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def weighed(members: Sequence[FittedMember], evidence: Evidence, size: Size) -> 
     kept = weights >= np.minimum(SMALLEST_WEIGHT + WEIGHT_PER_SECOND * seconds, weights.max())
     losses = evidence.losses_alone()
     names = [member.name for member in rows]
-    models = {names[place]: members[place].model for place in np.flatnonzero(kept)}
+    models = {fitted.member.name: fitted.model for fitted in compress(members, kept)}
     weights = weights[kept] / weights[kept].sum()
     evidence = evidence.among(kept)
     return Ensemble(
@@ -86,7 +87,7 @@ def joined(
 ) -> Ensemble:
     """Return the ensemble in which the costly members have these shares."""
     kept = shares >= SMALLEST_WEIGHT
-    models = {costly[at].member.name: costly[at].model for at in np.flatnonzero(kept)}
+    models = {fitted.member.name: fitted.model for fitted in compress(costly, kept)}
     # The cheap members always keep a share, since they alone forecast in an update.
     shares = shares[kept] / max(1, shares.sum() / (1 - SMALLEST_WEIGHT))
     weights = np.r_[(1 - shares.sum()) * cheap.weights[0], shares]
