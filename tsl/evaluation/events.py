@@ -12,7 +12,7 @@ SENTENCES = {
     "outlier": "Wild values were kept from the model (--outliers keep leaves them in)",
     "shift": "The level moved, and the forecast follows it",
     "return": "A level that had moved is back where it was, and so is the forecast",
-    "closure": "Runs of zeros count as closures or stock-outs, and were kept from the model",
+    "closure": "Runs of zeros were kept from the model, as outages, closures or stock-outs",
     "dip": "Dips that have ended were kept from the model",
     "shut": "A slot of the week or the year has become always zero, and is forecast so",
     "ended": (
