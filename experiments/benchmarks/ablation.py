@@ -1,7 +1,8 @@
 """Switch off each member, cleaning rule and correction of `auto` in turn, and see what misses it.
 
-A change is to be chosen on the leaderboard's half A, and confirmed on half B. The competitions are
-run on their histories alone. Several copies of this command can share one `--out`, by `--share`.
+A change is to be chosen on the leaderboard's half A, and confirmed on half B. The competitions and
+the ten data sets are run without their test rows. Several copies of this command can share one
+`--out`, by `--share`.
 """
 
 import argparse
@@ -19,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.benchmarks import leaderboard, life, troubles
+from experiments.benchmarks.cases import CASES, Case
 from experiments.benchmarks.contests import SETS, contest
 from experiments.benchmarks.fev_tasks import tasks
 from experiments.benchmarks.ledger import Ledger
@@ -28,7 +30,8 @@ from tsl import Forecaster
 from tsl.studies.tables import markdown
 
 WHOLE = "nothing"  # is switched off
-SUITES = ("leaderboard", "competitions", "cases")
+SUITES = ("leaderboard", "competitions", "sets", "cases")
+BEFORE_THE_TEST = 0.8
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,14 @@ def on_contest(name: str, preset: str) -> dict[str, float]:
     return {"loss": data.scores(forecaster.fit(data.frame()).predict())["MASE"]}
 
 
+def on_set(case: Case, horizon: int, preset: str) -> dict[str, float]:
+    frame = case.load()
+    frame = frame[frame.ds <= frame.ds.quantile(BEFORE_THE_TEST)]
+    forecaster = Forecaster("auto", preset=preset, horizon=horizon, jobs=1)
+    backtest = forecaster.fit(frame).predictions
+    return {"loss": ((backtest.y - backtest.forecast) ** 2).mean() ** 0.5}
+
+
 def trials_of(suites: list[str], out: Path) -> Iterator[Trial]:
     if "leaderboard" in suites:
         for place, task in enumerate(sorted(tasks(out / "data"), key=lambda task: task.task_name)):
@@ -57,6 +68,10 @@ def trials_of(suites: list[str], out: Path) -> Iterator[Trial]:
     if "competitions" in suites:
         for name in SETS:
             yield Trial(name, "competitions", partial(on_contest, name))
+    if "sets" in suites:
+        for name, case in CASES.items():
+            for horizon in (1, case.long_horizon):
+                yield Trial(f"{name} {horizon}", "ten sets", partial(on_set, case, horizon))
     if "cases" in suites:
         for kind in troubles.KINDS:
             for trouble in troubles.troubles_in(troubles.cases_folder() / kind):

@@ -12,6 +12,7 @@ import numpy as np
 from datamodules.numerics.arrays import Array, BoolArray, IntArray, zero_filled
 from datamodules.numerics.by_series import last_values
 from datamodules.numerics.stacked import Ragged, Stacked
+from datamodules.series.clock import MONTH
 from datamodules.series.panel import Panel
 from datamodules.series.rows import Rows
 from datamodules.series.seasons import natural_periods
@@ -30,6 +31,10 @@ SIZE_RATIOS = (0.2, 5.0)  # the limits of any factor between two levels
 COVARIATE_SCALE = 3  # loosens the prior of a covariate's effect, which is often several units
 ROUNDING = 1e-12  # of a running sum
 BLUR = 24  # the neighbours reach one part in so many of the period to each side
+# Places among `View.regressors`.
+RECENT_LEVEL = 1
+LAST_SEASONS = 2 + len(WINDOWS)
+SEASON_FROM_LAST = LAST_SEASONS + 3
 
 
 @dataclass(frozen=True)
@@ -37,12 +42,15 @@ class Layout:
     periods: tuple[int, ...]
     members: int
     covariates: int
+    year_alone: bool = False  # its only season is the year
 
     @classmethod
     def of(cls, panel: Panel, members: int) -> "Layout":
-        natural = natural_periods(panel.schema.clock) or panel.seasons
+        clock = panel.schema.clock
+        natural = natural_periods(clock) or panel.seasons
         periods = tuple(WHOLE_WEEKS.get(period, period) for period in natural)
-        return cls(periods, members, len(panel.schema.future_columns))
+        year_alone = clock.dated and clock.step >= MONTH
+        return cls(periods, members, len(panel.schema.future_columns), year_alone)
 
     @property
     def window(self) -> int:
@@ -60,7 +68,9 @@ class Layout:
     @property
     def follower(self) -> int:
         """The regressor of the simple forecast that follows the level and the season."""
-        return 2 + len(WINDOWS) if self.periods and self.periods[0] < BLURRED else 1
+        if not self.periods or self.periods[0] >= BLURRED:
+            return RECENT_LEVEL
+        return SEASON_FROM_LAST if self.year_alone else LAST_SEASONS  # three years are too long
 
     @property
     def width(self) -> int:
