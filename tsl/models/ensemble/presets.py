@@ -67,10 +67,6 @@ def sequence_seconds(size: Size) -> float:
     return 4 + 0.05 * size.series + 1e-4 * size.rows * size.horizon**0.5
 
 
-def arima_seconds(size: Size) -> float:
-    return 1 + 0.15 * size.series + 1e-4 * size.rows
-
-
 def regression_seconds(size: Size) -> float:
     return size.designs * (0.005 * size.series + 2e-5 * size.rows)
 
@@ -93,15 +89,6 @@ def cheap_members() -> tuple[Member, ...]:
         Member("Theta on logs", "theta", (0.5, 0.8), smoothing_seconds, logs=True),
         Member("Croston", "croston", (1, 1), suits=has_rare_demand),
         Member("regression", "regression", (0.6, 0.3), regression_seconds, rows_from(20), near=2),
-        Member(
-            "Gaussian regression",
-            "regression",
-            (0.2, 0.1),
-            regression_seconds,
-            rows_from(300),
-            {"basis": "gaussian"},
-            near=15,
-        ),
     )
 
 
@@ -115,14 +102,10 @@ def good() -> Preset:
     members = (
         on_the_table("quantile network", "quantile-net", (2.5, 0.8), effort=0.4, by_factors=True),
         on_the_table("trees", "trees", (3, 2), effort=0.4),
-        on_the_table("trees by factors", "trees", (1.5, 1), effort=0.4, by_factors=True),
         Member("curves", "curves", (1, 1), lambda size: 0.3 * size.series, has_curves),
         *cheap_members(),
-        on_windows("N-BEATS"),
         on_windows("short N-BEATS", spans=2.5),
         on_windows("very short N-BEATS", spans=1.5),
-        Member("ARIMA", "arima", (0.6, 0.6), arima_seconds),
-        Member("ARIMA on logs", "arima", (0.4, 0.4), arima_seconds, logs=True),
         Member("LSTM", "lstm", (1, 1), sequence_seconds, rows_from(300), near=5),
     )
     return Preset(members, 4.0, 50_000, 20_000, in_processes=True)

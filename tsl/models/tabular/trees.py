@@ -72,9 +72,9 @@ def learn(examples: Examples, seed: int, effort: float) -> Trees:
     return Trees(median, log_size, shape - np.median(shape), rounds)
 
 
-def estimator(settings: Settings, effort: float = 1.0, by_factors: bool = False) -> Estimator:
+def estimator(settings: Settings, effort: float = 1.0) -> Estimator:
     learning = partial(learn, seed=settings.seed, effort=effort)
     tabular = TabularEstimator(
-        learning, round(ROWS * effort), STEADINESS, settings.calendar, settings.seed, by_factors
+        learning, round(ROWS * effort), STEADINESS, settings.calendar, settings.seed
     )
     return BesideEffects(tabular, flexible=True)
