@@ -57,6 +57,23 @@ def test_a_typo_is_named_and_kept_from_the_model(world, row, factor):
     assert str(world.frame.ds[row % world.rows]).removesuffix(" 00:00:00") in world.notes
 
 
+@anywhere
+def test_lost_digits_show_even_within_a_wide_season(world):
+    world.add(4 * (world.truth - 100))
+    world.y[world.rows - 1] /= 100
+    assert world.fit("ets") < 5
+    assert "Wild" in world.notes
+
+
+@anywhere
+def test_a_typo_among_rare_demand(world):
+    world.truth = np.ones(len(world.t))
+    world.y = 4.0 * (world.random.random(len(world.t)) < 0.25)
+    world.y[world.rows - 5] = 5_000
+    assert world.fit("croston") < 0.8
+    assert "Wild" in world.notes
+
+
 @pytest.mark.parametrize("change", [100, -70])
 @anywhere
 def test_a_level_that_moved_is_followed(world, change):
