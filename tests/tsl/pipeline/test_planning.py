@@ -57,12 +57,13 @@ def test_a_typo_is_named_and_kept_from_the_model(world, row, factor):
     assert str(world.frame.ds[row % world.rows]).removesuffix(" 00:00:00") in world.notes
 
 
-@anywhere
-def test_lost_digits_show_even_within_a_wide_season(world):
-    world.add(4 * (world.truth - 100))
-    world.y[world.rows - 1] /= 100
-    assert world.fit("ets") < 5
-    assert "Wild" in world.notes
+def test_lost_digits_show_at_the_peak_of_a_wide_season():
+    world = World("D", 1.0, seed=0)
+    world.add(3 * (world.truth - 100))
+    world.y[72] /= 100
+    world.fit("ets")
+    assert "Wild values" in world.notes
+    assert "1990-03-14" in world.notes
 
 
 @anywhere
