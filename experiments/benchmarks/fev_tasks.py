@@ -9,7 +9,7 @@ import pandas as pd
 
 QUANTILES = [round(0.1 * k, 1) for k in range(1, 10)]
 BENCHMARK = "https://raw.githubusercontent.com/autogluon/fev/main/benchmarks/fev_bench"
-LEADER = "Chronos-2"
+LEADER = "Chronos-2"  # of 2025; it stays the unit, so that figures compare over time
 
 
 def local_folder() -> Path | None:

@@ -79,5 +79,5 @@ def test_a_costly_model_is_scored_at_fewer_origins_to_the_same_forecasts(shops, 
     few = Forecaster("trees", horizon=3).fit(shops)
     both = few.predictions.merge(every, on=["unique_id", "ds", "cutoff"])
     assert 40 <= len(both) == len(few.predictions) <= 60
-    np.testing.assert_allclose(both.forecast_x, both.forecast_y)
+    np.testing.assert_allclose(both.backbone_x, both.backbone_y)  # one has a tracking head
     assert few.metrics["test"]["ipe_total"] == 0  # no two errors are in a row

@@ -244,14 +244,21 @@ def pipeline_of(old: Record, head: Record) -> Record:
     return Record("pipeline", kept | changed | {"head": head})
 
 
+def with_usual_pretrained(text: str) -> str:
+    """The default was a name, which under `best` meant Chronos-2."""
+    config = json.loads(text)
+    if config.get("pretrained") == "amazon/chronos-bolt-small":
+        config["pretrained"] = "auto"
+    return json.dumps(config)
+
+
 def migrated(content: dict[str, Any]) -> dict[str, Any]:
     """A corrector is as it was. A run lists the files of its further shards, if it had any."""
     if "predictor" not in content:
         return content
     shard, predictor = shard_and_predictor(content["predictor"].fields)
     files = tuple(content["shards"]["files"].values()) if "shards" in content else ()
-    config = json.loads(content["config"])
-    if config.get("pretrained") == "amazon/chronos-bolt-small":  # under `best` it meant Chronos-2
-        config["pretrained"] = "auto"
-    shards = {"shards": (shard,), "shard_files": files}
-    return content | {"config": json.dumps(config), "predictor": predictor} | shards
+    content = content | {"predictor": predictor, "shards": (shard,), "shard_files": files}
+    if "config" in content:  # a shard's file has none
+        content["config"] = with_usual_pretrained(content["config"])
+    return content
