@@ -21,6 +21,7 @@ import pandas as pd
 
 from experiments.benchmarks import leaderboard, life, troubles
 from experiments.benchmarks.cases import CASES, Case
+from experiments.benchmarks.competitions import on_ett, standardised_ett
 from experiments.benchmarks.contests import SETS, contest
 from experiments.benchmarks.fev_tasks import tasks
 from experiments.benchmarks.ledger import Ledger
@@ -53,6 +54,10 @@ def on_contest(name: str, preset: str) -> dict[str, float]:
     return {"loss": data.scores(forecaster.fit(data.frame()).predict())["MASE"]}
 
 
+def on_long_horizon(preset: str) -> dict[str, float]:
+    return {"loss": on_ett(standardised_ett(develop=True), "auto", 0, preset=preset)["MSE"] ** 0.5}
+
+
 def on_set(case: Case, horizon: int, preset: str) -> dict[str, float]:
     frame = case.load()
     frame = frame[frame.ds <= frame.ds.quantile(BEFORE_THE_TEST)]
@@ -68,6 +73,7 @@ def trials_of(suites: list[str], out: Path) -> Iterator[Trial]:
     if "competitions" in suites:
         for name in SETS:
             yield Trial(name, "competitions", partial(on_contest, name))
+        yield Trial("ETTh1", "competitions", on_long_horizon)
     if "sets" in suites:
         for name, case in CASES.items():
             for horizon in (1, case.long_horizon):

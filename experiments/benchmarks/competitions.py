@@ -80,7 +80,7 @@ def standardised_ett(develop: bool) -> pd.DataFrame:
     return etth1_standard().frame[: ETT_TRAIN + (2 - develop) * ETT_HELD_OUT]
 
 
-def on_ett(wide: pd.DataFrame, model: str, seed: int) -> dict[str, float]:
+def on_ett(wide: pd.DataFrame, model: str, seed: int, **flags: Any) -> dict[str, float]:
     if model in PEERS:
         from neuralforecast import NeuralForecast
 
@@ -94,7 +94,8 @@ def on_ett(wide: pd.DataFrame, model: str, seed: int) -> dict[str, float]:
         return {"MSE": float(((rows.y - rows[model]) ** 2).mean())}
     share = ETT_HELD_OUT / len(wide)
     protocol = {"target": "all", "horizon": ETT_HORIZON, "split": (1 - 2 * share, share)}
-    rows = Forecaster(model, catch_up=False, seed=seed, jobs=1, **protocol).fit(wide).predictions
+    forecaster = Forecaster(model, catch_up=False, seed=seed, jobs=1, **protocol, **flags)
+    rows = forecaster.fit(wide).predictions
     whole = rows.cutoff <= rows.ds.max() - pd.Timedelta(hours=ETT_HORIZON)
     return {"MSE": float(((rows.y - rows.forecast)[whole] ** 2).mean())}
 

@@ -10,7 +10,7 @@ from tsl.models.ensemble.members import MANY_SERIES, Member, Size
 from tsl.settings import Settings
 
 SHORT_SERIES = 400  # rows
-LONG_SERIES = 2_000  # rows, which a series' own curves need
+LONG_SERIES = 2_000  # rows, which a series' own curves need, as do long windows
 MEMBER_TOKENS = 3_000  # that a pretrained member reads on held-out rows, or one forecast's if more
 PRETRAINED_PRIOR = 1.0  # against 1 for the average of the cheap members
 
@@ -48,6 +48,11 @@ def has_curves(size: Size) -> bool:
 
 def many_short_series(size: Size) -> bool:
     return size.series > MANY_SERIES[0] and size.length < SHORT_SERIES and size.rows >= 1_000
+
+
+def long_and_plain(size: Size) -> bool:
+    """A window network reads no covariate, so the table's learners beat it where there are any."""
+    return size.designs == 1 and size.length >= LONG_SERIES
 
 
 def smoothing_seconds(size: Size) -> float:
@@ -104,6 +109,7 @@ def good() -> Preset:
         on_the_table("trees", "trees", (3, 2), effort=0.4),
         Member("curves", "curves", (1, 1), lambda size: 0.3 * size.series, has_curves),
         *cheap_members(),
+        Member("N-BEATS", "nbeats", (1.5, 2.5), window_seconds, long_and_plain),
         on_windows("short N-BEATS", spans=2.5),
         on_windows("very short N-BEATS", spans=1.5),
         Member("LSTM", "lstm", (1, 1), sequence_seconds, rows_from(300), near=5),

@@ -26,6 +26,10 @@ MOST_COMPARED = 12  # covariates that are also compared with their own past
 NEGLIGIBLE = 1e-9
 MOST_NAMED = 24  # series that are told apart by a feature of their own
 KNEE = 0.3  # of a series' mean size; lower, and the noise of its small values rules the loss
+# A series with over this share of negative values does not grow by factors. Its knee lies so far
+# out that its scale is a straight line.
+SIGNED = 0.01
+STRAIGHT = 100.0
 
 
 def cycles_of(clock: Clock) -> list[int]:
@@ -83,10 +87,11 @@ class Scales(Stacked):
         knee = top = None
         if design.by_factors:
             size = first_nonzero(y.spans.means(np.abs(y.values)), 1.0)
-            knee = KNEE * size
+            signed = y.spans.means(1.0 * (y.values < 0)) > SIGNED
+            knee = np.where(signed, STRAIGHT, KNEE) * size
             y = y.with_values(np.arcsinh(y.values / y.spans.each(knee)))
             top = y.spans.reduced(np.fmax, np.abs(y.values), 0.0)
-            moves = first_nonzero(rms_moves(y), moves / size)
+            moves = first_nonzero(rms_moves(y), moves / np.maximum(size, knee))
         period = min(design.periods, default=1)
         lags = np.where(y.lengths > 1.5 * period, period, 1)
         units = np.maximum(np.minimum(mean_changes(y, lags), mean_changes(y, 1) * 4), moves / 4)
