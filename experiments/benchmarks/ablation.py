@@ -82,9 +82,9 @@ def trials_of(suites: list[str], out: Path) -> Iterator[Trial]:
         for kind in troubles.KINDS:
             for trouble in troubles.troubles_in(troubles.cases_folder() / kind):
                 yield Trial(trouble.path.stem, "cases", partial(troubles.measure, trouble))
-        for case in troubles.troubles_in(troubles.cases_folder() / "life"):
-            measure = partial(life.measure_case, case.path, case.expected)
-            yield Trial(case.path.stem, "cases", measure)
+        for change in troubles.troubles_in(troubles.cases_folder() / "life"):
+            measure = partial(life.measure_case, change.path, change.expected)
+            yield Trial(change.path.stem, "cases", measure)
 
 
 def measured(trial: Trial, switch: Switch, preset: str) -> dict[str, object]:

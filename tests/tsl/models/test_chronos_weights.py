@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 from select import select
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -99,15 +100,13 @@ def test_bf16_is_used_where_the_processor_has_it(
 def commits(tmp_path, monkeypatch):
     """A hub with one model, as a mapping from its revisions to their commits."""
     client = pytest.importorskip("huggingface_hub")
-    import httpx
-
     untrained_bolt(tmp_path / FIRST)
     untrained_chronos_2(tmp_path / SECOND)
     known = {"main": FIRST, FIRST: FIRST, SECOND: SECOND}
 
     def model_info(repository, revision, timeout):
         if revision not in known:
-            response = httpx.Response(404, request=httpx.Request("GET", "http://hub.invalid"))
+            response = Mock(status_code=404, headers={})
             raise client.errors.RevisionNotFoundError("no such revision", response=response)
 
     def snapshot_download(repository, revision, allow_patterns):
