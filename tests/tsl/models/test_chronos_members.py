@@ -1,5 +1,6 @@
 """Pretrained models as members of `best`."""
 
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -140,3 +141,10 @@ def test_the_pretrained_member_of_a_run_in_format_3_is_costly():
     migrated = model_of(Record("ensemble", {"members": members})).fields
     assert migrated["costly"] == ("Chronos-2",)
     assert migrated["members"]["Chronos-2"].fields == {"pretrained": "amazon/chronos-2"}
+
+
+def test_a_slow_one_leaves_the_others_their_time_to_catch_up(hub, monkeypatch):
+    now = time.time
+    monkeypatch.setattr(time, "time", lambda: now() + 1_000 * hub.rules["last"].asked)
+    fitted = Forecaster(**BEST, pretrained="last").fit(walks())
+    assert "no time" not in fitted.summary()

@@ -141,6 +141,9 @@ class Averaging(Estimator):
         cheap, costly = by_cost([FittedMember(m, model.members[m.name]) for m in kept])
         tested = context.tested
         test = self.sample_of(panel.with_series(tested.panel), tested.split) if tested else None
+        if costly:  # their forecasts come on top of the budget
+            later = time.time() + (1 - FIRST_FIT) * self.settings.budget
+            context = replace(context, deadline=max(context.deadline, later))
         deadline = context.share_of_the_time(CATCHING_UP)
         regressions = regressions_as_before(model, panel)
         fit = MemberFit(self.settings, panel, size, regressions, deadline, test)
