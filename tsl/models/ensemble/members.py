@@ -31,7 +31,7 @@ class Size:
     series: int
     rows: int  # for training, in all
     horizon: int
-    designs: int  # that a regression solves: one for each step if there are future covariates
+    has_future: bool  # covariates or holidays
     known_numbers: int  # numeric future covariates
     rare_demand: bool
 
@@ -42,7 +42,7 @@ class Size:
             series=len(panel.series),
             rows=int(split.validation_starts(panel.series).sum()),
             horizon=panel.horizon,
-            designs=panel.horizon if panel.series.future_columns else 1,
+            has_future=bool(panel.series.future_columns),
             known_numbers=len(numeric(panel.series.future_columns)),
             rare_demand=bool(np.mean(zeros >= RARE_DEMAND) > COMMON_ZEROS),
         )
@@ -50,6 +50,11 @@ class Size:
     @property
     def length(self) -> float:
         return self.rows / self.series
+
+    @property
+    def designs(self) -> int:
+        """How many a regression solves."""
+        return self.horizon if self.has_future else 1
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def many_short_series(size: Size) -> bool:
 
 def long_and_plain(size: Size) -> bool:
     """A window network reads no covariate, so the table's learners beat it where there are any."""
-    return size.designs == 1 and size.length >= LONG_SERIES
+    return not size.has_future and size.length >= LONG_SERIES
 
 
 def smoothing_seconds(size: Size) -> float:
