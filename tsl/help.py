@@ -32,7 +32,7 @@ TOPICS = {
     "The main settings": MAIN,
     "Reading the file": [item.name for item in fields(FileOptions)],
     "Data": [item.name for item in fields(DataOptions)],
-    "Intervals and bounds": ["level", "quantiles", "floor", "ceiling"],
+    "Intervals and bounds": ["level", "quantiles", "floor", "ceiling", "monotone"],
     "The error head": [item.name for item in (*fields(CorrectionOptions), *fields(HeadOptions))],
     "Networks": [*(item.name for item in fields(TrainingOptions)), "trainer"],
     "The run": ["catch_up", "stale", "budget", "jobs", "report"],

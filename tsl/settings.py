@@ -1,7 +1,7 @@
 """The settings of a run: the flags of `tsl train`, and the keywords of `Forecaster`."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any, Self
 
@@ -24,6 +24,7 @@ from tsl.own_code import Own, is_code
 HIGHEST_ORDER = 48
 SMALL_PRETRAINED = "amazon/chronos-bolt-small"
 BEST_PRETRAINED = "amazon/chronos-2"
+SIGNS = {"+": 1, "1": 1, "+1": 1, "-": -1, "-1": -1}
 TAKE_CODE = ("model", "loss", "optimizer", "head")
 
 
@@ -185,6 +186,7 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
         between=(-1e100, 1e100),
     )
     ceiling: float | str = option("none", "highest forecast", words="none", between=(-1e100, 1e100))
+    monotone: Any = option(None, "the signs of future covariates' effects, as price:-,deal:+")
     catch_up: bool = option(
         True, "learn from held-out rows once they are scored; false is the papers' protocol"
     )
@@ -226,6 +228,7 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
         super().__post_init__()
         object.__setattr__(self, "trainer", as_plain(self.trainer))
         check_quantiles(self.quantiles)
+        check_signs(self.monotone)
         if (
             isinstance(self.floor, float)
             and isinstance(self.ceiling, float)
@@ -239,6 +242,10 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
     def keeps_learning(self) -> bool:
         """Whoever names an order, a fixed head or the papers' protocol gets their method."""
         return self.order == "auto" and self.head in ("auto", "online") and self.catch_up
+
+    @property
+    def signs(self) -> dict[str, int]:
+        return check_signs(self.monotone)
 
     @property
     def pretrained_names(self) -> tuple[str, ...]:
@@ -292,6 +299,24 @@ def check_levels(level: Numbers) -> tuple[float, ...]:
             f"--level cannot be {level!r}; give percentages from 1 to below 100, as 90."
         )
     return tuple(dict.fromkeys(levels))
+
+
+def check_signs(monotone: Names | Mapping[str, object]) -> dict[str, int]:
+    """Return 1 or -1 for each covariate.
+
+    >>> check_signs("price:-, deal:+"), check_signs({"price": -1})
+    ({'price': -1, 'deal': 1}, {'price': -1})
+    """
+    if isinstance(monotone, Mapping):
+        monotone = [f"{name}:{sign}" for name, sign in monotone.items()]
+    signs: dict[str, int] = {}
+    for item in listed(monotone):
+        name, _, sign = (part.strip() for part in item.rpartition(":"))
+        if not name or sign not in SIGNS or signs.setdefault(name, SIGNS[sign]) != SIGNS[sign]:
+            raise InputError(
+                f"--monotone cannot have {item!r}; give each covariate one sign, as price:-,deal:+."
+            )
+    return signs
 
 
 def check_quantiles(quantiles: Numbers | None) -> tuple[float, ...]:

@@ -3,9 +3,9 @@
 import re
 import warnings
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +13,12 @@ import numpy as np
 from datamodules.errors import InputError, log, some
 from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.clock import DAY, Clock, DayRange
+from datamodules.series.holiday_names import matched_by_days, matched_by_spelling
 from datamodules.series.series import Column
 
 OFFSETS = (0, -1, 1)
 FAR = 15  # days: a holiday may still act as the same weekday two weeks before
+RECENT_YEARS = 15  # in which a run that has only names looks for them
 BRIDGE_DAY = "Day off (substituted"  # how the package begins the name of a day that is worked off
 
 
@@ -64,26 +66,39 @@ def published(code: str, year: int, observed: bool = True) -> Any:
         return country_holidays(*place_of(code), year, False, observed, language="en_US")
 
 
+def named(calendar: Any) -> list[Holiday]:
+    return [Holiday(day_number(d), n) for d in sorted(calendar) for n in calendar.get_list(d)]
+
+
+def proper_holidays(code: str, years: range) -> list[Holiday]:
+    """Leave out the days off that stand in for a holiday."""
+    every = (h for year in years for h in named(published(code, year, observed=False)))
+    return [holiday for holiday in every if not holiday.name.startswith(BRIDGE_DAY)]
+
+
+def short_name(name: str) -> str:
+    return re.sub(r" \(.*", "", name)
+
+
 @cache
 def holidays_in(code: str, year: int) -> tuple[Holiday, ...]:
     """A day off in place of a holiday has the name of the nearest holiday itself."""
-
-    def named(calendar: Any) -> list[Holiday]:
-        return [Holiday(day_number(d), n) for d in sorted(calendar) for n in calendar.get_list(d)]
-
-    proper = [
-        holiday
-        for near in (year - 1, year, year + 1)
-        for holiday in named(published(code, near, observed=False))
-        if not holiday.name.startswith(BRIDGE_DAY)
-    ]
+    proper = proper_holidays(code, range(year - 1, year + 2))
     holidays = []
     for day, name in named(published(code, year)):
         if (day, name) not in proper and proper:
             in_its_name = [holiday for holiday in proper if holiday.name in name]
             name = min(in_its_name or proper, key=lambda holiday: abs(holiday.day - day)).name
-        holidays.append(Holiday(day, re.sub(r" \(.*", "", name)))
+        holidays.append(Holiday(day, short_name(name)))
     return tuple(holidays)
+
+
+def days_by_name(code: str, years: range) -> dict[str, set[int]]:
+    days: dict[str, set[int]] = {}
+    for year in years:
+        for day, name in holidays_in(code, year):
+            days.setdefault(name, set()).add(day)
+    return days
 
 
 def working_weekend_days(code: str, years: range) -> list[int]:
@@ -126,6 +141,8 @@ class Holidays:
     # Runs from before format 3 took every stamp as its period's start, and knew no such weekends.
     by_period: bool = False
     working_weekends: bool = False
+    # Those of each name at the fit, which identify it whatever it is called later.
+    days: tuple[tuple[int, ...], ...] = field(default=(), compare=False)
 
     @classmethod
     def fit(cls, code: str, clock: Clock, times: IntArray) -> "Holidays":
@@ -133,10 +150,36 @@ class Holidays:
             raise InputError("--holidays needs dates; name their column with --time.")
         code = str(code)
         years = years_of(clock.local(np.array([times.min(), times.max()])) // DAY)
-        names = {holiday.name for year in years for holiday in holidays_in(code, year)}
+        found = days_by_name(code, years)
+        names = tuple(sorted(found))
+        days = tuple(tuple(sorted(found[name])) for name in names)
         note_regional(code, years[-1])
         worked = bool(working_weekend_days(code, years))
-        return cls(code, tuple(sorted(names)), by_period=True, working_weekends=worked)
+        return cls(code, names, by_period=True, working_weekends=worked, days=days)
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        """Where the names that the package has today stand among the run's."""
+        if self.days:
+            years = years_of(np.concatenate(self.days))
+            return matched_by_days(self.names, self.days, days_by_name(self.code, years))
+        year = date.today().year
+        present = days_by_name(self.code, range(year - RECENT_YEARS, year + 1))
+        places = {name: place for place, name in enumerate(self.names)}
+        matched = matched_by_spelling(self.names, present)
+        lost = [name for name, place in places.items() if place not in matched.values()]
+        if lost and len(matched) < len(present):
+            log.warning(
+                f"The holidays package no longer has {some(lost, 5)} under that name. If it was "
+                "renamed, it now counts as any holiday; refit the run to learn it again."
+            )
+        return places | matched
+
+    def first_days(self, place: int, years: range) -> IntArray:
+        """Return the days on which the holiday at this place among the `names` begins."""
+        proper = proper_holidays(self.code, years)
+        days = [day for day, name in proper if self.places.get(short_name(name)) == place]
+        return np.setdiff1d(np.array(days, int), np.array(days, int) + 1)
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -160,8 +203,8 @@ class Holidays:
                 rows = covered.rows_with(day + offset)
                 counts[rows, k, 0] += 1
                 counts[rows, k, 1] += (day + offset + 3) % 7 >= 5
-                if name in self.names:
-                    counts[rows, k, 2 + self.names.index(name)] = 1
+                if name in self.places:
+                    counts[rows, k, 2 + self.places[name]] = 1
         features = counts.reshape(len(times), -1)
         if not self.working_weekends:
             return features

@@ -34,6 +34,7 @@ class Rows(Sequence[Series]):
     static: Array  # (series, static columns)
     past_columns: tuple[Column, ...] = ()
     future_columns: tuple[Column, ...] = ()
+    heeds_holidays: bool = True  # false to ask what the steps would be without any
 
     @classmethod
     def of(cls, panel: Iterable[Series]) -> "Rows":

@@ -30,6 +30,10 @@ class CalendarEffect:
     def at(self, steps: BoolArray | slice) -> "CalendarEffect":
         return CalendarEffect(self.factor[steps], self.offset[steps])
 
+    def within(self, outer: "CalendarEffect") -> "CalendarEffect":
+        """Return both together, where the `outer` one is taken out first."""
+        return CalendarEffect(self.factor * outer.factor, self.offset * outer.factor + outer.offset)
+
     def taken_out(self, y: Array) -> Array:
         return np.where(self.closed, np.nan, (y - self.offset) / self.factor)
 

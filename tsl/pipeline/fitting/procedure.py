@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from datamodules.errors import log, some
-from datamodules.numerics.arrays import Array, IntArray, at_most, thinned
+from datamodules.numerics.arrays import IntArray, at_most, thinned
 from datamodules.numerics.stacked import places_of
 from datamodules.series.clock import Clock
 from datamodules.series.events import Events, in_order, merged_events
@@ -115,8 +115,8 @@ class Procedure:
         stood_in = chosen.name != str(settings.model)
         outgrown = stood_in and not shortfall(entry_of(settings).supports, whole, whole_split)
         cleaning = Cleaning.of(whole, settings)
-        reshaped = calendar_changed(whole, first.pipeline.cleaning, cleaning)
-        if outgrown or reshaped or needs_a_fresh_start(panel, whole, tested.events):
+        afresh = outgrown or needs_a_fresh_start(panel, whole, tested.events)
+        if afresh or effects_changed(whole, first.pipeline.cleaning, cleaning):
             chosen = chosen_model(settings, whole, whole_split)
             return Fit(whole, whole_split, chosen, settings, context, cleaning), None
         if chosen.supports.combines and panel.series:
@@ -131,17 +131,14 @@ class Procedure:
         return Fit(whole, whole_split, chosen, settings, context, cleaning), validated
 
 
-def calendar_changed(panel: Panel, before: Cleaning, after: Cleaning) -> bool:
-    """Say whether the later rows have shown shapes that the first model had to learn by itself."""
+def effects_changed(panel: Panel, before: Cleaning, after: Cleaning) -> bool:
+    """Say whether the later rows have shown effects that the first model had to learn by itself."""
     if not panel.series:
         return False
+    if before.hidden_columns != after.hidden_columns:
+        return True
     sample = Rows.of(thinned(panel.series, COMPARED_SERIES))
-
-    def seen(cleaning: Cleaning) -> Array:
-        effect = cleaning.effect_on(sample)
-        return effect.at(sample.is_row).taken_out(sample.y) if effect else sample.y
-
-    change = np.nan_to_num(seen(after) - seen(before))
+    change = np.nan_to_num(after.without_effects(sample).y - before.without_effects(sample).y)
     changed = np.sqrt(sample.spans.means(change**2)) > RESHAPED * sample.usual_moves()
     return bool(changed.mean() > MANY_SHIFTED)
 
@@ -198,6 +195,11 @@ def served(
         log.warning(
             f"The forecast follows shapes that come round with the calendar: {calendar.describe()} "
             "(--calendar false leaves them out)."
+        )
+    if responses := pipeline.cleaning.responses:
+        log.warning(
+            f"Taken out before the model, and put back on its forecast: the effects of "
+            f"{some(responses.causes)}."
         )
     note_events({name: in_order(own) for name, own in events.items()}, panel.schema.clock)
     order = places_of(panel.edges.ids, panel.every_series.ids)

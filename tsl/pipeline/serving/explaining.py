@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from datamodules.numerics.arrays import Array
+from datamodules.numerics.arrays import Array, BoolArray
 from datamodules.reading.layout import covariate_heading, covariate_key
 from datamodules.series.covariates import Encoding
 from datamodules.series.usual import blocks_of
@@ -32,6 +32,27 @@ def with_covariates(future: Future, values: Array) -> Future:
     return replace(future, rows=replace(rows, future=covariates))
 
 
+def as_usual(future: Future, columns: BoolArray, holidays: bool) -> Future:
+    """Put these columns at their usual values, in the earlier rows that still act too."""
+    usual = future.state.usual[:, None]
+    future = with_covariates(future, np.where(columns, usual, planned_in(future)))
+    future = replace(future, rows=replace(future.rows, heeds_holidays=not holidays))
+    stages = future.state.stages
+    responses = stages.cleaning.responses
+    if responses is None:
+        return future
+    width = responses.before.shape[-1]
+    before = np.where(columns[:width], usual[..., :width], responses.before)
+    cleaning = replace(stages.cleaning, responses=replace(responses, before=before))
+    return replace(future, state=replace(future.state, stages=replace(stages, cleaning=cleaning)))
+
+
+def planned_in(future: Future) -> Array:
+    """Return (series, horizon, columns)."""
+    ahead = future.rows.future[~future.rows.is_row]
+    return ahead.reshape(*future.wanted.shape, ahead.shape[1])
+
+
 def points(predictor: Predictor, future: Future) -> Array:
     """Return the forecasts of the wanted rows. A head may have revised a covariate's effect."""
     return predictor.prediction(future).point[future.wanted]
@@ -46,23 +67,21 @@ class Switchboard:
         self.future = future
         blocks = [columns for _, columns in blocks_of(predictor.schema.future)]
         self.blocks = [*blocks, slice(blocks[-1].stop if blocks else 0, None)]  # then the holidays
-        self.usual = future.state.usual[:, None]
-        ahead = future.rows.future[~future.rows.is_row]
-        self.planned = ahead.reshape(*future.wanted.shape, ahead.shape[1])
         self.forecasts = {frozenset[int](): usual, frozenset(self.unusual()): planned}
 
     def unusual(self) -> list[int]:
-        """Return the covariates that the plan ever moves from their usual value."""
-        moved = (self.planned != self.usual).any(axis=(0, 1))
+        """Return the covariates that the plan moves from their usual value, or that may linger."""
+        moved = (planned_in(self.future) != self.future.state.usual[:, None]).any(axis=(0, 1))
+        moved |= self.predictor.pipeline.cleaning.responses is not None
         return [number for number, columns in enumerate(self.blocks) if moved[columns].any()]
 
     def forecast(self, switched: Sequence[int]) -> Array:
         key = frozenset(switched)
         if key not in self.forecasts:
-            as_planned = np.zeros(self.usual.shape[-1], bool)
+            columns = np.ones(self.future.state.usual.shape[-1], bool)
             for number in key:
-                as_planned[self.blocks[number]] = True
-            future = with_covariates(self.future, np.where(as_planned, self.planned, self.usual))
+                columns[self.blocks[number]] = False
+            future = as_usual(self.future, columns, holidays=len(self.blocks) - 1 not in key)
             self.forecasts[key] = points(self.predictor, future)
         return self.forecasts[key]
 
@@ -81,7 +100,8 @@ class Switchboard:
 def explanation(predictor: Predictor, future: Future) -> pd.DataFrame:
     schema = predictor.schema
     forecast = points(predictor, future)
-    usual = predictor.prediction(with_covariates(future, future.state.usual[:, None]))
+    every_column = np.ones(future.state.usual.shape[-1], bool)
+    usual = predictor.prediction(as_usual(future, every_column, holidays=True))
     baseline = usual.backbone.point[future.wanted]
     switchboard = Switchboard(predictor, future, forecast, usual.point[future.wanted])
     names = [covariate_heading(name, OWN_COLUMNS) for name in schema.layout.future]

@@ -1,6 +1,6 @@
 """The first stage: take out of each series all that its model should not have to learn.
 
-closures → the calendar's shapes → dips → wild values and shifts of level
+closures → the responses to causes → the calendar's shapes → dips → wild values and shifts of level
 """
 
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ import numpy as np
 from datamodules.numerics.arrays import observed
 from datamodules.numerics.stacked import Stacked
 from datamodules.series.calendar.learning import learn_calendar
+from datamodules.series.calendar.places import days_in_a_row
 from datamodules.series.calendar.shapes import CalendarEffect, CalendarShapes
 from datamodules.series.clock import Clock
 from datamodules.series.closure_rules import first_closures
@@ -26,6 +27,10 @@ from datamodules.series.screening import (
     screened,
     screened_with_hindsight,
 )
+from tsl.models.registry import entry_of
+from tsl.models.responses.causes import Cause, calendar_causes, covariate_causes, signed_columns
+from tsl.models.responses.model import Responses, ResponseState, Timing
+from tsl.models.responses.search import learn_responses
 from tsl.pipeline.stages.flow import Flow, Removed, Stage
 from tsl.settings import Settings
 from tsl.uncertainty.limits import Extents
@@ -38,6 +43,7 @@ class CleaningState(Stacked):
     extents: Extents
     filters: OutlierFilters | None  # None if wild values are kept
     closures: Closures | None  # None if zeros are taken as they come
+    responses: ResponseState | None = None
 
 
 @dataclass(frozen=True)
@@ -48,44 +54,51 @@ class Cleaning(Stage[CleaningState]):
     calendar: CalendarShapes | None = None
     gates: tuple[Gate, ...] = ()  # that the series share
     seasons: tuple[int, ...] = ()
+    responses: Responses | None = None
+    # Future columns that no later stage sees, so that none can give their effect the wrong sign.
+    hidden: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, panel: Panel, settings: Settings) -> "Cleaning":
-        """The papers' protocol has no episodes, and no shapes of the calendar."""
+        """The papers' protocol has no episodes, no shapes of the calendar, and no responses."""
         clock = panel.schema.clock
         rows = panel.series
-        cleaning = cls(panel.period, seasons=panel.seasons)
+        hidden = signed_columns(panel.schema, settings.signs)
+        cleaning = cls(panel.period, seasons=panel.seasons, hidden=hidden)
         if settings.outliers == "auto":
             cleaning = replace(cleaning, peaks=peak_periods(clock, panel.seasons))
-        if not settings.catch_up or not rows:
+        if not rows or not (settings.catch_up or hidden):
             return cleaning
-        if settings.outliers == "auto":
+        if settings.outliers == "auto" and settings.catch_up:
             cleaning = replace(cleaning, clock=clock, gates=pooled_gates(rows))
-        if not settings.calendar:
+        when_open = cleaning.when_open(rows)
+        cleaning = replace(cleaning, responses=responses_of(panel.with_series(when_open), settings))
+        if not (settings.calendar and settings.catch_up and days_in_a_row(clock)):
             return cleaning
-        when_open = rows.masked(rows.on_rows(under_any(rows.future, cleaning.gates)))
-        return replace(cleaning, calendar=learn_calendar(when_open, clock))
+        return replace(cleaning, calendar=learn_calendar(cleaning.without_effects(when_open), clock))
 
     def start(self, flow: Flow) -> tuple[Flow, CleaningState]:
         given = flow.rows
-        effect = self.effect_on(given)
+        responses = self.first_responses(given)
+        effect = self.effect_on(given, responses)
         zeros = self.scanned(given, self.first_closures(given, effect), effect, hindsight=True)
         plain, dips = self.without_dips(plain_rows(given, effect, zeros))
         plain = starting_on_a_value(plain, given)
         tame = Screened.untouched(plain)
         if self.peaks is not None:
             tame = screened_with_hindsight(plain, self.period, self.peaks)
-        flow, state = cleaned(flow, Extents.start(len(given)), effect, zeros, tame)
-        return flow.with_events(dips), state
+        flow, state = cleaned(flow, Extents.start(len(given)), effect, zeros, tame, responses)
+        return self.hiding(flow).with_events(dips), state
 
     def advance(self, flow: Flow, state: CleaningState) -> tuple[Flow, CleaningState]:
-        effect = self.effect_on(flow.rows)
+        effect = self.effect_on(flow.rows, state.responses)
         zeros = self.scanned(flow.rows, state.closures, effect, hindsight=False)
         plain = plain_rows(flow.rows, effect, zeros)
         tame = Screened.untouched(plain)
         if state.filters is not None:
             tame = screened(plain, state.filters, self.peaks or ())
-        return cleaned(flow, state.extents, effect, zeros, tame)
+        flow, state = cleaned(flow, state.extents, effect, zeros, tame, state.responses)
+        return self.hiding(flow), state
 
     def start_untouched(self, flow: Flow) -> tuple[Flow, CleaningState]:
         """As `start`, for series that show too little for any rule."""
@@ -96,10 +109,36 @@ class Cleaning(Stage[CleaningState]):
         if self.peaks is not None:
             filters = OutlierFilters.of(flow.rows, self.period, self.peaks)
             state = replace(state, filters=filters.switched_off())
-        return flow, state
+        if self.responses:
+            state = replace(state, responses=self.responses.start(flow.rows).switched_off())
+        return self.hiding(flow), state
 
-    def effect_on(self, rows: Rows) -> CalendarEffect | None:
-        return None if self.calendar is None else self.calendar.effect(rows)
+    def effect_on(self, rows: Rows, state: ResponseState | None) -> CalendarEffect | None:
+        shapes = None if self.calendar is None else self.calendar.effect(rows)
+        if self.responses is None or state is None:
+            return shapes
+        responses = self.responses.effect(rows, state)
+        return shapes.within(responses) if shapes else responses
+
+    def without_effects(self, history: Rows) -> Rows:
+        return plain_rows(history, self.effect_on(history, self.first_responses(history)), None)
+
+    def when_open(self, rows: Rows) -> Rows:
+        return rows.masked(rows.on_rows(under_any(rows.future, self.gates)))
+
+    def first_responses(self, history: Rows) -> ResponseState | None:
+        return self.responses.start(self.when_open(history)) if self.responses else None
+
+    @property
+    def hidden_columns(self) -> tuple[int, ...]:
+        return self.hidden + (self.responses.hidden if self.responses else ())
+
+    def hiding(self, flow: Flow) -> Flow:
+        if not self.hidden_columns:
+            return flow
+        future = flow.rows.future.copy()
+        future[:, self.hidden_columns] = 0
+        return replace(flow, rows=replace(flow.rows, future=future))
 
     def first_closures(self, rows: Rows, effect: CalendarEffect | None) -> Closures | None:
         if self.clock is None:
@@ -136,12 +175,28 @@ class Cleaning(Stage[CleaningState]):
         return rows.masked(inside), events
 
 
+def responses_of(panel: Panel, settings: Settings) -> Responses | None:
+    schema = panel.schema
+
+    def causes_of(sample: Rows, in_logs: bool) -> list[Cause]:
+        causes: list[Cause] = []
+        if entry_of(settings).supports.future:
+            causes += covariate_causes(schema, sample, settings.signs, in_logs)
+        if settings.calendar:
+            causes += calendar_causes(schema.clock)
+        return causes
+
+    timing = Timing(schema.clock, schema.holidays, panel.period)
+    return learn_responses(panel.series, timing, causes_of)
+
+
 def cleaned(
     flow: Flow,
     before: Extents,
     effect: CalendarEffect | None,
     zeros: Scanned | None,
     tame: Screened,
+    responses: ResponseState | None,
 ) -> tuple[Flow, CleaningState]:
     given = flow.rows
     extents = before.along(given.masked(np.isnan(tame.y)).values)
@@ -149,7 +204,9 @@ def cleaned(
     removed = Removed(tame.offset, tame.factor, extents, effect, expectations)
     flow = replace(flow, rows=given.with_values(tame.y), removed=removed)
     latest = extents.take(given.origins.stops - 1)
-    state = CleaningState(latest, tame.filters, zeros.closures if zeros else None)
+    closures = zeros.closures if zeros else None
+    responses = None if responses is None else responses.after(given)
+    state = CleaningState(latest, tame.filters, closures, responses)
     return flow.with_events(tame.events, zeros.events if zeros else {}), state
 
 
