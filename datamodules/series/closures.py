@@ -10,6 +10,7 @@ import numpy as np
 
 from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.stacked import Ragged, Stacked
+from datamodules.series.clock import Clock
 from datamodules.series.events import Events
 from datamodules.series.gates import Gates, doubted, gated_steps
 from datamodules.series.rows import Origins, Rows
@@ -88,9 +89,10 @@ class Scanned:
     closures: Closures  # after the rows
 
 
-def scanned(panel: Rows, slots: IntArray, cycle: int, rules: Closures, hindsight: bool) -> Scanned:
-    """`slots` has one for each step, and `cycle` counts the rows until a slot comes round."""
-    gated = gated_steps(panel, rules.gates)
+def scanned(panel: Rows, clock: Clock, period: int, rules: Closures, hindsight: bool) -> Scanned:
+    slots = clock.slots(panel.time, period)
+    cycle = clock.cycle(period).rows
+    gated = gated_steps(panel, rules.gates, clock)
     masked = (panel.on_rows(gated) > 0) & (panel.y == 0)
     unsettled = rules.run_slots.any(axis=1) | rules.streaks.any(axis=1)
     troubled = panel.spans.any(panel.y == 0) | (unsettled & (panel.lengths > 0))

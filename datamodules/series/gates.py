@@ -1,4 +1,4 @@
-"""Values of a future covariate under which a series is zero, as under a flag for being open."""
+"""What makes a series zero: a future covariate's value, as of a flag for being open, or a season."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -8,6 +8,9 @@ from scipy.special import bdtrc
 
 from datamodules.numerics.arrays import Array, BoolArray, IntArray, thinned
 from datamodules.numerics.stacked import Ragged, Stacked
+from datamodules.series.calendar.places import days_in_a_row
+from datamodules.series.clock import DAY, Clock
+from datamodules.series.off_seasons import SHORTEST, are_within, off_seasons, year_places
 from datamodules.series.rows import Rows
 
 GATE_SHARE = 0.9  # of zeros under a covariate's value
@@ -15,6 +18,7 @@ GATE_CHANCE = 1e-4  # small, since every column is tried
 FEWEST_OTHERS = 10  # rows under its other values
 MOST_SERIES = 200  # whose gates are pooled
 MOST_GATES = 62  # of one series, which are the bits of one number
+OFF_SEASON = -1  # in place of a column
 
 
 def is_at(covariate: Array, value: Array | float) -> BoolArray:
@@ -27,6 +31,7 @@ class Gate:
 
     column: int
     value: float
+    length: int = 0  # of an `OFF_SEASON`, whose value is its first place in the year
 
 
 @dataclass(frozen=True)
@@ -34,20 +39,28 @@ class Gates(Stacked):
     column: IntArray
     value: Array
     doubt: IntArray = field(default_factory=lambda: np.zeros(0, int))  # see `doubted`
+    length: IntArray = field(default_factory=lambda: np.zeros(0, int))
 
     def __post_init__(self) -> None:
-        if len(self.doubt) != len(self.column):  # none yet
-            object.__setattr__(self, "doubt", np.zeros(len(self.column), int))
+        for name in ("doubt", "length"):
+            if len(getattr(self, name)) != len(self.column):  # none yet
+                object.__setattr__(self, name, np.zeros(len(self.column), int))
 
 
-def gated_steps(panel: Rows, gates: Ragged[Gates]) -> IntArray:
+def gated_steps(panel: Rows, gates: Ragged[Gates], clock: Clock) -> IntArray:
     """Return for each step the gates that it lies under, one bit for each of its series' gates."""
     bits = np.zeros(len(panel.time), int)
     for rank in range(min(gates.lengths.max(initial=0), MOST_GATES)):
         series = np.flatnonzero(gates.lengths > rank)
         steps = panel.steps.rows_of(series)
         gate = gates.values.take(gates.spans.starts[panel.steps.owner[steps]] + rank)
-        bits[steps] |= is_at(panel.future[steps, gate.column], gate.value) << rank
+        by_date = gate.column == OFF_SEASON
+        under = np.zeros(len(steps), bool)
+        covariates = panel.future[steps[~by_date], gate.column[~by_date]]
+        under[~by_date] = is_at(covariates, gate.value[~by_date])
+        places = year_places(clock.local(panel.time[steps[by_date]]) // DAY)
+        under[by_date] = are_within(places, gate.value[by_date], gate.length[by_date])
+        bits[steps] |= under << rank
     return bits
 
 
@@ -125,20 +138,39 @@ def pooled_gates(panel: Rows) -> tuple[Gate, ...]:
     return tuple(gates_in(sample.on_rows(sample.future), sample.y))
 
 
-def own_gates(panel: Rows, pooled: tuple[Gate, ...]) -> Ragged[Gates]:
+def may_have_off_seasons(panel: Rows, clock: Clock) -> BoolArray:
+    """Mark the series that have over a year, enough zeros, and most of their sales in runs."""
+    if not days_in_a_row(clock):
+        return np.zeros(len(panel), bool)
+    spans = panel.spans
+    zeros = spans.counts(panel.y == 0)
+    sales = np.abs(panel.y) > 0
+    after_sales = spans.counts(sales & (spans.lagged(1.0 * sales, 1) > 0))
+    days = (panel.time[panel.steps.starts + panel.lengths - 1] - panel.time[panel.steps.starts]) / DAY
+    in_runs = 2 * after_sales > spans.counts(sales)
+    return (days > 365) & (zeros * days >= SHORTEST * panel.lengths) & in_runs
+
+
+def own_gates(panel: Rows, pooled: tuple[Gate, ...], clock: Clock) -> Ragged[Gates]:
     """Return each series' own gates, and those of the panel that it does not contradict."""
     counts = np.zeros(len(panel), int)
     found: list[Gate] = []
     may_have_own = (panel.spans.counts(panel.y == 0) >= 2) & (panel.future.shape[1] > 0)
-    for number in np.flatnonzero(may_have_own | bool(pooled)):
+    seasonal = may_have_off_seasons(panel, clock)
+    for number in np.flatnonzero(may_have_own | seasonal | bool(pooled)):
         series = panel[number]
         future = series.future[: len(series)]
         borne_out = [gate for gate in pooled if bears_out(Tally.of(gate, future, series.y))]
         gates = dict.fromkeys([*borne_out, *gates_in(future, series.y)])
+        if seasonal[number]:
+            seasons = off_seasons(clock.local(series.time[: len(series)]) // DAY, series.y)
+            gates |= dict.fromkeys(Gate(OFF_SEASON, *season) for season in seasons)
         counts[number] = len(gates)
         found += gates
     columns = np.array([gate.column for gate in found], int)
-    return Ragged(counts, Gates(columns, np.array([gate.value for gate in found], float)))
+    values = np.array([gate.value for gate in found], float)
+    lengths = np.array([gate.length for gate in found], int)
+    return Ragged(counts, Gates(columns, values, length=lengths))
 
 
 def bears_out(tally: Tally) -> bool:

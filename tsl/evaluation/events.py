@@ -14,6 +14,10 @@ SENTENCES = {
     "return": "A level that had moved is back where it was, and so is the forecast",
     "closure": "Runs of zeros were kept from the model, as outages, closures or stock-outs",
     "dip": "Dips that have ended were kept from the model",
+    "unfinished": (
+        "Last values that fall far short were kept from the model, as their period may not be over "
+        "(--outliers keep leaves them in)"
+    ),
     "shut": "A slot of the week or the year has become always zero, and is forecast so",
     "ended": (
         "Series that seem to have stopped are forecast as zero, but for quantiles above 0.9. If "

@@ -17,6 +17,7 @@ from tsl.catalogue import (
     Entry,
 )
 from tsl.models.interface import Estimator
+from tsl.models.running_totals import ThroughAdditions, restarts_of
 from tsl.own_code import Own
 from tsl.settings import Settings
 
@@ -88,4 +89,7 @@ def chosen_model(settings: Settings, panel: Panel, split: Split) -> Chosen:
             "`auto` picks."
         )
         return chosen_model(replace(settings, model="auto"), panel, split)
-    return Chosen(str(settings.model), estimator_for(settings), supports)
+    estimator = estimator_for(settings)
+    if restarts := restarts_of(panel, settings):
+        estimator = ThroughAdditions.of(estimator, restarts, panel)
+    return Chosen(str(settings.model), estimator, supports)

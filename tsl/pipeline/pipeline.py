@@ -137,6 +137,7 @@ class Pipeline:
             level = calibration.levels[0]
             calibrated = calibration.first_widths(spreads, flow.forecast.offsets, [level])
             widths *= flow.recent_errors.factors(calibrated[..., 0], level)[..., None]
+        widths *= calibration.widening(flow.planned_rows, request.origins)
         return self.prediction(replace(flow, widths=widths), levels, probabilities)
 
     def prediction(

@@ -56,6 +56,7 @@ def adapted(
     widths = calibration.first_widths(spreads, forecast.offsets, calibration.levels)
     if recent is not None:
         widths *= recent.factors(widths[..., 0], calibration.levels[0])[..., None]
+    widths *= calibration.widening(panel, forecast.origins)
     points = forecast.point if scored_points is None else scored_points
     new = Issued(forecast.origins.values, points, widths.swapaxes(0, 1))
     intervals = before.open.then(forecast.origins.with_values(new))

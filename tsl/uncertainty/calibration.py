@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 from datamodules.numerics.arrays import Array, at_most, observed
 from datamodules.numerics.spans import Spans
 from tsl.uncertainty.adapting import ConformalState
+from tsl.uncertainty.circumstances import LEVELS, Circumstances
 from tsl.uncertainty.conformal import COVERAGES, Calibration
 from tsl.uncertainty.forecast import HeldOut
 from tsl.uncertainty.quantiles import PROBABILITIES
@@ -52,6 +53,11 @@ def calibrate(
         cases = cases_of(sample, of_sample.spreads(calibration.power), calibration)
         stretch = fit_stretch(cases, panel.horizon, independent, prior)
         calibration = replace(calibration, stretch=stretch)
+    if panel and panel.future_columns:
+        spreads = of_sample.spreads(calibration.power)
+        widths = calibration.first_widths(spreads, sample.forecast.offsets, LEVELS)
+        circumstances = Circumstances.of(panel).learnt(sample, widths)
+        calibration = replace(calibration, circumstances=circumstances)
     return calibration, ConformalState.start(course.after, calibration)
 
 

@@ -13,6 +13,8 @@ from typing import TypeVar
 import numpy as np
 
 from datamodules.numerics.arrays import Array, IntArray
+from datamodules.series.rows import Origins, Rows
+from tsl.uncertainty.circumstances import Circumstances
 from tsl.uncertainty.stretch import Stretch
 
 LEARNING_RATE = 0.01
@@ -35,6 +37,7 @@ class Calibration:
     learning_rate: float = LEARNING_RATE
     coverage_step: float = COVERAGE_STEP
     stretch: Stretch | None = None  # of the model's own quantiles, if it has any
+    circumstances: Circumstances | None = None  # if there are future covariates
 
     @property
     def horizon(self) -> int:
@@ -80,6 +83,10 @@ class Calibration:
         nearest = np.abs(np.subtract.outer(self.levels, levels)).argmin(axis=0)
         widths = self.first_widths(spreads, offsets, levels) * self.growth(asked)[..., nearest]
         return nested(widths, np.argsort(levels))
+
+    def widening(self, panel: Rows, origins: Origins) -> Array | float:
+        """Return by what factor the planned covariates widen each side of the intervals."""
+        return self.circumstances.widening(panel, origins) if self.circumstances else 1.0
 
     def learnt(self, asked: Array, steps: IntArray, surprise: Array) -> Array:
         """Return the coverage (cases, levels) to ask of these steps after a row.

@@ -18,6 +18,8 @@ from tsl.models.classical.state_space import Form, Forms, alike, padded
 from tsl.models.interface import Estimator, FitContext, Model, Output, Request
 from tsl.uncertainty.forecast import Forecast
 
+METHODS = {"theta": "Theta", "ets": "ETS", "growth": "steady growth"}  # by their modules
+
 
 @dataclass(frozen=True)
 class SmootherState(Stacked):
@@ -141,7 +143,7 @@ class Smoothers(Model):
         with_season = np.where(forms.multiplies, "a multiplicative", "an additive")
         kinds = Counter(np.where(forms.seasonal, with_season, "no").tolist())
         usual, count = kinds.most_common(1)[0]
-        text = f"{'Theta' if self.method == 'theta' else 'ETS'} with {usual} season"
+        text = f"{METHODS[self.method]} with {usual} season"
         return f"{text} in {count} of {len(forms)} series" if len(kinds) > 1 else text
 
 

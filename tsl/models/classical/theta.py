@@ -46,12 +46,12 @@ def have_season(y: Array, period: int) -> BoolArray:
     return seasonal & (np.ptp(y, axis=1) > 0)
 
 
-def decomposed(y: Ragged[Array], period: int) -> tuple[Ragged[Array], SmootherState]:
+def decomposed(y: Ragged[Array], period: int, trend_share: float, may_multiply: bool) -> tuple[Ragged[Array], SmootherState]:
     """Return the values without their season, and forms that have no smoothing yet."""
     seasonal = np.zeros(len(y), bool)
     for series, rows in y.spans.alike():
         seasonal[series] = have_season(y.values[rows], period)
-    multiplies = seasonal & (y.spans.minima(y.values) > 0)
+    multiplies = seasonal & (y.spans.minima(y.values) > 0) & may_multiply
     season = np.zeros((len(y), period))
     plain = y.with_values(y.values.copy())
     for number in np.flatnonzero(seasonal).tolist():
@@ -60,7 +60,7 @@ def decomposed(y: Ragged[Array], period: int) -> tuple[Ragged[Array], SmootherSt
         values[:] = adjusted(values, season[number], multiplies[number])
     time = y.spans.place - y.spans.each(y.lengths - 1) / 2
     slopes = y.spans.sums(time * plain.values) / np.maximum(y.spans.sums(time**2), 1e-300)
-    drift = TREND_SHARE * slopes
+    drift = trend_share * slopes
     level = plain.values[y.spans.starts] - drift
     none = np.zeros(len(y))
     forms = SmootherState(none, none, none, none + 1, seasonal, multiplies, level, drift, season)
@@ -90,8 +90,8 @@ def best_smoothing(y: Array, level: Array, slope: Array) -> tuple[Array, Array]:
     return ALPHAS[best], level + (cross / weight)[best, np.arange(len(best))]
 
 
-def estimate(panel: Ragged[Array], period: int) -> SmootherState:
-    plain, forms = decomposed(panel, period)
+def estimate(panel: Ragged[Array], period: int, trend_share: float = TREND_SHARE, may_multiply: bool = True) -> SmootherState:
+    plain, forms = decomposed(panel, period, trend_share, may_multiply)
     histories = plain.spans.split(plain.values)
     alpha, level = np.empty((2, len(panel)))
     for group in alike(panel.lengths.tolist()):
@@ -100,5 +100,5 @@ def estimate(panel: Ragged[Array], period: int) -> SmootherState:
     return replace(forms, alpha=alpha, level=level)
 
 
-def estimator(settings: Settings) -> SmootherEstimator:
-    return SmootherEstimator("theta")
+def estimator(settings: Settings, method: str = "theta") -> SmootherEstimator:
+    return SmootherEstimator(method)

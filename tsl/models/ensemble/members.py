@@ -12,6 +12,7 @@ from datamodules.series.split import Split
 from datamodules.series.zeros import COMMON_ZEROS, RARE_DEMAND
 from tsl.catalogue import CATALOGUE
 from tsl.compute.ranks import alone
+from tsl.models.classical.growth import compounds
 from tsl.models.effects import BesideEffects
 from tsl.models.ensemble.model import for_member
 from tsl.models.interface import Estimator
@@ -21,6 +22,7 @@ from tsl.models.tabular.design import numeric
 from tsl.settings import Settings
 
 MANY_SERIES = (60, 170)  # between these, the priors go from the first to the second
+NEARLY_ALL = 0.75
 SHORTEST_TRAINING = 0.2  # seconds
 
 
@@ -34,6 +36,7 @@ class Size:
     has_future: bool  # covariates or holidays
     known_numbers: int  # numeric future covariates
     rare_demand: bool
+    compounds: bool  # nearly all series grow steadily by a factor
 
     @classmethod
     def of(cls, panel: Panel, split: Split) -> "Size":
@@ -45,6 +48,7 @@ class Size:
             has_future=bool(panel.series.future_columns),
             known_numbers=len(numeric(panel.series.future_columns)),
             rare_demand=bool(np.mean(zeros >= RARE_DEMAND) > COMMON_ZEROS),
+            compounds=bool(compounds(panel.series.values, panel.period).mean() >= NEARLY_ALL),
         )
 
     @property

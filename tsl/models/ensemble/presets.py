@@ -12,6 +12,7 @@ from tsl.settings import Settings
 SHORT_SERIES = 400  # rows
 LONG_SERIES = 2_000  # rows, which a series' own curves need, as do long windows
 MEMBER_TOKENS = 3_000  # that a pretrained member reads on held-out rows, or one forecast's if more
+GROWTH_PRIOR = 60.0  # against about 10 for all others
 PRETRAINED_PRIOR = 1.0  # against 1 for the average of the cheap members
 
 
@@ -92,6 +93,15 @@ def cheap_members() -> tuple[Member, ...]:
         *(Member(name, name, (0.6, 1.8), search_seconds) for name in listed),
         Member("linear", "linear", (0.6, 0.3), lambda size: 1e-5 * min(size.rows, 80_000)),
         Member("Theta on logs", "theta", (0.5, 0.8), smoothing_seconds, logs=True),
+        # The others all damp a trend. Where it has never slackened, they are the ones in doubt.
+        Member(
+            "growth",
+            "theta",
+            (GROWTH_PRIOR, GROWTH_PRIOR),
+            suits=lambda size: size.compounds,
+            arguments={"method": "growth"},
+            logs=True,
+        ),
         Member("Croston", "croston", (1, 1), suits=has_rare_demand),
         Member("regression", "regression", (0.6, 0.3), regression_seconds, rows_from(20), near=2),
     )

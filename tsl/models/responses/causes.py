@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from datamodules.errors import InputError, some
-from datamodules.series.clock import DAY, YEAR, Clock
+from datamodules.series.clock import DAY, MONTH, YEAR, Clock
 from datamodules.series.covariates import Encoding
 from datamodules.series.holidays import Holidays
 from datamodules.series.rows import Rows
@@ -129,9 +129,10 @@ def holiday_causes(holidays: Holidays, first_column: int, clock: Clock) -> Itera
 
 def calendar_causes(clock: Clock) -> Iterator[Cause]:
     if (clock.day_of_month or clock.month_days) and clock.step < YEAR:
-        each_weekday = tuple((weekday,) for weekday in WORKDAYS + WEEKEND)
-        counts = DayCounts((WORKDAYS, WEEKEND)), DayCounts(each_weekday)
-        yield Cause("the count of each kind of day", None, counts)
+        counts = [DayCounts((WORKDAYS, WEEKEND))]
+        if clock.step <= MONTH:  # a quarter has nearly the same count of each weekday
+            counts.append(DayCounts(tuple((weekday,) for weekday in WORKDAYS + WEEKEND)))
+        yield Cause("the count of each kind of day", None, tuple(counts))
 
 
 def covariate_causes(

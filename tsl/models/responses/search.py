@@ -35,7 +35,7 @@ MOST_TRIALS = 40
 # A cause's first further term must save so many variances of the held-out squares, which chance
 # does about once in a thousand trials, and such a share of them.
 SURE = 12.0
-MATERIAL = 0.03
+MATERIAL = 0.05
 LATER = 0.15  # of that is enough for its later terms
 STRONG = 1.0  # the squares that a price must save, over those that are left, to be taken out
 ANOTHER_WINS = 0.97  # of the errors that the usual measure leaves
@@ -82,7 +82,7 @@ class Search:
 
     def share_asked(self, candidate: Candidate, fit: Regression) -> float:
         """Return the share of the squares that it has to save."""
-        first = max(MATERIAL, SURE / max(int(self.noise.whitening.known.sum()), 1))
+        first = max(MATERIAL, SURE / self.noise.independent_rows)
         return LATER * first if candidate.cause in fit.with_further_terms else first
 
     def extended(self, fit: Regression, open_terms: list[Candidate]) -> Regression:

@@ -11,7 +11,7 @@ from tsl.models.responses.causes import Cause
 from tsl.models.responses.pooling import Folds, Sums
 from tsl.models.responses.terms import Term
 
-ELSEWHERE = 0.1  # of the gain that is asked for, outside the best stretch of time
+ELSEWHERE = 0.5  # of the gain that is asked for, outside the best stretch of time
 
 
 @dataclass(frozen=True)

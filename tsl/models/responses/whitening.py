@@ -126,6 +126,15 @@ class Noise:
         white = filter.applied(errors[..., None])[..., 0] * moves.known
         return cls(moves.with_filter(filter), white, deviations_of(white))
 
+    @cached_property
+    def independent_rows(self) -> float:
+        """Series that share their shocks count as fewer, and each slot's mean takes a row."""
+        whitening = self.whitening
+        scores = self.errors / self.deviations
+        together = np.sum(scores.sum(axis=0) ** 2) / (np.sum(scores**2) + 1e-12)
+        rows = whitening.known.sum() - whitening.averaging.sum()
+        return float(max(rows / max(together, 1), 1))
+
     @property
     def usual(self) -> float:
         return float(np.median(self.deviations))

@@ -162,7 +162,8 @@ class Fit:
         if rows and validated.stride == 1:
             choice = self.head_for(validated.model, record)
         prior = PRETRAINED if supports.pretrained else COMBINED if supports.combines else TRAINED
-        calibrated = calibrate(choice.corrected, self.panel.period, self.settings.levels, prior)
+        held_out = replace(choice.corrected, panel=self.cleaned[0].planned_rows)
+        calibrated = calibrate(held_out, self.panel.period, self.settings.levels, prior)
         return Tuned(validated.model, record, choice, *calibrated)
 
     def head_for(self, model: Model, record: Record) -> Choice:

@@ -15,6 +15,7 @@ from datamodules.series.split import Split
 from tsl.evaluation.events import note_events
 from tsl.models.interface import EXAMINED_SERIES, FitContext, TestRows
 from tsl.models.registry import Chosen, chosen_model, entry_of, shortfall
+from tsl.models.running_totals import restarts_of
 from tsl.models.unused import note_unused
 from tsl.pipeline.fitting.backtest import Backtest, Tested
 from tsl.pipeline.fitting.fit import Fit, Fitted, Validated
@@ -116,6 +117,7 @@ class Procedure:
         outgrown = stood_in and not shortfall(entry_of(settings).supports, whole, whole_split)
         cleaning = Cleaning.of(whole, settings)
         afresh = outgrown or needs_a_fresh_start(panel, whole, tested.events)
+        afresh |= restarts_of(whole, settings) != restarts_of(panel.before_test(split), settings)
         if afresh or effects_changed(whole, first.pipeline.cleaning, cleaning):
             chosen = chosen_model(settings, whole, whole_split)
             return Fit(whole, whole_split, chosen, settings, context, cleaning), None

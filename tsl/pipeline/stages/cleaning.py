@@ -12,7 +12,7 @@ from datamodules.numerics.stacked import Stacked
 from datamodules.series.calendar.learning import learn_calendar
 from datamodules.series.calendar.places import days_in_a_row
 from datamodules.series.calendar.shapes import CalendarEffect, CalendarShapes
-from datamodules.series.clock import Clock
+from datamodules.series.clock import DAY, Clock
 from datamodules.series.closure_rules import first_closures
 from datamodules.series.closures import Closures, Scanned, scanned
 from datamodules.series.dips import dips_of
@@ -27,10 +27,12 @@ from datamodules.series.screening import (
     screened,
     screened_with_hindsight,
 )
+from datamodules.series.unfinished import unfinished
 from tsl.models.registry import entry_of
 from tsl.models.responses.causes import Cause, calendar_causes, covariate_causes, signed_columns
 from tsl.models.responses.model import Responses, ResponseState, Timing
 from tsl.models.responses.search import learn_responses
+from tsl.models.running_totals import restarts_of
 from tsl.pipeline.stages.flow import Flow, Removed, Stage
 from tsl.settings import Settings
 from tsl.uncertainty.limits import Extents
@@ -65,6 +67,8 @@ class Cleaning(Stage[CleaningState]):
         rows = panel.series
         hidden = signed_columns(panel.schema, settings.signs)
         cleaning = cls(panel.period, seasons=panel.seasons, hidden=hidden)
+        if restarts_of(panel, settings):  # any rule would break up the totals' steps
+            return cleaning
         if settings.outliers == "auto":
             cleaning = replace(cleaning, peaks=peak_periods(clock, panel.seasons))
         if not rows or not (settings.catch_up or hidden):
@@ -83,12 +87,13 @@ class Cleaning(Stage[CleaningState]):
         effect = self.effect_on(given, responses)
         zeros = self.scanned(given, self.first_closures(given, effect), effect, hindsight=True)
         plain, dips = self.without_dips(plain_rows(given, effect, zeros))
+        plain, cut_short = self.without_unfinished(plain)
         plain = starting_on_a_value(plain, given)
         tame = Screened.untouched(plain)
         if self.peaks is not None:
             tame = screened_with_hindsight(plain, self.period, self.peaks)
         flow, state = cleaned(flow, Extents.start(len(given)), effect, zeros, tame, responses)
-        return self.hiding(flow).with_events(dips), state
+        return self.hiding(flow).with_events(dips, cut_short), state
 
     def advance(self, flow: Flow, state: CleaningState) -> tuple[Flow, CleaningState]:
         effect = self.effect_on(flow.rows, state.responses)
@@ -136,15 +141,17 @@ class Cleaning(Stage[CleaningState]):
     def hiding(self, flow: Flow) -> Flow:
         if not self.hidden_columns:
             return flow
+        assert flow.removed is not None
+        removed = replace(flow.removed, future=flow.rows.future)
         future = flow.rows.future.copy()
         future[:, self.hidden_columns] = 0
-        return replace(flow, rows=replace(flow.rows, future=future))
+        return replace(flow, rows=replace(flow.rows, future=future), removed=removed)
 
     def first_closures(self, rows: Rows, effect: CalendarEffect | None) -> Closures | None:
         if self.clock is None:
             return None
-        gates = own_gates(rows, self.gates)
-        explained = (gated_steps(rows, gates) > 0) | (effect.closed if effect else False)
+        gates = own_gates(rows, self.gates, self.clock)
+        explained = (gated_steps(rows, gates, self.clock) > 0) | (effect.closed if effect else False)
         y = rows.masked(rows.on_rows(explained)).values
         return first_closures(y, rows.on_rows(rows.time), gates, self.clock, self.period)
 
@@ -153,9 +160,16 @@ class Cleaning(Stage[CleaningState]):
     ) -> Scanned | None:
         if self.clock is None or rules is None:
             return None
-        slots = self.clock.slots(rows.time, self.period)
         when_open = rows.masked(rows.on_rows(effect.closed)) if effect else rows
-        return scanned(when_open, slots, self.clock.cycle(self.period).rows, rules, hindsight)
+        return scanned(when_open, self.clock, self.period, rules, hindsight)
+
+    def without_unfinished(self, rows: Rows) -> tuple[Rows, Events]:
+        if self.clock is None or self.clock.step < DAY:
+            return rows, {}
+        series = np.flatnonzero(unfinished(rows, self.period))
+        times = rows.time[rows.steps.starts + rows.lengths - 1]
+        events = {rows.ids[n]: (Event(int(times[n]), "unfinished"),) for n in series}
+        return rows.masked(np.isin(np.arange(len(rows.y)), rows.spans.stops[series] - 1)), events
 
     def without_dips(self, rows: Rows) -> tuple[Rows, Events]:
         if self.clock is None or self.peaks is None:

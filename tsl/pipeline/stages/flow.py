@@ -47,6 +47,7 @@ class Removed:
     extents: Extents  # at every origin, without the values that were kept from the model
     calendar: CalendarEffect | None = None  # was taken out first, and is put back last
     closures: Expectations | None = None
+    future: Array | None = None  # the covariates, if some are hidden from the model
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,13 @@ class Flow:
         return replace(
             cls.of(rows, Request(forecast.origins)), backbone=forecast, forecast=forecast
         )
+
+    @property
+    def planned_rows(self) -> Rows:
+        """The rows with all their covariates."""
+        if self.removed is None or self.removed.future is None:
+            return self.rows
+        return replace(self.rows, future=self.removed.future)
 
     def one_step_errors(self) -> Array:
         """Return (rows,): the backbone's, NaN where its origin was skipped."""

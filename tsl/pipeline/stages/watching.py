@@ -24,7 +24,7 @@ class Intervals(Stage[ConformalState]):
     def advance(self, flow: Flow, state: ConformalState) -> tuple[Flow, ConformalState]:
         issued = adapted(
             self.calibration,
-            flow.rows,
+            flow.planned_rows,
             flow.forecast,
             state,
             flow.scored_points(),

@@ -1,0 +1,87 @@
+"""Fit the intervals to what is planned: an offer is less sure than a plain week, and so is a price
+that was never tried.
+
+Each combination of the covariates that are on or off is a kind of step, with its own factor below
+and above the forecast. That is Mondrian conformal prediction (Vovk 2012), shrunk where it is unsure.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from datamodules.numerics.arrays import Array, IntArray
+from datamodules.series.rows import Origins, Rows
+from tsl.uncertainty.forecast import HeldOut
+
+MOST_SWITCHES = 4
+OFTEN_OFF = 0.25  # a covariate is a switch if it has its lowest value on this share of the rows
+LEVELS = (80.0, 90.0)  # whose ends the factors are fitted to
+FEWEST_ROWS = 20  # of a kind
+# The variance of a log factor that chance gives it, times its rows. It is doubled for caution.
+CHANCE = 4.0
+LARGEST_FACTOR = 3.0
+FURTHEST = 1.0  # ranges beyond the known one, from which an interval grows no further
+
+
+@dataclass(frozen=True)
+class Circumstances:
+    lows: Array  # (future columns,): at the fit
+    highs: Array
+    numbers: tuple[int, ...]  # the columns that can leave that range
+    switches: tuple[int, ...]
+    factors: Array  # (2, kinds)
+
+    @classmethod
+    def of(cls, panel: Rows) -> "Circumstances":
+        """Return them with no factors learnt yet."""
+        future = panel.on_rows(panel.future)
+        lows = future.min(axis=0)
+        highs = future.max(axis=0)
+        off = np.mean(future == lows, axis=0)
+        columns = panel.future_columns
+        firsts = [columns.index(column) for column in dict.fromkeys(columns)]
+        varying = [place for place in firsts if highs[place] > lows[place]]
+        numbers = tuple(place for place in varying if columns[place].kind == "number")
+        by_name = {columns[place].name: place for place in varying[::-1] if off[place] >= OFTEN_OFF}
+        switches = tuple(sorted(by_name.values())[:MOST_SWITCHES])
+        return cls(lows, highs, numbers, switches, np.ones((2, 2 ** len(switches))))
+
+    def kinds(self, panel: Rows) -> IntArray:
+        """Return (steps,)."""
+        switches = list(self.switches)
+        return (panel.future[:, switches] > self.lows[switches]) @ 2 ** np.arange(len(switches))
+
+    def beyond(self, panel: Rows) -> Array:
+        """Return (steps, numbers): by how many ranges each lies outside the one that was seen."""
+        numbers = list(self.numbers)
+        values, lows, highs = panel.future[:, numbers], self.lows[numbers], self.highs[numbers]
+        return np.maximum(np.maximum(lows - values, values - highs), 0) / (highs - lows)
+
+    def widening(self, panel: Rows, origins: Origins) -> Array:
+        """Return (2, origins, horizon, 1)."""
+        untried = 1 + np.minimum(self.beyond(panel).max(axis=1, initial=0), FURTHEST)
+        by_step = self.factors[:, self.kinds(panel)] * untried
+        return np.array([panel.ahead(side, origins) for side in by_step])[..., None]
+
+    def learnt(self, held: HeldOut, widths: Array) -> "Circumstances":
+        """`widths` is (2, origins, horizon, LEVELS)."""
+        panel = held.panel
+        origins = held.forecast.origins
+        usable = ~np.isnan(held.errors) & (widths > 0).all(axis=(0, -1))
+        kinds = panel.ahead(self.kinds(panel), origins)[usable]
+        steps = panel.ahead(np.arange(len(panel.time)), origins)[usable]
+        scores = np.array([-1, 1])[:, None, None] * held.errors[usable, None] / widths[:, usable]
+        factors = self.factors.copy()
+        for kind in np.unique(kinds):
+            rows = len(np.unique(steps[kinds == kind]))
+            if rows >= FEWEST_ROWS:
+                logs = np.log(reach_of(scores[:, kinds == kind]) / reach_of(scores))
+                believed = np.maximum(1 - CHANCE / rows / (logs**2 + 1e-12), 0)
+                factors[:, kind] = np.exp(believed * logs)
+        return replace(self, factors=factors)
+
+
+def reach_of(scores: Array) -> Array:
+    """Return (2,): the factor that would give each side its coverage. `scores` is (2, n, LEVELS)."""
+    ends = [np.quantile(scores[..., k], 0.5 + level / 200, axis=1) for k, level in enumerate(LEVELS)]
+    return np.mean(ends, axis=0).clip(1 / LARGEST_FACTOR, LARGEST_FACTOR)
