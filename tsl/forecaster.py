@@ -28,7 +28,7 @@ from tsl.models.registry import entry_of
 from tsl.models.unused import ignored_settings
 from tsl.pipeline.fitting.procedure import Procedure, Trained
 from tsl.pipeline.serving.explaining import explanation
-from tsl.pipeline.serving.totals import sample_frame, totals_frame
+from tsl.pipeline.serving.totals import Periods, probabilities_of, sample_frame, totals_frame
 from tsl.reporting.results import Results, results_of
 from tsl.runs.archive import Revision
 from tsl.runs.backtests import KeptResults
@@ -174,7 +174,7 @@ class Forecaster:
         quantiles: Numbers | None = None,
         plan: Source | None = None,
         by: Names = None,
-        over: str | None = None,
+        over: str | int | None = None,
         publish: bool = False,
     ) -> pd.DataFrame:
         """Return the steps past the end of the data, with intervals at `level` percent.
@@ -183,7 +183,7 @@ class Forecaster:
         later than the last observed value.
 
         For totals, `by` names id or static columns or is "all", and `over` is "horizon", "week",
-        "month", "quarter" or "year".
+        "month", "quarter", "year" or a number of steps, as a lead time.
 
         `publish` adds each series' forecast to the log. Without it, the forecaster does not change.
         """
@@ -193,8 +193,11 @@ class Forecaster:
         probabilities = check_quantiles(settings.quantiles if quantiles is None else quantiles)
         totals = None
         if by is not None or over is not None:
-            parts = run.parts_of_totals(plan, across_series=by not in (None, "unique_id"))
-            totals = totals_frame(run.predictor, parts, by, over, levels, probabilities)
+            periods = Periods.of(over, run.predictor.schema)
+            across_series = by not in (None, "unique_id")
+            asked = probabilities_of(levels, probabilities)
+            parts = run.parts_of_totals(plan, across_series, periods, asked)
+            totals = totals_frame(run.predictor, parts, by, periods, levels, probabilities)
         if not publish:
             return run.forecast(plan, levels, probabilities) if totals is None else totals
         forecast, self._run = run.published(plan, levels, probabilities)

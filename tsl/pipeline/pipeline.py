@@ -15,13 +15,15 @@ from tsl.pipeline.stages.backbone import Backbone, BackboneState, guarded
 from tsl.pipeline.stages.cleaning import Cleaning, CleaningState
 from tsl.pipeline.stages.flow import Flow
 from tsl.pipeline.stages.heads import HeadStage
+from tsl.pipeline.stages.rare_demand import Counted, RareDemand
 from tsl.pipeline.stages.tracking import Tracking, TrackingState
 from tsl.pipeline.stages.watching import DriftWatch, Intervals
 from tsl.uncertainty.adapting import ConformalState
 from tsl.uncertainty.conformal import Calibration
+from tsl.uncertainty.counting import Sales
 from tsl.uncertainty.dependence import Dependence
 from tsl.uncertainty.forecast import Forecast
-from tsl.uncertainty.limits import Limits
+from tsl.uncertainty.limits import Limits, holding
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class PipelineState(Stacked):
     intervals: ConformalState
     drift: DriftDetectors
     tracking: TrackingState | None = None
+    sales: Sales | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Prediction:
     point: Array  # (origins, horizon)
     bounds: Array  # (2, origins, horizon, levels)
     quantiles: Array  # (origins, horizon, probabilities)
+    counted: Counted | None = None  # the distribution of rare demand that all those come from
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,7 @@ class Pipeline:
     dependence: Dependence | None = None
     level_shares: dict[str, float] = field(default_factory=dict)  # see `reconciling`
     tracking: Tracking | None = None  # None under the papers' settings
+    rare_demand: RareDemand | None = None
 
     @property
     def intervals(self) -> Intervals:
@@ -81,7 +86,8 @@ class Pipeline:
         flow, intervals = self.intervals.start(flow)
         flow, drift = DriftWatch().start(flow)
         tracking = self.tracking.start(flow)[1] if self.tracking else None
-        return flow, PipelineState(cleaning, backbone, head, intervals, drift, tracking)
+        sales = self.rare_demand.start(flow)[1] if self.rare_demand else None
+        return flow, PipelineState(cleaning, backbone, head, intervals, drift, tracking, sales)
 
     def advance(
         self,
@@ -113,8 +119,11 @@ class Pipeline:
                 f"Forecasts of {some(sorted(flow.unsafe), 5)} were not finite or far outside "
                 "their history, and were replaced by the last value."
             )
+        sales = state.sales
+        if self.rare_demand and sales is not None:
+            flow, sales = self.rare_demand.advance(flow, sales)
         return flow, replace(
-            state, cleaning=cleaning, backbone=backbone, head=head, tracking=tracking
+            state, cleaning=cleaning, backbone=backbone, head=head, tracking=tracking, sales=sales
         )
 
     def predict(
@@ -154,16 +163,26 @@ class Pipeline:
         own_point = closed.points(self.limits.clipped(backbone.point, lowest))
         point = conversion.restored(Forecast(origins, flow.forecast.point)).point
         point = self.limits.clipped(point, lowest)
-        widths = flow.widths * conversion.factor[..., None]
+        widths = extents.tamed(flow.widths * conversion.factor[..., None])
         bounds = self.limits.bounds(point, widths[..., : len(levels)], extents)
         ends = 0.5 + np.outer([-1, 1], levels)[:, None, None] / 200
         quantiles = quantiles_of(point, widths[..., len(levels) :], np.array(probabilities))
         quantiles = self.limits.quantiles(quantiles, extents)
+        counted = self.rare_demand.counted(flow, point) if self.rare_demand else None
+        if counted:
+            rare = counted.origins
+            point = point.copy()
+            point[rare] = self.limits.clipped(counted.counts.mean, lowest[rare])
+            own_ends = holding(counted.counts.quantiles(ends), point[rare, :, None])
+            bounds[:, rare] = self.limits.clipped(own_ends, lowest[rare, None])
+            own_quantiles = counted.counts.quantiles(np.array(probabilities))
+            quantiles[rare] = self.limits.clipped(own_quantiles, lowest[rare, None])
         return Prediction(
             backbone=backbone.with_points(own_point),
             point=closed.points(point),
             bounds=closed.quantiles(bounds, ends),
             quantiles=closed.quantiles(quantiles, np.array(probabilities)),
+            counted=counted,
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log, some
-from datamodules.numerics.arrays import BoolArray, Objects
+from datamodules.numerics.arrays import Array, BoolArray, Objects
 from datamodules.numerics.spans import Spans
 from datamodules.numerics.stacked import objects, places_of
 from datamodules.reading.files import Source
@@ -21,7 +21,7 @@ from tsl.pipeline.serving.plans import Future, blank_plan, next_steps, note_blan
 from tsl.pipeline.serving.predictor import Predictor
 from tsl.pipeline.serving.roster import Roster
 from tsl.pipeline.serving.state import Ends
-from tsl.pipeline.serving.totals import Part, parts_of
+from tsl.pipeline.serving.totals import Part, Periods, parts_of
 from tsl.reporting.results import Results
 from tsl.reporting.service import Service
 from tsl.runs.backtests import KeptResults
@@ -210,9 +210,9 @@ class Run:
         no_rows = self.predictor.schema.layout.with_id_columns(self.results.predictions.iloc[:0])
         return no_rows.drop(columns=["cutoff", "y", "backbone"])
 
-    def parts_of_totals(self, plan: Source | None, across_series: bool) -> list[Part]:
+    def parts_of_totals(self, plan: Source | None, across_series: bool, periods: Periods, probabilities: Array) -> list[Part]:
         histories = self.results.histories if self.predictor.pipeline.level_shares else None
-        question = partial(parts_of, histories=histories, series=len(self.ends))
+        question = partial(parts_of, histories=histories, series=len(self.ends), periods=periods, probabilities=probabilities)
         answers = self.asked(question, plan, in_step=across_series)
         parts = [part for answer in answers for part in answer]
         return parts if len(answers) == 1 else sorted(parts, key=lambda part: part.forecast.id)

@@ -139,6 +139,7 @@ RECORDS = {
         "panel-head": "PanelHead",
         "series-head": "SeriesHead",
     },
+    "tsl.pipeline.stages.rare_demand": {"rare-demand": "RareDemand"},
     "tsl.pipeline.stages.tracking": {
         "tracking-learnt": "Learnt",
         "tracking": "Tracking",
@@ -153,6 +154,7 @@ RECORDS = {
     "tsl.uncertainty.adapting": {"conformal-state": "ConformalState", "issued": "Issued"},
     "tsl.uncertainty.circumstances": {"circumstances": "Circumstances"},
     "tsl.uncertainty.conformal": {"calibration": "Calibration"},
+    "tsl.uncertainty.counting": {"counting": "Counting", "sales": "Sales", "usual": "Usual"},
     "tsl.uncertainty.dependence": {"dependence": "Dependence"},
     "tsl.uncertainty.limits": {"extents": "Extents", "limits": "Limits"},
     "tsl.uncertainty.spread": {"spread": "Spread"},

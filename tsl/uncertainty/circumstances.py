@@ -17,8 +17,7 @@ MOST_SWITCHES = 4
 OFTEN_OFF = 0.25  # a covariate is a switch if it has its lowest value on this share of the rows
 LEVELS = (80.0, 90.0)  # whose ends the factors are fitted to
 FEWEST_ROWS = 20  # of a kind
-# The variance of a log factor that chance gives it, times its rows. It is doubled for caution.
-CHANCE = 4.0
+PRIOR_ROWS = 20  # that a factor of 1 counts as
 LARGEST_FACTOR = 3.0
 FURTHEST = 1.0  # ranges beyond the known one, from which an interval grows no further
 
@@ -73,15 +72,17 @@ class Circumstances:
         scores = np.array([-1, 1])[:, None, None] * held.errors[usable, None] / widths[:, usable]
         factors = self.factors.copy()
         for kind in np.unique(kinds):
-            rows = len(np.unique(steps[kinds == kind]))
-            if rows >= FEWEST_ROWS:
-                logs = np.log(reach_of(scores[:, kinds == kind]) / reach_of(scores))
-                believed = np.maximum(1 - CHANCE / rows / (logs**2 + 1e-12), 0)
-                factors[:, kind] = np.exp(believed * logs)
+            rows = np.unique(steps[kinds == kind])
+            # Series share their offers and their shocks, so the times count as much as the rows.
+            independent = np.sqrt(len(rows) * len(np.unique(panel.time[rows])))
+            if len(rows) >= FEWEST_ROWS:
+                reach = reach_of(scores[:, kinds == kind], independent)
+                factors[:, kind] = reach ** (independent / (independent + PRIOR_ROWS))
         return replace(self, factors=factors)
 
 
-def reach_of(scores: Array) -> Array:
+def reach_of(scores: Array, independent: float) -> Array:
     """Return (2,): the factor that would give each side its coverage. `scores` is (2, n, LEVELS)."""
-    ends = [np.quantile(scores[..., k], 0.5 + level / 200, axis=1) for k, level in enumerate(LEVELS)]
+    coverages = np.minimum((0.5 + np.array(LEVELS) / 200) * (1 + 1 / independent), 1)
+    ends = [np.quantile(scores[..., k], coverage, axis=1) for k, coverage in enumerate(coverages)]
     return np.mean(ends, axis=0).clip(1 / LARGEST_FACTOR, LARGEST_FACTOR)

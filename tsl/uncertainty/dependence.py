@@ -41,8 +41,9 @@ class Dependence:
         return cls(square_root(chain(np.full(horizon - 1, PRIOR_CORRELATION))), {}, np.zeros(1), {})
 
     @classmethod
-    def of(cls, held: HeldOut) -> "Dependence":
-        scores = Scores.of(held)
+    def of(cls, held: HeldOut, deviations: Array | float = 0.0) -> "Dependence":
+        """`deviations` has the size of each series' errors where it is known, and else 0."""
+        scores = Scores.of(held, deviations)
         if not len(scores):
             return cls.assumed(held.panel.horizon)
         sample = scores.take(np.array(at_most(range(len(scores)), MOST_SERIES)))
@@ -66,14 +67,14 @@ class Scores(Stacked):
     distinct_times: IntArray  # of each series
 
     @classmethod
-    def of(cls, held: HeldOut) -> "Scores":
+    def of(cls, held: HeldOut, deviations: Array | float = 0.0) -> "Scores":
         """Series that have no error, or none but zero, are left out."""
         origins = held.forecast.origins
         errors = origins.with_values(held.errors).where(held.scored).last(MOST_ORIGINS)
         origins = origins.where(held.scored).last(MOST_ORIGINS)
         horizon = held.panel.horizon
         sizes = np.sqrt(Spans(errors.lengths * horizon).means(errors.values.ravel() ** 2, 0.0))
-        scores = errors.values / errors.spans.each(first_nonzero(sizes, 1.0))[:, None]
+        scores = errors.values / errors.spans.each(first_nonzero(deviations, sizes, 1.0))[:, None]
         times = origins.with_values(held.panel.ahead(held.panel.time, origins))
         new_times = np.fmin(origins.values - origins.spans.lagged(origins.values, 1), horizon)
         distinct = origins.spans.sums(new_times).astype(int)

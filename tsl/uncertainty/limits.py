@@ -48,12 +48,23 @@ class Extents(Stacked):
             whole=so_far(np.logical_and, self.whole, ~(y.values > np.floor(y.values))),
         )
 
-    def unsafe(self, points: Array) -> BoolArray:
-        """Mark the origins whose forecast is not finite, or is wildly outside the history."""
+    def reach(self, horizon: int) -> Array:
+        """Return how far outside the history a forecast is wild; 0 if it has only had zeros."""
         with np.errstate(invalid="ignore"):
             size = np.maximum(np.abs(self.low), np.abs(self.high))
             width = np.maximum(self.high - self.low, 0.1 * size)
-            reach = width * (RANGES + 3 * points.shape[1] / np.maximum(self.rows, 1))
+        return width * (RANGES + 3 * horizon / np.maximum(self.rows, 1))
+
+    def tamed(self, widths: Array) -> Array:
+        """Cut the widths (2, origins, horizon, levels) short at that reach."""
+        reach = self.reach(widths.shape[2])
+        reach = np.where(reach > 0, reach, np.inf)[:, None, None]
+        return widths.clip(-reach, reach)
+
+    def unsafe(self, points: Array) -> BoolArray:
+        """Mark the origins whose forecast is not finite, or is wildly outside the history."""
+        reach = self.reach(points.shape[1])
+        with np.errstate(invalid="ignore"):
             too_low = points.min(axis=1) < self.low - reach
             too_high = points.max(axis=1) > self.high + reach
         return ~np.isfinite(points).all(axis=1) | ((reach > 0) & (too_low | too_high))
@@ -61,6 +72,12 @@ class Extents(Stacked):
     def counts(self) -> BoolArray:
         """Mark the origins up to which the series has been a small count."""
         return self.whole & (self.low >= 0) & (self.high > 0) & (self.high <= LARGEST_COUNT)
+
+
+def holding(bounds: Array, points: Array) -> Array:
+    """Widen whole-number bounds, (2, ...), until they hold the points."""
+    low, high = bounds
+    return np.array([np.minimum(low, np.floor(points)), np.maximum(high, np.ceil(points))])
 
 
 @dataclass(frozen=True)
@@ -98,9 +115,7 @@ class Limits:
         bounds = np.array([centre - below, centre + above])
         counts = extents.counts()
         if counts.any():
-            low, high = np.rint(bounds)
-            rounded = [np.minimum(low, np.floor(centre)), np.maximum(high, np.ceil(centre))]
-            bounds = np.where(counts[:, None, None], rounded, bounds)
+            bounds = np.where(counts[:, None, None], holding(np.rint(bounds), centre), bounds)
         return self.clipped(bounds, extents.low[:, None, None])
 
     def quantiles(self, values: Array, extents: Extents) -> Array:

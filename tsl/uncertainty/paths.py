@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from datamodules.numerics.arrays import Array
+from tsl.uncertainty.counts import Counts
 from tsl.uncertainty.dependence import Dependence
 
 SCORES = np.linspace(-3.25, 3.25, 27)  # the normal scores at which quantiles are worked out
@@ -23,10 +24,15 @@ class Distribution:
     id: str
     point: Array  # (horizon,)
     quantiles: Array  # (horizon, GRID)
+    counts: Counts | None = None  # of rare demand, whose point is its mean
+
+    @property
+    def is_whole(self) -> bool:
+        return not (self.quantiles % 1).any()
 
     def expected(self, lift: float) -> Array:
         """Return the mean. That of a steady series, or of one with both signs, is its point."""
-        if self.quantiles.min() < 0:
+        if self.counts is not None or self.quantiles.min() < 0:
             return self.point
         spread = np.abs(self.quantiles - self.point[:, None]) @ MASSES
         noisiness = np.interp(spread / np.maximum(self.point, 1e-300), NOISY, (0, 1))
@@ -54,10 +60,13 @@ class Sampler:
         random = np.random.default_rng([self.seed, 1, crc32(forecast.id.encode())])
         own = np.sqrt(1 - loadings @ loadings) * random.standard_normal(self.shape, np.float32)
         scores = dependence.steps @ (own + np.tensordot(loadings, self.factors, 1))
+        if forecast.counts is not None:
+            # Its highest quantile is under any ceiling, and zero where the shop is shut.
+            units = forecast.counts.quantiles(ndtr(scores.astype(float)))
+            return np.minimum(units, forecast.quantiles[:, -1:])
         places = ((scores - SCORES[0]) / (SCORES[1] - SCORES[0])).clip(0, len(SCORES) - 1.001)
         below = places.astype(np.intp)
         low = np.take_along_axis(forecast.quantiles, below, axis=1)
         rise = np.take_along_axis(np.diff(forecast.quantiles, axis=1), below, axis=1)
         values = low + (places - below) * rise
-        is_count = not (forecast.quantiles % 1).any()
-        return np.rint(values) if is_count else values
+        return np.rint(values) if forecast.is_whole else values

@@ -30,6 +30,7 @@ from tsl.pipeline.stages.backbone import BackboneState
 from tsl.pipeline.stages.cleaning import Cleaning, CleaningState
 from tsl.pipeline.stages.flow import Flow
 from tsl.pipeline.stages.heads import FixedHead
+from tsl.pipeline.stages.rare_demand import RareDemand
 from tsl.pipeline.stages.tracking import Tracking
 from tsl.pipeline.stages.watching import DriftWatch
 from tsl.settings import Settings
@@ -213,21 +214,34 @@ class Fit:
         limits = Limits(self.settings.floor, self.settings.ceiling)
         stride = self.update_stride(validated)
         tracking = self.tracking(tuned.model, stride)
+        held_out = tuned.choice.corrected
+        rare_demand = None
+        if rows and self.settings.catch_up:
+            rare_demand = RareDemand.of(flow, held_out.forecast, held_out.start)
         pipeline = Pipeline(
-            self.cleaning, tuned.model, head, tuned.calibration, limits, stride, tracking=tracking
+            self.cleaning,
+            tuned.model,
+            head,
+            tuned.calibration,
+            limits,
+            stride,
+            tracking=tracking,
+            rare_demand=rare_demand,
         )
         watched_from = np.maximum(validated.start, rows.lengths - WATCHED_ROWS)
         watched = replace(flow, backbone=tuned.record.forecast.since(watched_from))
         watched, drift = DriftWatch().advance(*DriftWatch().start(watched))
         backbone = BackboneState.after(rows, Subset.of_all(model_state))
         tracked = tracking.start(flow)[1] if tracking else None
-        state = PipelineState(cleaning, backbone, head_state, tuned.intervals, drift, tracked)
+        sales = rare_demand.start(flow)[1] if rare_demand else None
+        state = PipelineState(
+            cleaning, backbone, head_state, tuned.intervals, drift, tracked, sales
+        )
 
         honest = tuned.record if final.memorises or validated.stride > 1 else final
         one_step = Forecast(honest.forecast.origins, honest.forecast.point[:, :1])
         factors = rows.by_row(one_step.origins, flow.conversion(one_step.origins).factor[:, 0])
         errors = rows.values.with_values((rows.y - one_step.one_step(rows)) * factors)
-        held_out = tuned.choice.corrected
         return self.with_others(
             Fitted(pipeline, state, errors, watched.events, validated, held_out)
         )
@@ -251,7 +265,10 @@ class Fit:
         forecast = validated.forecast.since(validated.start)
         own_units = HeldOut(self.given.series, forecast, validated.start)
         shares = level_shares(own_units, self.given.schema.layout, self.given.period)
-        dependence = Dependence.of(fitted.held_out)
+        if rare_demand := fitted.pipeline.rare_demand:
+            dependence = rare_demand.dependence(self.cleaned[0], fitted.held_out)
+        else:
+            dependence = Dependence.of(fitted.held_out)
         pipeline = replace(fitted.pipeline, dependence=dependence, level_shares=shares)
         return replace(fitted, pipeline=pipeline)
 

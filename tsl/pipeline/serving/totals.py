@@ -2,23 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
 
 from datamodules import limits
 from datamodules.errors import InputError, log, some
-from datamodules.numerics.arrays import Array, BoolArray, IntArray
-from datamodules.options import Names, listed
+from datamodules.numerics.arrays import Array, BoolArray, IntArray, Objects
+from datamodules.numerics.stacked import by_column
+from datamodules.options import Names, listed, number_in
 from datamodules.reading.cells import folded
 from datamodules.reading.layout import Layout
 from datamodules.series.clock import DAY, Clock
 from datamodules.series.edges import Histories
 from datamodules.series.periods import PERIODS, period_of, period_start
+from datamodules.series.schema import Schema
+from tsl.pipeline.pipeline import Prediction
 from tsl.pipeline.serving.plans import Future
 from tsl.pipeline.serving.predictor import Predictor
 from tsl.pipeline.serving.reconciling import Reconciliation
+from tsl.uncertainty.counts import Counts
 from tsl.uncertainty.dependence import Dependence
+from tsl.uncertainty.limits import holding
 from tsl.uncertainty.paths import GRID, Distribution, Sampler
 from tsl.uncertainty.scores import interval_columns, with_quantiles
 
@@ -27,9 +33,19 @@ FEWER_PATHS = 500  # of more than
 MANY_SERIES = 2_000
 
 
-def distributions(predictor: Predictor, future: Future) -> list[Distribution]:
-    made = predictor.prediction(future, probabilities=GRID.tolist())
-    return list(map(Distribution, future.rows.ids, made.point, made.quantiles))
+def distributions(made: Prediction, ids: Objects) -> list[Distribution]:
+    """The prediction's first probabilities are the `GRID`."""
+    counts: list[Counts | None] = [None] * len(ids)
+    if made.counted:
+        for place, origin in enumerate(made.counted.origins):
+            counts[origin] = by_column(itemgetter(place), made.counted.counts)
+    return list(map(Distribution, ids, made.point, made.quantiles[..., : len(GRID)], counts))
+
+
+def probabilities_of(levels: Sequence[float], quantiles: Sequence[float]) -> Array:
+    """Return those of the lower bounds, of the upper ones, and then the quantiles'."""
+    tails = (1 - np.array(levels) / 100) / 2
+    return np.r_[tails, 1 - tails, quantiles]
 
 
 def dependence_of(predictor: Predictor) -> Dependence:
@@ -49,7 +65,8 @@ def sample_frame(
             "rows; draw fewer, give a plan of fewer series, or ask predict for totals."
         )
     sampler = Sampler(dependence_of(predictor), count, seed)
-    pairs = zip(distributions(predictor, future), future.wanted, strict=True)
+    made = predictor.prediction(future, probabilities=GRID.tolist())
+    pairs = zip(distributions(made, future.rows.ids), future.wanted, strict=True)
     paths = np.concatenate([sampler.paths(forecast)[wanted] for forecast, wanted in pairs])
     frame = rows.loc[rows.index.repeat(count)].reset_index(drop=True)
     frame = frame.assign(sample=np.tile(np.arange(count), len(rows)), y=paths.ravel())
@@ -81,16 +98,37 @@ def groups_of(ids: Sequence[str], by: Names, layout: Layout) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Periods:
-    """What is totalled over time: nothing, the whole horizon, or periods of the calendar."""
+    """What is totalled over time: nothing, the first steps, or periods of the calendar."""
 
     clock: Clock
     over: str | None
+    steps: int | None = None  # of the "horizon", if not all
 
-    def __post_init__(self) -> None:
-        if self.over not in (None, "horizon", *PERIODS[1:]):
-            raise InputError(f"--over cannot be {self.over!r}; use horizon, {some(PERIODS[1:])}.")
-        if self.over in PERIODS and not self.clock.dated:
-            raise InputError(f"--over {self.over} needs dates; use --over horizon.")
+    @classmethod
+    def of(cls, over: str | int | None, schema: Schema) -> "Periods":
+        steps = number_in(over, whole=True)
+        if steps is not None and 1 <= steps <= schema.horizon:
+            return cls(schema.clock, "horizon", int(steps))
+        if isinstance(over, int) or over not in (None, "horizon", *PERIODS[1:]):
+            raise InputError(
+                f"--over cannot be {over!r}; use horizon, {some(PERIODS[1:])}, or a number of "
+                f"steps up to the run's horizon of {schema.horizon}."
+            )
+        if over in PERIODS and not schema.clock.dated:
+            raise InputError(f"--over {over} needs dates; use --over horizon.")
+        return cls(schema.clock, over)
+
+    def among(self, future: Future) -> BoolArray:
+        """Return (series, horizon): the wanted steps that count."""
+        if self.steps is None:
+            return future.wanted
+        planned = future.wanted.sum(axis=1)
+        for number in np.flatnonzero(planned < self.steps):
+            raise InputError(
+                f'The plan of "{future.rows.ids[number]}" has {planned[number]} step(s), too few '
+                f"for --over {self.steps}; add rows, or lower it."
+            )
+        return future.wanted & (future.wanted.cumsum(axis=1) <= self.steps)
 
     def keys(self, times: IntArray, first: int) -> IntArray:
         """Return each row's time in the totals. A row of several days counts by its middle one."""
@@ -127,13 +165,20 @@ class Part:
     wanted: BoolArray  # (horizon,)
     times: IntArray  # of the wanted steps
     expected: Array  # (horizon,)
+    quantiles: Array  # (horizon, probabilities): those that are asked of the total
 
 
 def parts_of(
-    predictor: Predictor, future: Future, histories: Histories | None, series: int | None
+    predictor: Predictor,
+    future: Future,
+    histories: Histories | None,
+    series: int | None,
+    periods: Periods,
+    probabilities: Array,
 ) -> list[Part]:
     """Totals are reconciled only where the future is that of all `series`, from their edges."""
-    forecasts = distributions(predictor, future)
+    made = predictor.prediction(future, probabilities=[*GRID, *probabilities])
+    forecasts = distributions(made, future.rows.ids)
     pipeline = predictor.pipeline
     lifts = pipeline.dependence.lifts if pipeline.dependence else {}
     expected = np.array([part.expected(lifts.get(part.id, 0.0)) for part in forecasts])
@@ -142,9 +187,12 @@ def parts_of(
         edges = future.state.edges
         layout = predictor.schema.layout
         reconciliation = Reconciliation(pipeline.level_shares, layout, pipeline.cleaning.period)
-        expected = reconciliation.applied(expected, edges.ids, edges.after(histories.of(edges.ids)))
-    times = [own[wanted] for own, wanted in zip(future.times, future.wanted, strict=True)]
-    return list(map(Part, forecasts, future.wanted, times, expected))
+        moved = reconciliation.applied(expected, edges.ids, edges.after(histories.of(edges.ids)))
+        is_counted = np.array([part.counts is not None for part in forecasts])
+        expected = np.where(is_counted[:, None], expected, moved)
+    wanted = periods.among(future)
+    times = [own[steps] for own, steps in zip(future.times, wanted, strict=True)]
+    return list(map(Part, forecasts, wanted, times, expected, made.quantiles[..., len(GRID) :]))
 
 
 @dataclass(frozen=True)
@@ -152,6 +200,7 @@ class Total:
     keys: IntArray  # (periods,)
     expected: Array
     quantiles: Array  # (periods, probabilities)
+    is_whole: bool
 
 
 def total_of(
@@ -162,35 +211,48 @@ def total_of(
     keys = np.unique(np.concatenate(part_keys))
     expected = np.zeros(len(keys))
     paths = np.zeros((len(keys), sampler.shape[1]))
+    largest = np.zeros((len(keys), len(probabilities)))  # of any one row
     for part, own_keys in zip(parts, part_keys, strict=True):
         places, starts = np.unique(np.searchsorted(keys, own_keys), return_index=True)
         wanted = part.wanted
         expected[places] += np.add.reduceat(part.expected[wanted], starts)
         paths[places] += np.add.reduceat(sampler.paths(part.forecast)[wanted], starts)
-    quantiles = np.quantile(paths, probabilities, axis=1).T
-    # A slight lean in each of many forecasts adds up, so the paths are centred on the total.
+        own_largest = np.maximum.reduceat(part.quantiles[wanted], starts)
+        largest[places] = np.maximum(largest[places], own_largest)
+    is_whole = all(part.forecast.is_whole for part in parts)
+    if any(part.forecast.counts is None for part in parts):
+        paths = centred(paths, expected)
+    if is_whole:
+        quantiles = np.quantile(np.rint(paths), probabilities, axis=1, method="inverted_cdf").T
+    else:
+        quantiles = np.quantile(paths, probabilities, axis=1).T
+    if all(part.forecast.quantiles.min() >= 0 for part in parts):
+        quantiles = np.maximum(quantiles, largest)  # as is certain, whatever the draws
+    return Total(keys, expected, quantiles, is_whole)
+
+
+def centred(paths: Array, expected: Array) -> Array:
+    """A slight lean in each of many forecasts adds up, so the paths are centred on the total."""
     drawn = paths.mean(axis=1)
     if paths.min() >= 0:
-        return Total(keys, expected, quantiles * (expected / np.where(drawn, drawn, 1))[:, None])
-    return Total(keys, expected, quantiles + (expected - drawn)[:, None])
+        return paths * (expected / np.where(drawn, drawn, 1))[:, None]
+    return paths + (expected - drawn)[:, None]
 
 
 def totals_frame(
     predictor: Predictor,
     parts: Sequence[Part],
     by: Names,
-    over: str | None,
+    periods: Periods,
     levels: Sequence[float],
     probabilities: Sequence[float],
 ) -> pd.DataFrame:
     schema = predictor.schema
     groups = groups_of([part.forecast.id for part in parts], by, schema.layout)
-    periods = Periods(schema.clock, over)
     periods.note_partial(np.concatenate([part.times for part in parts]))
     count = PATHS if len(parts) <= MANY_SERIES else FEWER_PATHS
     sampler = Sampler(dependence_of(predictor), count, seed=0)
-    tails = (1 - np.array(levels) / 100) / 2
-    wanted = np.r_[tails, 1 - tails, probabilities]
+    wanted = probabilities_of(levels, probabilities)
     places = list(groups.groupby(groups.iloc[:, 0], sort=False).indices.values())
     totals = [total_of([parts[i] for i in group], periods, sampler, wanted) for group in places]
 
@@ -201,6 +263,8 @@ def totals_frame(
     low, high, asked = np.split(quantiles, [len(levels), 2 * len(levels)], axis=1)
     times = periods.decode(np.concatenate([total.keys for total in totals]))
     frame = pd.DataFrame({"unique_id": names.iloc[:, 0], "ds": times, "forecast": expected})
-    bounds = np.minimum(low, expected[:, None]), np.maximum(high, expected[:, None])
+    bounds = np.array([np.minimum(low, expected[:, None]), np.maximum(high, expected[:, None])])
+    whole = np.repeat([total.is_whole for total in totals], [len(total.keys) for total in totals])
+    bounds[:, whole] = holding(np.array([low, high]), expected[:, None])[:, whole]
     frame = with_quantiles(frame.assign(**interval_columns(bounds, levels)), asked, probabilities)
     return frame.join(names.drop(columns=frame.columns, errors="ignore"))

@@ -141,11 +141,9 @@ class Cleaning(Stage[CleaningState]):
     def hiding(self, flow: Flow) -> Flow:
         if not self.hidden_columns:
             return flow
-        assert flow.removed is not None
-        removed = replace(flow.removed, future=flow.rows.future)
         future = flow.rows.future.copy()
         future[:, self.hidden_columns] = 0
-        return replace(flow, rows=replace(flow.rows, future=future), removed=removed)
+        return replace(flow, rows=replace(flow.rows, future=future))
 
     def first_closures(self, rows: Rows, effect: CalendarEffect | None) -> Closures | None:
         if self.clock is None:
@@ -213,9 +211,10 @@ def cleaned(
     responses: ResponseState | None,
 ) -> tuple[Flow, CleaningState]:
     given = flow.rows
-    extents = before.along(given.masked(np.isnan(tame.y)).values)
+    kept = given.masked(np.isnan(tame.y))
+    extents = before.along(kept.values)
     expectations = zeros.expectations if zeros else None
-    removed = Removed(tame.offset, tame.factor, extents, effect, expectations)
+    removed = Removed(kept, tame.offset, tame.factor, extents, effect, expectations)
     flow = replace(flow, rows=given.with_values(tame.y), removed=removed)
     latest = extents.take(given.origins.stops - 1)
     closures = zeros.closures if zeros else None

@@ -17,6 +17,7 @@ from datamodules.series.closures import Closed, Expectations
 from datamodules.series.events import Events, merged_events
 from datamodules.series.rows import Origins, Rows
 from tsl.models.interface import Request
+from tsl.uncertainty.counting import Sales
 from tsl.uncertainty.forecast import Forecast
 from tsl.uncertainty.limits import Extents
 from tsl.uncertainty.sizing import RecentErrors
@@ -42,12 +43,12 @@ class Conversion:
 class Removed:
     """What cleaning took out of some rows, and has to be put back into their forecasts."""
 
+    given: Rows  # in their own units and with all covariates, but without the values kept back
     offset: Array  # (origins,): the model sees (y - offset) / factor
     factor: Array
     extents: Extents  # at every origin, without the values that were kept from the model
     calendar: CalendarEffect | None = None  # was taken out first, and is put back last
     closures: Expectations | None = None
-    future: Array | None = None  # the covariates, if some are hidden from the model
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Flow:
     # (series,): the steps past the rows whose future covariates were given; all, if None
     steps_known: IntArray | None = None
     recent_errors: RecentErrors | None = None  # the tracking head's view of them
+    sales: Sales | None = None  # at the forecast's origins, if the panel has rare demand
 
     @classmethod
     def of(cls, rows: Rows, request: Request | None = None) -> "Flow":
@@ -80,9 +82,9 @@ class Flow:
     @property
     def planned_rows(self) -> Rows:
         """The rows with all their covariates."""
-        if self.removed is None or self.removed.future is None:
+        if self.removed is None or self.removed.given.future is self.rows.future:
             return self.rows
-        return replace(self.rows, future=self.removed.future)
+        return replace(self.rows, future=self.removed.given.future)
 
     def one_step_errors(self) -> Array:
         """Return (rows,): the backbone's, NaN where its origin was skipped."""

@@ -1,0 +1,69 @@
+"""The distribution of rare demand. A row's point and quantiles, its paths and all totals are its.
+
+A step sells with some chance, and then one unit and a negative binomial number more: a hurdle model
+(Mullahy 1986).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from datamodules.numerics.arrays import Array, BoolArray
+from datamodules.numerics.stacked import Stacked
+
+MANY_UNITS = 20  # from this mean on, a rounded gamma distribution is as good and far quicker
+NEARLY_ONE = 1 - 1e-9
+
+
+@dataclass(frozen=True)
+class Counts(Stacked):
+    """Each field is (origins, horizon), or one origin's (horizon,)."""
+
+    chance: Array  # of a sale
+    further: Array  # the mean of the units after a sale's first
+    dispersion: Array  # their variance over that mean, above 1
+
+    @property
+    def mean(self) -> Array:
+        return self.chance * (1 + self.further)
+
+    @property
+    def variance(self) -> Array:
+        squared_size = self.further * self.dispersion + (1 + self.further) ** 2
+        return self.chance * squared_size - self.mean**2
+
+    def quantiles(self, probabilities: Array) -> Array:
+        """The probabilities have a last axis more than the fields, and are broadcast to them.
+
+        >>> Counts(np.array([0.2]), np.array([1.0]), np.array([2.0])).quantiles(np.array([0.8, 0.94]))
+        array([[0., 2.]])
+        """
+        chance, further, dispersion, wanted = np.broadcast_arrays(
+            self.chance[..., None], self.further[..., None], self.dispersion[..., None], probabilities
+        )
+        sells: BoolArray = wanted > 1 - chance
+        within = np.minimum(1 - (1 - wanted[sells]) / chance[sells], NEARLY_ONE)
+        units = np.zeros(sells.shape)
+        units[sells] = 1 + negative_binomial_quantiles(within, further[sells], dispersion[sells])
+        return units
+
+
+def negative_binomial_quantiles(probabilities: Array, mean: Array, dispersion: Array) -> Array:
+    """Add up the masses, unit by unit. For small means that is many times quicker than SciPy."""
+    units = np.zeros(len(mean))
+    many = mean >= MANY_UNITS
+    scaled = gammaincinv(mean[many] / dispersion[many], probabilities[many])
+    units[many] = np.rint(scaled * dispersion[many])
+    shape = mean / (dispersion - 1)
+    mass = dispersion**-shape
+    lacking = probabilities - mass
+    open_cases = np.flatnonzero(~many & (lacking > 0))
+    while len(open_cases):
+        count = units[open_cases]
+        ratio = (shape[open_cases] + count) / (count + 1) * (1 - 1 / dispersion[open_cases])
+        mass[open_cases] *= ratio
+        lacking[open_cases] -= mass[open_cases]
+        units[open_cases] += 1
+        open_cases = open_cases[(lacking[open_cases] > 0) & (mass[open_cases] > 0)]
+    return units
