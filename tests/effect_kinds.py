@@ -68,7 +68,9 @@ def holiday_run_up(random):
     factor = np.ones(len(times))
     for day in days_of("DE", "Good Friday", range(2019, 2024)):
         ahead = (day - times).days.to_numpy()
-        factor *= np.where(ahead > 0, 1 + 0.8 * (1 - ahead / length).clip(0), 1 - 0.5 * (ahead == 0))
+        factor *= np.where(
+            ahead > 0, 1 + 0.8 * (1 - ahead / length).clip(0), 1 - 0.5 * (ahead == 0)
+        )
     return case_of(random, times, base * factor, 18, holidays="DE")
 
 

@@ -153,7 +153,9 @@ def forecast_parser() -> Parser:
     parser.flag("--quantiles", None, "quantiles to add, as 0.1,0.9")
     parser.flag("--plan", None, "a table of the ids, times and future covariates to forecast")
     parser.flag("--by", None, "total over the series, by these id or static columns, or `all`")
-    parser.flag("--over", None, "total over the horizon, week, month, quarter, year or next N steps")
+    parser.flag(
+        "--over", None, "total over the horizon, week, month, quarter, year or next N steps"
+    )
     parser.switch("--explain", "give the parts that add up to each forecast")
     parser.flag(
         "--save",

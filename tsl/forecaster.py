@@ -180,7 +180,8 @@ class Forecaster:
         """Return the steps past the end of the data, with intervals at `level` percent.
 
         A `plan` has the ids, times and future covariates of the rows to forecast. It may start
-        later than the last observed value.
+        later than the last observed value. A new id with its static columns is forecast from the
+        series that are like it.
 
         For totals, `by` names id or static columns or is "all", and `over` is "horizon", "week",
         "month", "quarter", "year" or a number of steps, as a lead time.
@@ -188,7 +189,7 @@ class Forecaster:
         `publish` adds each series' forecast to the log. Without it, the forecaster does not change.
         """
         settings = self._settings
-        run = self._fitted
+        run, planned = self._fitted.under(plan)
         levels = settings.levels if level is None else check_levels(level)
         probabilities = check_quantiles(settings.quantiles if quantiles is None else quantiles)
         totals = None
@@ -196,11 +197,11 @@ class Forecaster:
             periods = Periods.of(over, run.predictor.schema)
             across_series = by not in (None, "unique_id")
             asked = probabilities_of(levels, probabilities)
-            parts = run.parts_of_totals(plan, across_series, periods, asked)
+            parts = run.parts_of_totals(planned, across_series, periods, asked)
             totals = totals_frame(run.predictor, parts, by, periods, levels, probabilities)
         if not publish:
-            return run.forecast(plan, levels, probabilities) if totals is None else totals
-        forecast, self._run = run.published(plan, levels, probabilities)
+            return run.forecast(planned, levels, probabilities) if totals is None else totals
+        forecast, self._run = run.published(planned, levels, probabilities)
         return forecast if totals is None else totals
 
     @property
@@ -231,9 +232,9 @@ class Forecaster:
         """Return `n` joint paths of all series, as `unique_id, ds, sample, y`."""
         count = checked("n", n, (), (1, limits.SAMPLES))
         seed = checked("seed", seed, (), (0, 2**32 - 1))
-        run = self._fitted
+        run, planned = self._fitted.under(plan)
         question = partial(sample_frame, count=count, seed=seed, chunks=len(run.shards))
-        return one_frame(run.asked(question, plan))
+        return one_frame(run.asked(question, planned))
 
     def explain(self, *, plan: Source | None = None) -> pd.DataFrame:
         """Return the forecast, and then parts that add up to it.
@@ -243,7 +244,8 @@ class Forecaster:
         covariates share their interaction equally. An effect is an association in the history, not
         a proven cause.
         """
-        return one_frame(self._fitted.asked(explanation, plan))
+        run, planned = self._fitted.under(plan)
+        return one_frame(run.asked(explanation, planned))
 
     def blank_plan(self) -> pd.DataFrame:
         """Return the ids and times of the next steps, with the future covariates to fill in."""

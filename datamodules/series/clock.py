@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from datamodules.numerics.arrays import IntArray
+
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
 WEEK = 7 * DAY
@@ -26,8 +28,8 @@ class Cycle(NamedTuple):
 class DayRange(NamedTuple):
     """The days that each row stands for, counted from 1970."""
 
-    first: np.ndarray
-    last: np.ndarray
+    first: IntArray
+    last: IntArray
 
     def rows_with(self, day: int) -> slice:
         return slice(np.searchsorted(self.last, day), np.searchsorted(self.first, day, "right"))

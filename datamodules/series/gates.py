@@ -1,4 +1,4 @@
-"""What makes a series zero: a future covariate's value, as of a flag for being open, or a season."""
+"""What makes a series zero: an off-season, or a covariate's value, as of a flag for being open."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -146,7 +146,9 @@ def may_have_off_seasons(panel: Rows, clock: Clock) -> BoolArray:
     zeros = spans.counts(panel.y == 0)
     sales = np.abs(panel.y) > 0
     after_sales = spans.counts(sales & (spans.lagged(1.0 * sales, 1) > 0))
-    days = (panel.time[panel.steps.starts + panel.lengths - 1] - panel.time[panel.steps.starts]) / DAY
+    days = (
+        panel.time[panel.steps.starts + panel.lengths - 1] - panel.time[panel.steps.starts]
+    ) / DAY
     in_runs = 2 * after_sales > spans.counts(sales)
     return (days > 365) & (zeros * days >= SHORTEST * panel.lengths) & in_runs
 

@@ -30,8 +30,8 @@ def are_within(places: IntArray, first: Array | int, length: IntArray | int) -> 
 
 def off_seasons(days: IntArray, y: Array) -> list[OffSeason]:
     """Return those that one series has shown in two years at least."""
-    sold = np.unique(days[np.abs(y) > 0])
-    idle = np.setdiff1d(days[y == 0], sold)
+    sold: IntArray = np.unique(days[np.abs(y) > 0])
+    idle = np.setdiff1d(days[y == 0], sold).astype(int)
     if not (len(sold) and len(idle)):
         return []
     busy = np.unique(year_places(sold))

@@ -64,6 +64,7 @@ class Pipeline:
     level_shares: dict[str, float] = field(default_factory=dict)  # see `reconciling`
     tracking: Tracking | None = None  # None under the papers' settings
     rare_demand: RareDemand | None = None
+    lends: bool = False  # young series borrow from those like them; see `serving/kin.py`
 
     @property
     def intervals(self) -> Intervals:

@@ -10,13 +10,15 @@ from datamodules.notes import collected_notes
 from datamodules.numerics.arrays import BoolArray, at_most
 from datamodules.reading.cells import folded
 from datamodules.reading.roles import AMOUNTS
+from datamodules.series.edges import Histories
 from tsl.evaluation.findings import number
+from tsl.pipeline.serving.borrowing import with_young
 from tsl.pipeline.serving.explaining import effects, explanation
 from tsl.pipeline.serving.plans import Future
 from tsl.pipeline.serving.predictor import Predictor
 from tsl.pipeline.serving.roster import Roster
 from tsl.pipeline.serving.state import PanelState
-from tsl.pipeline.serving.totals import Part, parts_of, totals_frame
+from tsl.pipeline.serving.totals import Periods, parts_of, probabilities_of, totals_frame
 from tsl.reporting.charts import axis_of
 from tsl.reporting.results import Results
 
@@ -54,12 +56,10 @@ class Outlook:
             moves = None if costly else effect_rows(predictor, state)
             if "all_chunks" in results.metrics or not 0 < len(ready) <= MOST_SERIES:
                 return cls(effects=moves)
-            future = roster.future(schema, state)
+            future = with_young(roster.future(schema, state), state, schema, predictor.pipeline)
             totals = None
             if is_an_amount(predictor, state):
-                totals = total_rows(
-                    predictor, parts_of(predictor, future, results.histories, len(state))
-                )
+                totals = total_rows(predictor, future, results.histories, len(state))
             parts = None if costly else summed_parts(predictor, future)
         headline = headline_of(predictor, future, totals)
         return cls(
@@ -99,15 +99,17 @@ def headline_of(predictor: Predictor, future: Future, totals: Rows | None) -> st
     return f"{what} is forecast at {value} ({level:g}% interval: {low} to {high})."
 
 
-def total_rows(predictor: Predictor, parts: list[Part]) -> Rows:
+def total_rows(predictor: Predictor, future: Future, histories: Histories, series: int) -> Rows:
     level = predictor.pipeline.calibration.levels[0]
+    horizon = Periods.of("horizon", predictor.schema)
+    parts = parts_of(predictor, future, histories, series, horizon, probabilities_of([level], ()))
     attributes = predictor.schema.layout.attributes
     few = [
         name for name, labels in attributes.items() if 1 < len(set(labels.values())) <= MOST_GROUPS
     ]
     rows = [["over the horizon", *figure_columns(level)]]
     for by in ("all", *few[:2]):
-        totals = totals_frame(predictor, parts, by, "horizon", [level], ())
+        totals = totals_frame(predictor, parts, by, horizon, [level], ())
         for name, *figures in totals[["unique_id", *figure_columns(level)]].itertuples(index=False):
             rows.append(["all series" if by == "all" else f"{by} {name}", *map(number, figures)])
     return rows

@@ -11,13 +11,21 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log, some
-from datamodules.numerics.arrays import Array, BoolArray, Objects
+from datamodules.numerics.arrays import Array, BoolArray, Objects, any_in_row
 from datamodules.numerics.spans import Spans
 from datamodules.numerics.stacked import objects, places_of
 from datamodules.reading.files import Source
 from tsl.pipeline.serving.arrivals import Update, read_update
+from tsl.pipeline.serving.borrowing import planned_with_new, with_young
 from tsl.pipeline.serving.monitoring import Monitor
-from tsl.pipeline.serving.plans import Future, blank_plan, next_steps, note_blanks, planned_steps
+from tsl.pipeline.serving.plans import (
+    Future,
+    blank_plan,
+    next_steps,
+    note_blanks,
+    note_untried,
+    untried_in,
+)
 from tsl.pipeline.serving.predictor import Predictor
 from tsl.pipeline.serving.roster import Roster
 from tsl.pipeline.serving.state import Ends
@@ -41,6 +49,7 @@ MONITORED_ROWS = 3_000_000  # of the log; the report of every save reads them
 class Answered(NamedTuple, Generic[Answer]):
     answer: Answer
     blanks: dict[str, int]
+    untried: set[str]
 
 
 @dataclass(frozen=True)
@@ -96,16 +105,25 @@ class Run:
     def read(self, source: Source, plan: bool = False) -> Update:
         return read_update(source, self.settings, self.predictor.schema, self.ends, plan)
 
+    def under(self, source: Source | None) -> tuple["Run", Update | None]:
+        """Read a plan. Return it after the run that knows the attributes of its new series."""
+        if source is None:
+            return self, None
+        plan = self.read(source, plan=True)
+        if (places_of(plan.delivery.ids, self.ends.ids) >= 0).all():
+            return self, plan
+        schema = self.predictor.schema
+        schema = replace(schema, layout=schema.layout.with_attributes(plan.attributes))
+        return replace(self, predictor=replace(self.predictor, schema=schema)), plan
+
     def asked(
-        self, question: Question[Answer], plan: Source | None, in_step: bool = False
+        self, question: Question[Answer], plan: Update | None, in_step: bool = False
     ) -> list[Answer]:
         """Return each shard's answer about the plan, or about the next steps."""
-        if plan is None:
-            tasks = self.tasks_without_plan(in_step)
-        else:
-            tasks = self.tasks_of(self.read(plan, True))
+        tasks = self.tasks_without_plan(in_step) if plan is None else self.tasks_of(plan)
         answers = mapped(partial(answered, question, self.predictor), tasks, self.settings.jobs)
         note_blanks({name: steps for part in answers for name, steps in part.blanks.items()})
+        note_untried({name for part in answers for name in part.untried})
         return [part.answer for part in answers]
 
     def tasks_without_plan(self, in_step: bool) -> list[Task]:
@@ -125,13 +143,27 @@ class Run:
         pairs = zip(self.shards, parts, strict=True)
         return [(shard, part) for shard, part in pairs if part.wanted.any()]
 
-    def tasks_of(self, plan: Update) -> list[Task]:
-        ids = plan.delivery.ids
-        for name in ids[places_of(ids, self.ends.ids) < 0]:
+    def check_new_series(self, plan: Update) -> None:
+        """Without its attributes, an id that the run lacks is most likely misspelt."""
+        schema = self.predictor.schema
+        new = plan.delivery.among(np.flatnonzero(places_of(plan.delivery.ids, self.ends.ids) < 0))
+        static = new.rows.values.past[:, len(schema.past_columns) :]
+        for name in new.ids[~new.rows.spans.any(any_in_row(~np.isnan(static)))]:
+            columns = some(schema.layout.static) or "and a run that was trained with --static"
             raise InputError(
                 f'{plan.where}: the run has no series "{name}", only {some(self.ends.ids, 5)}; '
-                "give it that series' history first, with update or --data."
+                "give it that series' history first, with update or --data. If it has none, it "
+                f"needs its static columns in the plan ({columns})."
             )
+        if len(new):
+            log.warning(
+                f"{plan.where}: forecast from the series that are like them, as they have no "
+                f"history: {some(new.ids, 5)}."
+            )
+
+    def tasks_of(self, plan: Update) -> list[Task]:
+        ids = plan.delivery.ids
+        self.check_new_series(plan)
         active = self.are_active(ids)
         if not active.any():
             raise InputError(f"{plan.where}: its series are all retired; plan for the others.")
@@ -144,13 +176,13 @@ class Run:
         ]
 
     def forecast(
-        self, plan: Source | None, levels: Sequence[float], probabilities: Sequence[float]
+        self, plan: Update | None, levels: Sequence[float], probabilities: Sequence[float]
     ) -> pd.DataFrame:
         question = partial(Predictor.forecast, levels=levels, probabilities=probabilities)
         return one_frame(self.asked(question, plan))
 
     def published(
-        self, plan: Source | None, levels: Sequence[float], probabilities: Sequence[float]
+        self, plan: Update | None, levels: Sequence[float], probabilities: Sequence[float]
     ) -> tuple[pd.DataFrame, "Run"]:
         """Return the forecast, and the run with it in its log, which always has the first level."""
         schema = self.predictor.schema
@@ -210,9 +242,17 @@ class Run:
         no_rows = self.predictor.schema.layout.with_id_columns(self.results.predictions.iloc[:0])
         return no_rows.drop(columns=["cutoff", "y", "backbone"])
 
-    def parts_of_totals(self, plan: Source | None, across_series: bool, periods: Periods, probabilities: Array) -> list[Part]:
+    def parts_of_totals(
+        self, plan: Update | None, across_series: bool, periods: Periods, probabilities: Array
+    ) -> list[Part]:
         histories = self.results.histories if self.predictor.pipeline.level_shares else None
-        question = partial(parts_of, histories=histories, series=len(self.ends), periods=periods, probabilities=probabilities)
+        question = partial(
+            parts_of,
+            histories=histories,
+            series=len(self.ends),
+            periods=periods,
+            probabilities=probabilities,
+        )
         answers = self.asked(question, plan, in_step=across_series)
         parts = [part for answer in answers for part in answer]
         return parts if len(answers) == 1 else sorted(parts, key=lambda part: part.forecast.id)
@@ -227,11 +267,14 @@ class Run:
 def answered(
     question: Question[Answer], predictor: Predictor, shard: Shard, plan: Update | Roster
 ) -> Answered[Answer]:
+    schema = predictor.schema
+    state = shard.state()
     if isinstance(plan, Roster):
-        future = plan.future(predictor.schema, shard.state())
+        future = plan.future(schema, state)
     else:
-        future = planned_steps(predictor.schema, shard.state(), plan)
-    return Answered(question(predictor, future), future.blanks_by_id())
+        future = planned_with_new(schema, state, plan)
+    future = with_young(future, state, schema, predictor.pipeline)
+    return Answered(question(predictor, future), future.blanks_by_id(), untried_in(future, schema))
 
 
 def steps_ahead(shard: Shard, predictor: Predictor) -> pd.DataFrame:

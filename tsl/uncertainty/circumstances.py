@@ -2,7 +2,7 @@
 that was never tried.
 
 Each combination of the covariates that are on or off is a kind of step, with its own factor below
-and above the forecast. That is Mondrian conformal prediction (Vovk 2012), shrunk where it is unsure.
+and above the forecast. That is Mondrian conformal prediction (Vovk 2012), shrunk towards one.
 """
 
 from dataclasses import dataclass, replace
@@ -82,7 +82,7 @@ class Circumstances:
 
 
 def reach_of(scores: Array, independent: float) -> Array:
-    """Return (2,): the factor that would give each side its coverage. `scores` is (2, n, LEVELS)."""
+    """Return (2,): the factor that gives each side its coverage. `scores` is (2, n, LEVELS)."""
     coverages = np.minimum((0.5 + np.array(LEVELS) / 200) * (1 + 1 / independent), 1)
     ends = [np.quantile(scores[..., k], coverage, axis=1) for k, coverage in enumerate(coverages)]
     return np.mean(ends, axis=0).clip(1 / LARGEST_FACTOR, LARGEST_FACTOR)

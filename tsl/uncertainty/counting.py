@@ -106,7 +106,7 @@ class Usual:
             return cls(float(np.median(means)), WORTH[0])
         within = np.average(variances, weights=counts)
         between = np.var(means) - np.mean(within / counts)
-        worth = float(np.clip(within / max(between, 1e-9), *WORTH))
+        worth = float(np.clip(within / max(float(between), 1e-9), *WORTH))
         return cls(float(np.average(means, weights=counts / (counts + worth))), worth)
 
     def with_own(self, means: Array, counts: Array) -> Array:
@@ -150,7 +150,9 @@ class Counting:
         every = np.broadcast_arrays(np.maximum(points, 0), long[:, None], short[:, None])
         return np.stack(every, axis=-1)
 
-    def weighed(self, points: Array, targets: Array, sales: Sales, rows_sold: int) -> "Counting | None":
+    def weighed(
+        self, points: Array, targets: Array, sales: Sales, rows_sold: int
+    ) -> "Counting | None":
         """Learn the weights from held-out rows. Return None if the zeros are not by chance."""
         known = ~np.isnan(points + targets)
         sizes = self.sizes(sales)[:, None]

@@ -36,11 +36,15 @@ class Counts(Stacked):
     def quantiles(self, probabilities: Array) -> Array:
         """The probabilities have a last axis more than the fields, and are broadcast to them.
 
-        >>> Counts(np.array([0.2]), np.array([1.0]), np.array([2.0])).quantiles(np.array([0.8, 0.94]))
+        >>> counts = Counts(np.array([0.2]), np.array([1.0]), np.array([2.0]))
+        >>> counts.quantiles(np.array([0.8, 0.94]))
         array([[0., 2.]])
         """
         chance, further, dispersion, wanted = np.broadcast_arrays(
-            self.chance[..., None], self.further[..., None], self.dispersion[..., None], probabilities
+            self.chance[..., None],
+            self.further[..., None],
+            self.dispersion[..., None],
+            probabilities,
         )
         sells: BoolArray = wanted > 1 - chance
         within = np.minimum(1 - (1 - wanted[sells]) / chance[sells], NEARLY_ONE)

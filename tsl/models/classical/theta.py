@@ -46,7 +46,9 @@ def have_season(y: Array, period: int) -> BoolArray:
     return seasonal & (np.ptp(y, axis=1) > 0)
 
 
-def decomposed(y: Ragged[Array], period: int, trend_share: float, may_multiply: bool) -> tuple[Ragged[Array], SmootherState]:
+def decomposed(
+    y: Ragged[Array], period: int, trend_share: float, may_multiply: bool
+) -> tuple[Ragged[Array], SmootherState]:
     """Return the values without their season, and forms that have no smoothing yet."""
     seasonal = np.zeros(len(y), bool)
     for series, rows in y.spans.alike():
@@ -90,7 +92,9 @@ def best_smoothing(y: Array, level: Array, slope: Array) -> tuple[Array, Array]:
     return ALPHAS[best], level + (cross / weight)[best, np.arange(len(best))]
 
 
-def estimate(panel: Ragged[Array], period: int, trend_share: float = TREND_SHARE, may_multiply: bool = True) -> SmootherState:
+def estimate(
+    panel: Ragged[Array], period: int, trend_share: float = TREND_SHARE, may_multiply: bool = True
+) -> SmootherState:
     plain, forms = decomposed(panel, period, trend_share, may_multiply)
     histories = plain.spans.split(plain.values)
     alpha, level = np.empty((2, len(panel)))

@@ -31,6 +31,7 @@ ROWS_PER_LAG = 6  # that a series needs for each row that a covariate's response
 KNOTS_PER_ROW = 4  # of a holiday's response, where a row is several days long
 WIDEST_SPACING = 7  # days
 FURTHEST_DAY = 40
+MOSTLY_UNCHANGED = 0.25  # of a planned covariate's rows, at least, are as the one before
 WORKDAYS = (0, 1, 2, 3, 4)
 WEEKEND = (5, 6)
 
@@ -77,9 +78,9 @@ def signed_columns(schema: Schema, signs: Mapping[str, int]) -> tuple[int, ...]:
 
 
 def covariate_cause(
-    encoding: Encoding, columns: slice, rows: Rows, clock: Clock, sign: int, in_logs: bool
+    encoding: Encoding, columns: range, rows: Rows, clock: Clock, sign: int, in_logs: bool
 ) -> Cause:
-    own_row = OwnRow(tuple(range(columns.start, columns.stop)))
+    own_row = OwnRow(tuple(columns))
     place = acting_column(encoding)
     if place is None or (encoding.compass and not sign):
         return Cause(encoding.name, own_row)
@@ -91,7 +92,9 @@ def covariate_cause(
     source = Source(column, encoding.deviation / (encoding.mean or 1) if is_power else 0.0)
     longest = int(rows.lengths.max()) // ROWS_PER_LAG
     lags = [knots for knots in STRETCHES if knots[-2] <= longest]
-    leads = [mirrored(knots) for knots in lags if knots[-1] <= FORESEEN]
+    # People act ahead of a plan, which holds for a while, and not ahead of the weather.
+    is_planned = np.mean(np.diff(rows.future[:, column]) == 0) > MOSTLY_UNCHANGED
+    leads = [mirrored(knots) for knots in lags if is_planned and knots[-1] <= FORESEEN]
     further: list[Term] = [Lags(source, knots) for knots in lags + leads]
     if is_flag and has_hours(clock):
         further.append(ByHour(column, float(values[0]), WORKDAYS + WEEKEND))
@@ -143,6 +146,8 @@ def covariate_causes(
         first_holiday = columns.stop
         if columns.stop > columns.start:
             sign = signs.get(encoding.name, 0)
-            yield covariate_cause(encoding, columns, rows, schema.clock, sign, in_logs)
+            yield covariate_cause(
+                encoding, range(columns.start, columns.stop), rows, schema.clock, sign, in_logs
+            )
     if schema.holidays and schema.clock.step < YEAR:
         yield from holiday_causes(schema.holidays, first_holiday, schema.clock)

@@ -50,7 +50,7 @@ class Logarithms(Measure):
 
 @dataclass(frozen=True)
 class Shares(Measure):
-    """Effects are shares of the level, and add up: two days lost cost a month twice what one does."""
+    """Effects are shares of the level that add up: two lost days cost a month twice as much."""
 
     def measured(self, history: Rows) -> Array:
         return history.y / self.slopes(history)

@@ -65,7 +65,7 @@ def signed_ridge(gram: Array, cross: Array, penalty: Array, signs: IntArray | No
 
 @dataclass(frozen=True)
 class Folds:
-    """The sums of each stretch of time, (folds, series, ...), to judge a fit on rows it never saw."""
+    """The sums of each stretch of time, (folds, series, ...), to judge a fit on held-out rows."""
 
     sums: Sums
 

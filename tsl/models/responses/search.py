@@ -136,7 +136,7 @@ class Search:
         columns = np.hstack([one.term.columns(steps) for one in chosen])
         moves = self.noise.whitening.with_filter(Filter.none())
         spreads = spreads_of(chosen)
-        signs = by_column(chosen, lambda one: one.cause.sign)
+        signs = by_column(chosen, lambda one: one.cause.sign).astype(int)
         noise = self.noise
         for _ in range(2):
             sums = Sums.of(noise.whitening.regressors(columns), noise.whitening.target())
@@ -150,7 +150,7 @@ class Search:
             measure=self.measure,
             filter=noise.whitening.filter,
             terms=tuple(one.term for one in chosen),
-            taken=by_column(chosen, lambda one: one.cause in taken),
+            taken=by_column(chosen, lambda one: one.cause in taken).astype(bool),
             shared=shared,
             spreads=spreads,
             signs=signs,

@@ -87,7 +87,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Lags(Term):
-    """A covariate acts on the rows so many later, or earlier. Past the horizon it stays as it is."""
+    """A covariate acts on the rows so many later, or earlier. Past the horizon it stands still."""
 
     source: Source
     knots: tuple[int, ...]

@@ -48,7 +48,7 @@ class Candidate:
         penalty = (self.scale * self.prior.size) ** -2
         apart = sums.gains(ridge(sums.gram, sums.cross, penalty)).sum()
         together = sums.gains(ridge(sums.gram.sum(axis=0), sums.cross.sum(axis=0), penalty)).sum()
-        chance = self.width * np.sum(errors**2) / max(np.count_nonzero(errors), 1)
+        chance = self.width * np.sum(errors**2) / max(int(np.count_nonzero(errors)), 1)
         return float(max(apart - len(errors) * chance, together - chance))
 
 
@@ -114,7 +114,7 @@ class Trial:
     def of(
         cls, candidate: Candidate, beside: list[Candidate], target: Array, priors: Sequence[Prior]
     ) -> "Trial":
-        before = np.zeros(1)
+        before: Array = np.zeros(1)
         if beside:
             folds = Folds.of(regressors_of(beside), target)
             before = folds.held_out_gains(sizes_of(beside), spreads_of(beside))

@@ -227,6 +227,7 @@ class Fit:
             stride,
             tracking=tracking,
             rare_demand=rare_demand,
+            lends=self.settings.catch_up and self.chosen.supports.static,
         )
         watched_from = np.maximum(validated.start, rows.lengths - WATCHED_ROWS)
         watched = replace(flow, backbone=tuned.record.forecast.since(watched_from))

@@ -23,19 +23,10 @@ OWN_COLUMNS = ("unique_id", "ds", "forecast", "baseline", "holidays", "correctio
 MOST_LABELS = 6  # of one covariate, whose effects are shown
 
 
-def with_covariates(future: Future, values: Array) -> Future:
-    """`values` is (series, 1 or horizon, columns)."""
-    rows = future.rows
-    covariates = rows.future.copy()
-    ahead = np.broadcast_to(values, (len(rows), rows.horizon, covariates.shape[1]))
-    covariates[~rows.is_row] = np.concatenate(ahead)
-    return replace(future, rows=replace(rows, future=covariates))
-
-
 def as_usual(future: Future, columns: BoolArray, holidays: bool) -> Future:
     """Put these columns at their usual values, in the earlier rows that still act too."""
     usual = future.state.usual[:, None]
-    future = with_covariates(future, np.where(columns, usual, planned_in(future)))
+    future = future.with_covariates(np.where(columns, usual, future.planned))
     future = replace(future, rows=replace(future.rows, heeds_holidays=not holidays))
     stages = future.state.stages
     responses = stages.cleaning.responses
@@ -45,12 +36,6 @@ def as_usual(future: Future, columns: BoolArray, holidays: bool) -> Future:
     before = np.where(columns[:width], usual[..., :width], responses.before)
     cleaning = replace(stages.cleaning, responses=replace(responses, before=before))
     return replace(future, state=replace(future.state, stages=replace(stages, cleaning=cleaning)))
-
-
-def planned_in(future: Future) -> Array:
-    """Return (series, horizon, columns)."""
-    ahead = future.rows.future[~future.rows.is_row]
-    return ahead.reshape(*future.wanted.shape, ahead.shape[1])
 
 
 def points(predictor: Predictor, future: Future) -> Array:
@@ -71,7 +56,7 @@ class Switchboard:
 
     def unusual(self) -> list[int]:
         """Return the covariates that the plan moves from their usual value, or that may linger."""
-        moved = (planned_in(self.future) != self.future.state.usual[:, None]).any(axis=(0, 1))
+        moved = (self.future.planned != self.future.state.usual[:, None]).any(axis=(0, 1))
         moved |= self.predictor.pipeline.cleaning.responses is not None
         return [number for number, columns in enumerate(self.blocks) if moved[columns].any()]
 
@@ -149,7 +134,7 @@ def effects(predictor: Predictor, state: PanelState) -> list[Effect]:
     usual = state.usual
 
     def total(rows: Array) -> float:
-        return float(points(predictor, with_covariates(future, rows[:, None])).sum())
+        return float(points(predictor, future.with_covariates(rows[:, None])).sum())
 
     baseline = total(usual) if schema.future else 0.0
     found = []

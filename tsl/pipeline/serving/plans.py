@@ -1,21 +1,34 @@
 """What is to be forecast: the steps after each series' edge, or the rows of a plan."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log, some
-from datamodules.numerics.arrays import BoolArray, IntArray, any_in_row
+from datamodules.numerics.arrays import Array, BoolArray, IntArray, any_in_row
 from datamodules.numerics.by_series import matching_rows
 from datamodules.numerics.stacked import Ragged, places_of
 from datamodules.series.edges import Edges, Given, completed_by, times_of
 from datamodules.series.placing import placed
 from datamodules.series.rows import Rows
 from datamodules.series.schema import Schema, places_on
+from datamodules.series.usual import blocks_of
 from tsl.pipeline.serving.arrivals import LONGEST_PAUSE, Update
+from tsl.pipeline.serving.kin import Kin
 from tsl.pipeline.serving.state import PanelState
+
+UNTRIED = 0.05  # of a covariate's known range, beyond it
+
+
+@dataclass(frozen=True)
+class Loan:
+    """Some series of a `Future` borrow from others."""
+
+    kin: Kin
+    lenders: PanelState  # those of each borrower in turn
+    of_new_series: bool
 
 
 @dataclass(frozen=True)
@@ -24,6 +37,21 @@ class Future:
     state: PanelState  # of the same series
     wanted: BoolArray  # (series, horizon)
     blanks: IntArray  # each series' wanted steps that lack some future covariate
+    loans: tuple[Loan, ...] = ()
+
+    @property
+    def planned(self) -> Array:
+        """Return the covariates, (series, horizon, columns)."""
+        ahead = self.rows.future[~self.rows.is_row]
+        return ahead.reshape(*self.wanted.shape, ahead.shape[1])
+
+    def with_covariates(self, values: Array) -> "Future":
+        """`values` is (series, 1 or horizon, columns)."""
+        rows = self.rows
+        covariates = rows.future.copy()
+        ahead = np.broadcast_to(values, (len(rows), rows.horizon, covariates.shape[1]))
+        covariates[~rows.is_row] = np.concatenate(ahead)
+        return replace(self, rows=replace(rows, future=covariates))
 
     @property
     def times(self) -> IntArray:
@@ -123,6 +151,27 @@ def blank_plan(schema: Schema, rows: pd.DataFrame) -> pd.DataFrame:
     if len(layout.target) > 1:  # which share their rows
         plan = plan.drop_duplicates(ignore_index=True)
     return plan.assign(**dict.fromkeys(layout.future, np.nan))
+
+
+def untried_in(future: Future, schema: Schema) -> set[str]:
+    """Return the covariates that are planned clearly outside the values that were learnt from."""
+    planned = future.planned[future.wanted]
+    names = set()
+    for encoding, columns in blocks_of(schema.future):
+        if encoding.mean is not None and encoding.low < encoding.high:
+            low, high = encoding.known_range
+            numbers = encoding.number_of(planned[:, columns.start])
+            if (np.abs(numbers - numbers.clip(low, high)) > UNTRIED * (high - low)).any():
+                names.add(f"{encoding.name} ({low:g} to {high:g})")
+    return names
+
+
+def note_untried(names: set[str]) -> None:
+    if names:
+        log.warning(
+            f"The plan goes outside the values that were learnt from: {some(sorted(names), 5)}. "
+            "The effect there is a guess, and the intervals are wider for it."
+        )
 
 
 def note_blanks(blanks: Mapping[str, int]) -> None:

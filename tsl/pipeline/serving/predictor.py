@@ -17,6 +17,7 @@ from tsl.models.interface import Occasion, Request
 from tsl.pipeline.pipeline import Pipeline, Prediction
 from tsl.pipeline.serving import arrivals
 from tsl.pipeline.serving.arrivals import LONGEST_PAUSE, Arrived
+from tsl.pipeline.serving.borrowing import with_borrowed
 from tsl.pipeline.serving.plans import Future
 from tsl.pipeline.serving.receipt import Receipt
 from tsl.pipeline.serving.state import Ends, PanelState
@@ -124,7 +125,12 @@ class Predictor:
     ) -> Prediction:
         """Without `levels`, the bounds are those of the run's first level."""
         levels = levels or self.pipeline.calibration.levels[:1]
-        return self.pipeline.predict(future.rows, future.state.stages, levels, probabilities)
+        made = self.pipeline.predict(future.rows, future.state.stages, levels, probabilities)
+        for loan in future.loans:
+            made = with_borrowed(
+                made, future, loan, self.schema, self.pipeline, levels, probabilities
+            )
+        return made
 
     def forecast(
         self,

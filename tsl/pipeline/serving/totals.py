@@ -210,7 +210,7 @@ def total_of(
     part_keys = [periods.keys(part.times, first) for part in parts]
     keys = np.unique(np.concatenate(part_keys))
     expected = np.zeros(len(keys))
-    paths = np.zeros((len(keys), sampler.shape[1]))
+    paths: Array = np.zeros((len(keys), sampler.shape[1]))
     largest = np.zeros((len(keys), len(probabilities)))  # of any one row
     for part, own_keys in zip(parts, part_keys, strict=True):
         places, starts = np.unique(np.searchsorted(keys, own_keys), return_index=True)

@@ -79,7 +79,9 @@ class Cleaning(Stage[CleaningState]):
         cleaning = replace(cleaning, responses=responses_of(panel.with_series(when_open), settings))
         if not (settings.calendar and settings.catch_up and days_in_a_row(clock)):
             return cleaning
-        return replace(cleaning, calendar=learn_calendar(cleaning.without_effects(when_open), clock))
+        return replace(
+            cleaning, calendar=learn_calendar(cleaning.without_effects(when_open), clock)
+        )
 
     def start(self, flow: Flow) -> tuple[Flow, CleaningState]:
         given = flow.rows
@@ -149,7 +151,9 @@ class Cleaning(Stage[CleaningState]):
         if self.clock is None:
             return None
         gates = own_gates(rows, self.gates, self.clock)
-        explained = (gated_steps(rows, gates, self.clock) > 0) | (effect.closed if effect else False)
+        explained = (gated_steps(rows, gates, self.clock) > 0) | (
+            effect.closed if effect else False
+        )
         y = rows.masked(rows.on_rows(explained)).values
         return first_closures(y, rows.on_rows(rows.time), gates, self.clock, self.period)
 

@@ -17,6 +17,10 @@ class Counted:
     origins: IntArray  # the places of those that are of rare demand, among a forecast's
     counts: Counts
 
+    def without(self, origins: IntArray) -> "Counted":
+        kept = np.flatnonzero(~np.isin(self.origins, origins))
+        return Counted(self.origins[kept], self.counts.take(kept))
+
 
 @dataclass(frozen=True)
 class RareDemand(Stage[Sales]):
