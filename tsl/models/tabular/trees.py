@@ -27,6 +27,9 @@ SIZE_ROUNDS = 40
 SIZE_RATE = 0.1
 SIZE_LEAVES = 16
 SIZE_THRIFT = 0.5  # the power of the effort that its rounds fall with; at 1 the rate is too high
+# Of the mean error. Where errors vanish, as in an off-season, Newton's step under the gamma loss
+# overshoots to sizes like e^-25, and the other errors there would stretch every quantile by that.
+SMALLEST_SIZE = 0.02
 LEAVES = 48
 LEAF_TARGETS = 30  # distinct targets in a leaf
 
@@ -41,10 +44,11 @@ class Trees(Learner):
     log_size: Booster
     shape: Array  # (probabilities,): the quantiles of an error, in its expected size
     rounds: int
+    smallest_size: float = 0.0
 
     def quantiles(self, inputs: Inputs) -> Array:
         table = matrix(inputs)
-        size = np.exp(self.log_size.predict(table))
+        size = np.maximum(np.exp(self.log_size.predict(table)), self.smallest_size)
         return self.median.predict(table)[:, None] + size[:, None] * self.shape
 
     def describe(self) -> str:
@@ -68,8 +72,10 @@ def learn(examples: Examples, seed: int, effort: float) -> Trees:
     size_rate = SIZE_RATE * SIZE_ROUNDS / size_rounds
     for_size = Boosting("gamma", size_rounds, size_rate, SIZE_LEAVES, size_leaf_rows, seed)
     log_size = for_size.fit(table, np.abs(errors).clip(1e-3, 10), examples.weights[::stride])
-    shape = np.quantile(errors / np.exp(log_size.predict(table)), PROBABILITIES)
-    return Trees(median, log_size, shape - np.median(shape), rounds)
+    smallest = SMALLEST_SIZE * float(np.abs(errors).mean()) + 1e-12
+    sizes = np.maximum(np.exp(log_size.predict(table)), smallest)
+    shape = np.quantile(errors / sizes, PROBABILITIES)
+    return Trees(median, log_size, shape - np.median(shape), rounds, smallest)
 
 
 def estimator(settings: Settings, effort: float = 1.0) -> Estimator:
