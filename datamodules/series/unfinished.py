@@ -8,6 +8,7 @@ import numpy as np
 from datamodules.numerics.arrays import BoolArray
 from datamodules.numerics.stacked import Ragged
 from datamodules.series.rows import Rows
+from datamodules.series.zeros import COMMON_ZEROS
 
 COMPARED_ROWS = 200
 FEWEST_ERRORS = 12
@@ -22,7 +23,7 @@ def unfinished(panel: Rows, period: int) -> BoolArray:
     logs = np.log(np.where(y.values > 0, y.values, np.nan))
     moves = logs - spans.lagged(logs, 1)
     forecasts = [moves, moves - spans.lagged(moves, period)] if period > 1 else [moves]
-    is_short = ~spans.any(y.values < 0)
+    is_short = ~spans.any(y.values < 0) & (spans.means(1.0 * (y.values == 0)) < COMMON_ZEROS)
     is_unheard_of = np.zeros(len(panel), bool)
     for errors in forecasts:
         last = errors[spans.stops - 1]

@@ -44,6 +44,9 @@ RULES: dict[str, Switch] = {
     "closing by a covariate": returning("datamodules.series.gates.gates_in", []),
     "special days": returning(f"{CALENDAR}.sharp_table", np.zeros(WEEK_SLOTS)),
     "the year's swing": returning(f"{CALENDAR}.yearly_swing", Shape()),
+    "responses": returning("tsl.pipeline.stages.cleaning.responses_of", None),
+    "off-seasons": returning("datamodules.series.gates.off_seasons", []),
+    "unfinished last rows": returning("tsl.pipeline.stages.cleaning.unfinished", []),
     "the week's profile": returning(f"{CALENDAR}.rows_drift", False),
 }
 CORRECTIONS: dict[str, Switch] = {
@@ -55,6 +58,7 @@ CORRECTIONS: dict[str, Switch] = {
     ),
     "the tracking head": partial(patch.object, Settings, "keeps_learning", False),
     "resized intervals": returning("tsl.uncertainty.sizing.RecentErrors.factors", np.ones((1, 1))),
+    "intervals by the plan": returning("tsl.uncertainty.conformal.Calibration.widening", 1.0),
     "adaptive coverage": partial(
         patch, "tsl.uncertainty.conformal.Calibration.learnt", lambda _, asked, *news: asked
     ),

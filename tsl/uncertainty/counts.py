@@ -7,12 +7,14 @@ A step sells with some chance, and then one unit and a negative binomial number 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaincinv
+from scipy.special import betainc, gammaincinv
 
 from datamodules.numerics.arrays import Array, BoolArray
 from datamodules.numerics.stacked import Stacked
 
-MANY_UNITS = 20  # from this mean on, a rounded gamma distribution is as good and far quicker
+# From this sum of mean and dispersion on, a rounded gamma distribution is as good and far quicker.
+MANY_UNITS = 50
+LONGEST_TABLE = 400  # units
 NEARLY_ONE = 1 - 1e-9
 
 
@@ -52,11 +54,21 @@ class Counts(Stacked):
         units[sells] = 1 + negative_binomial_quantiles(within, further[sells], dispersion[sells])
         return units
 
+    def draws(self, uniforms: Array, most: float) -> Array:
+        """As `quantiles` of one origin at (horizon, draws), up to `most` units, but quicker."""
+        if most > LONGEST_TABLE:
+            return self.quantiles(uniforms)
+        shape = np.maximum(self.further / (self.dispersion - 1), 1e-12)[:, None]
+        within = betainc(shape, np.arange(1, most), 1 / self.dispersion[:, None])
+        chance = self.chance[:, None]
+        at_most = np.c_[1 - chance, 1 - chance + chance * within]
+        return np.array(list(map(np.searchsorted, at_most, uniforms)), float)
+
 
 def negative_binomial_quantiles(probabilities: Array, mean: Array, dispersion: Array) -> Array:
     """Add up the masses, unit by unit. For small means that is many times quicker than SciPy."""
     units = np.zeros(len(mean))
-    many = mean >= MANY_UNITS
+    many = mean + dispersion >= MANY_UNITS
     scaled = gammaincinv(mean[many] / dispersion[many], probabilities[many])
     units[many] = np.rint(scaled * dispersion[many])
     shape = mean / (dispersion - 1)

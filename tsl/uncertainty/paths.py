@@ -62,8 +62,8 @@ class Sampler:
         scores = dependence.steps @ (own + np.tensordot(loadings, self.factors, 1))
         if forecast.counts is not None:
             # Its highest quantile is under any ceiling, and zero where the shop is shut.
-            units = forecast.counts.quantiles(ndtr(scores.astype(float)))
-            return np.minimum(units, forecast.quantiles[:, -1:])
+            highest = forecast.quantiles[:, -1:]
+            return np.minimum(forecast.counts.draws(ndtr(scores), highest.max()), highest)
         places = ((scores - SCORES[0]) / (SCORES[1] - SCORES[0])).clip(0, len(SCORES) - 1.001)
         below = places.astype(np.intp)
         low = np.take_along_axis(forecast.quantiles, below, axis=1)

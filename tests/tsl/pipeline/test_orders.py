@@ -27,6 +27,7 @@ def test_the_quantiles_and_moments_of_counts_are_scipys(chance, further, dispers
     masses[0] = 1 - chance
     wanted = np.array([0.1234, 0.5123, 0.9123, 0.9912])
     assert counts.quantiles(wanted)[0].tolist() == masses.cumsum().searchsorted(wanted).tolist()
+    assert counts.draws(wanted[None], 400).tolist() == counts.quantiles(wanted).tolist()
     assert counts.mean[0] == pytest.approx(masses @ units)
     assert counts.variance[0] == pytest.approx(masses @ (units - masses @ units) ** 2)
 
@@ -92,7 +93,7 @@ def test_the_guard_covers_the_intervals():
 def test_errors_that_mostly_vanish_give_the_trees_no_absurd_quantiles():
     random = np.random.default_rng(0)
     columns = random.random((4_000, 3)).astype(np.float32)
-    in_season = columns[:, 0] > 0.7
+    in_season = columns[:, 0] > 0.9
     residuals = random.normal(size=4_000) * np.where(in_season, 3, 1e-3)
     inputs = Inputs(columns, columns[:, :0])
     learner = trees.learn(Examples(inputs, residuals, np.ones(4_000), 1.0), seed=0, effort=0.15)

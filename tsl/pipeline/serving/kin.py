@@ -1,6 +1,6 @@
 """Find the older series that a young or a new one is like, and how its level compares to theirs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from datamodules.series.edges import Edges, times_of
 from datamodules.series.placing import RECENT_ROWS
 from datamodules.series.schema import Schema
 from datamodules.series.usual import blocks_of
+from datamodules.series.zeros import COMMON_ZEROS
 from tsl.pipeline.serving.state import PanelState
 
 KIN = 8  # series that one borrows from
@@ -113,10 +114,11 @@ def kin_of_young(
         panel = Relatives(logs_at(edges.take(ending), times), edges.last.past[ending], schema)
         old = np.flatnonzero(ages[ending] >= 2 * cycle)
         for place in np.flatnonzero(is_young & (edges.last.time[borrowers] == end)):
-            youth = min(2 - ages[borrowers[place]] / cycle, 1)
-            if kin := panel.kin_of(int(ending.searchsorted(borrowers[place])), old):
-                own = np.array([place]), youth * kin.share, ending[kin.lenders]
-                found.append(Kin(*own, kin.weights, kin.ratios))
+            age = int(ages[borrowers[place]])
+            if kin := panel.kin_of(int(ending.searchsorted(borrowers[place])), age, old):
+                share = min(2 - age / cycle, 1) * kin.share
+                lenders = ending[kin.lenders]
+                found.append(Kin(np.array([place]), share, lenders, kin.weights, kin.ratios))
     return Kin.concat(found) if found else None
 
 
@@ -127,11 +129,14 @@ class Relatives:
         self.logs = logs
         self.attributes = attributes_in(past, schema)
 
-    def kin_of(self, series: int, old: IntArray) -> Kin | None:
+    def kin_of(self, series: int, age: int, old: IntArray) -> Kin | None:
         """Return None unless some old series move with each other, and this one with them."""
-        rows = np.flatnonzero(~np.isnan(self.logs[series]))[-COMPARED_ROWS:]
+        latest = np.arange(self.logs.shape[1])[-min(age, COMPARED_ROWS) :]
+        rows = latest[~np.isnan(self.logs[series, latest])]
+        if len(rows) < (1 - COMMON_ZEROS) * len(latest):
+            return None
         old = old[~np.isnan(self.logs[old[:, None], rows]).any(axis=1)]
-        if len(old) < 2 or not len(rows) or rows[-1] < self.logs.shape[1] - 1:
+        if len(old) < 2:
             return None
         own = self.logs[series, rows]
         lenders, scores = nearest(self.attributes[series], self.attributes, old)
@@ -144,4 +149,4 @@ class Relatives:
         goes_its_own_way = np.var(own - kin.weights[0] @ theirs[:, rows]) > np.var(own)
         if not share or (goes_its_own_way and len(rows) >= MOST_TELLING_ROWS):
             return None
-        return Kin(kin.borrower, share * kin.share, kin.lenders, kin.weights, kin.ratios)
+        return replace(kin, share=np.array([share]))
