@@ -14,6 +14,7 @@ from datamodules.series.series import Column
 ROUNDING = 1e-6
 REACH = 2  # ranges beyond the known one
 USUALLY_FILLED = 0.8
+UNCHANGED = 0.25  # of its rows, at least, for a covariate that is set now and then
 MOST_CATEGORIES = 50
 FEW_CODES = 12  # whole numbers with this few values may be codes, as weekdays are
 
@@ -127,6 +128,11 @@ class Encoding:
 
 def varies(values: pd.Series) -> bool:
     return bool(values.max() - values.min() > ROUNDING * values.abs().max())
+
+
+def holds_still(values: np.ndarray) -> bool:
+    """Say whether a covariate is set now and then, as a price is, rather than measured."""
+    return bool(np.mean(np.diff(values) == 0) > UNCHANGED)
 
 
 def encoded(encodings: tuple[Encoding, ...], frame: pd.DataFrame) -> np.ndarray:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from datamodules.numerics.arrays import Array, IntArray
+from datamodules.series.covariates import holds_still
 from datamodules.series.rows import Origins, Rows
 from tsl.uncertainty.forecast import HeldOut
 
@@ -20,6 +21,9 @@ FEWEST_ROWS = 20  # of a kind
 PRIOR_ROWS = 20  # that a factor of 1 counts as
 LARGEST_FACTOR = 3.0
 FURTHEST = 1.0  # ranges beyond the known one, from which an interval grows no further
+# A number that drifts, as the weather does, leaves any range in time, and the level follows it.
+# So it widens an interval by this share of what a step out of the range would.
+DRIFTING = 0.1
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Circumstances:
     lows: Array  # (future columns,): at the fit
     highs: Array
     numbers: tuple[int, ...]  # the columns that can leave that range
+    doubts: Array  # (numbers,): how much an interval grows for each range beyond it
     switches: tuple[int, ...]
     factors: Array  # (2, kinds)
 
@@ -43,7 +48,8 @@ class Circumstances:
         numbers = tuple(place for place in varying if columns[place].kind == "number")
         by_name = {columns[place].name: place for place in varying[::-1] if off[place] >= OFTEN_OFF}
         switches = tuple(sorted(by_name.values())[:MOST_SWITCHES])
-        return cls(lows, highs, numbers, switches, np.ones((2, 2 ** len(switches))))
+        doubts = np.array([DRIFTING if drifts(future[:, place]) else 1.0 for place in numbers])
+        return cls(lows, highs, numbers, doubts, switches, np.ones((2, 2 ** len(switches))))
 
     def kinds(self, panel: Rows) -> IntArray:
         """Return (steps,)."""
@@ -58,12 +64,16 @@ class Circumstances:
 
     def widening(self, panel: Rows, origins: Origins) -> Array:
         """Return (2, origins, horizon, 1)."""
-        untried = 1 + np.minimum(self.beyond(panel).max(axis=1, initial=0), FURTHEST)
+        untried = 1 + (self.doubts * np.minimum(self.beyond(panel), FURTHEST)).max(
+            axis=1, initial=0
+        )
         by_step = self.factors[:, self.kinds(panel)] * untried
         return np.array([panel.ahead(side, origins) for side in by_step])[..., None]
 
     def learnt(self, held: HeldOut, widths: Array) -> "Circumstances":
         """`widths` is (2, origins, horizon, LEVELS)."""
+        if not self.switches:
+            return self
         panel = held.panel
         origins = held.forecast.origins
         usable = ~np.isnan(held.errors) & (widths > 0).all(axis=(0, -1))
@@ -76,9 +86,16 @@ class Circumstances:
             # Series share their offers and their shocks, so the times count as much as the rows.
             independent = np.sqrt(len(rows) * len(np.unique(panel.time[rows])))
             if len(rows) >= FEWEST_ROWS:
-                reach = reach_of(scores[:, kinds == kind], independent)
+                # The calibration has already decided how far all intervals may narrow.
+                overall = np.minimum(reach_of(scores, np.inf), 1)
+                reach = reach_of(scores[:, kinds == kind], independent) / overall
                 factors[:, kind] = reach ** (independent / (independent + PRIOR_ROWS))
         return replace(self, factors=factors)
+
+
+def drifts(values: Array) -> bool:
+    """Say whether a covariate moves on nearly every row, and stays nearer than chance would."""
+    return not holds_still(values) and bool(np.mean(np.diff(values) ** 2) < values.var())
 
 
 def reach_of(scores: Array, independent: float) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from datamodules.errors import InputError, some
 from datamodules.series.clock import DAY, MONTH, YEAR, Clock
-from datamodules.series.covariates import Encoding
+from datamodules.series.covariates import Encoding, holds_still
 from datamodules.series.holidays import Holidays
 from datamodules.series.rows import Rows
 from datamodules.series.schema import Schema
@@ -31,7 +31,6 @@ ROWS_PER_LAG = 6  # that a series needs for each row that a covariate's response
 KNOTS_PER_ROW = 4  # of a holiday's response, where a row is several days long
 WIDEST_SPACING = 7  # days
 FURTHEST_DAY = 40
-MOSTLY_UNCHANGED = 0.25  # of a planned covariate's rows, at least, are as the one before
 WORKDAYS = (0, 1, 2, 3, 4)
 WEEKEND = (5, 6)
 
@@ -44,6 +43,7 @@ class Cause:
     sign: int = 0  # of all its effects, if the user has said so
     positive: bool = False  # a number that is, like a price, always above zero
     everywhere: bool = True  # its plain term is in the regression even without evidence
+    planned: bool = True  # or it is measured, as the weather is
     hides: tuple[int, ...] = ()  # future columns, from the models, if it is taken out
 
 
@@ -93,14 +93,16 @@ def covariate_cause(
     longest = int(rows.lengths.max()) // ROWS_PER_LAG
     lags = [knots for knots in STRETCHES if knots[-2] <= longest]
     # People act ahead of a plan, which holds for a while, and not ahead of the weather.
-    is_planned = np.mean(np.diff(rows.future[:, column]) == 0) > MOSTLY_UNCHANGED
+    is_planned = holds_still(rows.future[:, column])
     leads = [mirrored(knots) for knots in lags if is_planned and knots[-1] <= FORESEEN]
     further: list[Term] = [Lags(source, knots) for knots in lags + leads]
     if is_flag and has_hours(clock):
         further.append(ByHour(column, float(values[0]), WORKDAYS + WEEKEND))
     if encoding.mean is not None and encoding.categories and not sign:  # codes, as of weekdays
-        return Cause(encoding.name, own_row, tuple(further))
-    return Cause(encoding.name, Lags(source, (-1, 0, 1)), tuple(further), sign, positive)
+        return Cause(encoding.name, own_row, tuple(further), planned=is_planned)
+    return Cause(
+        encoding.name, Lags(source, (-1, 0, 1)), tuple(further), sign, positive, planned=is_planned
+    )
 
 
 def has_hours(clock: Clock) -> bool:

@@ -36,6 +36,8 @@ MOST_TRIALS = 40
 # does about once in a thousand trials, and such a share of them.
 SURE = 12.0
 MATERIAL = 0.05
+# The lags of a measured covariate can stand in for the level, which the models follow better.
+MATERIAL_IF_MEASURED = 0.15
 LATER = 0.15  # of that is enough for its later terms
 STRONG = 1.0  # the squares that a price must save, over those that are left, to be taken out
 ANOTHER_WINS = 0.97  # of the errors that the usual measure leaves
@@ -82,7 +84,8 @@ class Search:
 
     def share_asked(self, candidate: Candidate, fit: Regression) -> float:
         """Return the share of the squares that it has to save."""
-        first = max(MATERIAL, SURE / self.noise.independent_rows)
+        material = MATERIAL if candidate.cause.planned else MATERIAL_IF_MEASURED
+        first = max(material, SURE / self.noise.independent_rows)
         return LATER * first if candidate.cause in fit.with_further_terms else first
 
     def extended(self, fit: Regression, open_terms: list[Candidate]) -> Regression:
