@@ -8,6 +8,7 @@ and above the forecast. That is Mondrian conformal prediction (Vovk 2012), shrun
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.covariates import holds_still
@@ -17,6 +18,8 @@ from tsl.uncertainty.forecast import HeldOut
 MOST_SWITCHES = 4
 OFTEN_OFF = 0.25  # a covariate is a switch if it has its lowest value on this share of the rows
 LEVELS = (80.0, 90.0)  # whose ends the factors are fitted to
+# The kinds get factors only if they seem to differ. Little evidence will do, as factors are shrunk.
+SIGNIFICANCE = 0.2
 FEWEST_ROWS = 20  # of a kind
 PRIOR_ROWS = 20  # that a factor of 1 counts as
 LARGEST_FACTOR = 3.0
@@ -80,6 +83,8 @@ class Circumstances:
         kinds = panel.ahead(self.kinds(panel), origins)[usable]
         steps = panel.ahead(np.arange(len(panel.time)), origins)[usable]
         scores = np.array([-1, 1])[:, None, None] * held.errors[usable, None] / widths[:, usable]
+        if chance_of_no_difference(scores[..., -1].max(axis=0), steps, kinds) > SIGNIFICANCE:
+            return self
         factors = self.factors.copy()
         for kind in np.unique(kinds):
             rows = np.unique(steps[kinds == kind])
@@ -91,6 +96,20 @@ class Circumstances:
                 reach = reach_of(scores[:, kinds == kind], independent) / overall
                 factors[:, kind] = reach ** (independent / (independent + PRIOR_ROWS))
         return replace(self, factors=factors)
+
+
+def chance_of_no_difference(scores: Array, steps: IntArray, kinds: IntArray) -> float:
+    """Test whether the kinds' scores are of one size, by the variance of their roots' means.
+
+    The forecasts of one step from several origins count once.
+    """
+    _, firsts, step_of = np.unique(steps, return_index=True, return_inverse=True)
+    roots = np.bincount(step_of, np.sqrt(scores)) / np.bincount(step_of)
+    found, kind_of = np.unique(kinds[firsts], return_inverse=True)
+    if len(found) < 2 or not roots.var():
+        return 1.0
+    means = np.bincount(kind_of, roots) / np.bincount(kind_of)
+    return float(chdtrc(len(found) - 1, len(roots) * means[kind_of].var() / roots.var()))
 
 
 def drifts(values: Array) -> bool:

@@ -17,6 +17,9 @@ LATELY = 0.1  # with a smaller share of zeros of late, demand is rare no longer
 WORTH = (1.0, 100.0)  # the fewest and the most observations that the panel's mean counts as
 FEWEST_SERIES = 8  # to tell how alike they are
 LUMPINESS_SALES = 30.0  # that the panel's lumpiness counts as, since a variance is slow to show
+# Lots have a longer tail than the negative binomial's. On log-normal ones, this much more lumpiness
+# takes a third off the excess loss at 99%, and costs nothing at 90%.
+LONG_TAIL = 1.3
 # Of the model's point, the long mean and the short one, and the held-out sales that they are worth.
 PRIOR_WEIGHTS = np.array([0.5, 0.5, 0.0])
 PRIOR_SALES = 50
@@ -133,7 +136,7 @@ class Counting:
         return cls(
             chance=Usual.of(chances, chances * (1 - chances), present.row_count),
             size=Usual.of(selling.sizes, variances, selling.count),
-            lumpiness=float(np.average(lumpiness, weights=freedom)),
+            lumpiness=LONG_TAIL * float(np.average(lumpiness, weights=freedom)),
             weights=PRIOR_WEIGHTS,
         )
 
