@@ -41,6 +41,7 @@ class Size:
     @classmethod
     def of(cls, panel: Panel, split: Split) -> "Size":
         zeros = panel.series.spans.means(1.0 * (panel.series.y == 0))
+        growing = compounds(panel.series.values, min(panel.seasons, default=1))
         return cls(
             series=len(panel.series),
             rows=int(split.validation_starts(panel.series).sum()),
@@ -48,7 +49,7 @@ class Size:
             has_future=bool(panel.series.future_columns),
             known_numbers=len(numeric(panel.series.future_columns)),
             rare_demand=bool(np.mean(zeros >= RARE_DEMAND) > COMMON_ZEROS),
-            compounds=bool(compounds(panel.series.values, panel.period).mean() >= NEARLY_ALL),
+            compounds=bool(growing.mean() >= NEARLY_ALL),
         )
 
     @property

@@ -26,11 +26,13 @@ from tsl.models.responses.terms import (
 # A response is a broken line, whose knots grow sparser with the distance. It is taken on stretch by
 # stretch; the first and the last knot of each are its zeros.
 STRETCHES = ((0, 1, 2, 3, 5), (3, 5, 8, 12), (8, 12, 17, 24, 32))
+DELAYS = (3, 4, 5, 6, 7, 8, 9)  # row by row, for a covariate that acts sharply some days later
 AROUND = (-2, -1, 0, 1, 2)
 ROWS_PER_LAG = 6  # that a series needs for each row that a covariate's response reaches
 KNOTS_PER_ROW = 4  # of a holiday's response, where a row is several days long
 WIDEST_SPACING = 7  # days
 FURTHEST_DAY = 40
+LOWEST_SHARE = 0.1  # of its highest value, that a price falls to
 WORKDAYS = (0, 1, 2, 3, 4)
 WEEKEND = (5, 6)
 
@@ -87,7 +89,7 @@ def covariate_cause(
     column = columns.start + place
     values = np.unique(rows.future[:, column])
     is_flag = len(values) <= 2
-    positive = encoding.mean is not None and encoding.known_range[0] > 0 and not is_flag
+    positive = not is_flag and is_like_a_price(encoding, column, rows)
     is_power = positive and in_logs
     source = Source(column, encoding.deviation / (encoding.mean or 1) if is_power else 0.0)
     longest = int(rows.lengths.max()) // ROWS_PER_LAG
@@ -96,13 +98,23 @@ def covariate_cause(
     is_planned = holds_still(rows.future[:, column])
     leads = [mirrored(knots) for knots in lags if is_planned and knots[-1] <= FORESEEN]
     further: list[Term] = [Lags(source, knots) for knots in lags + leads]
+    further += [Lags(source, DELAYS)] * (DELAYS[-1] <= longest)
     if is_flag and has_hours(clock):
         further.append(ByHour(column, float(values[0]), WORKDAYS + WEEKEND))
-    if encoding.mean is not None and encoding.categories and not sign:  # codes, as of weekdays
+    is_coded = encoding.mean is not None and bool(encoding.categories)  # as weekdays are
+    if is_coded and not sign and not (positive and is_planned):
         return Cause(encoding.name, own_row, tuple(further), planned=is_planned)
     return Cause(
         encoding.name, Lags(source, (-1, 0, 1)), tuple(further), sign, positive, planned=is_planned
     )
+
+
+def is_like_a_price(encoding: Encoding, column: int, rows: Rows) -> bool:
+    """Say whether it is above zero throughout, and in the usual series never comes near."""
+    if encoding.mean is None or encoding.known_range[0] <= 0:
+        return False
+    numbers = encoding.number_of(rows.future[:, column])
+    return bool(np.median(rows.steps.minima(numbers) / rows.steps.maxima(numbers)) > LOWEST_SHARE)
 
 
 def has_hours(clock: Clock) -> bool:

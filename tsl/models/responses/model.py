@@ -32,14 +32,15 @@ class Timing:
         return Whitening.of(measured, self.clock, self.period, filter)
 
     def steps(self, rows: Rows, before: Array | None = None) -> Steps:
-        before = as_at_first(rows) if before is None else before
+        before = before_the_first(rows) if before is None else before
         return Steps(rows, before, self.clock, self.holidays)
 
 
-def as_at_first(history: Rows) -> Array:
-    """Return covariates for the rows before the first, which are taken to be like it."""
-    first = history.without_holidays().future[history.steps.starts]
-    return np.repeat(first[:, None], REMEMBERED, axis=1)
+def before_the_first(history: Rows) -> Array:
+    """Return covariates for the rows before a history: the means of as many of its first."""
+    first = history.between(0, np.minimum(history.lengths, REMEMBERED)).without_holidays()
+    means = first.spans.sums(first.on_rows(first.future)) / first.lengths[:, None]
+    return np.repeat(means[:, None].astype(np.float32), REMEMBERED, axis=1)
 
 
 def blocks_of(rows: Rows) -> list[IntArray]:
@@ -91,7 +92,7 @@ class Responses:
             columns = self.columns(self.timing.steps(rows))
             own[series] = self.fitted(rows, columns) * self.taken
             usual[series] = rows.spans.means(rows.on_rows(totals(rows, columns, own[series])))
-        return ResponseState(own, usual, as_at_first(history))
+        return ResponseState(own, usual, before_the_first(history))
 
     def fitted(self, history: Rows, columns: Array) -> Array:
         whitening = self.timing.whitening(history, self.measure, self.filter)

@@ -77,7 +77,8 @@ class Search:
         def candidate(cause: Cause, term: Term) -> Candidate:
             columns = term.columns(steps)
             regressors = noise.whitening.regressors(columns) / noise.deviations[..., None]
-            largest = float(np.ptp(columns, axis=0).max()) or 1.0
+            spans = self.sample.steps
+            largest = float(np.max(spans.maxima(columns) - spans.minima(columns))) or 1.0
             return Candidate(cause, term, regressors, noise.usual / largest, self.priors[0])
 
         return [candidate(c, term) for c in self.causes for term in (c.plain, *c.further) if term]

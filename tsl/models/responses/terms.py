@@ -15,7 +15,7 @@ from datamodules.series.rows import Rows
 REMEMBERED = 32  # rows of the covariates; no lag reaches further
 FORESEEN = 8  # and no lead
 HOUR = DAY // 24
-SMALLEST_SHARE = 0.01  # of its mean, at which a number is held before its logarithm is taken
+SMALLEST_SHARE = 1e-4  # of its mean, at which a number is held before its logarithm is taken
 
 
 def hats(knots: tuple[int, ...]) -> Array:
