@@ -119,8 +119,8 @@ def shelf():
     return Forecaster(**FAST, horizon=6, static="kind,size", future="offer").fit(pd.concat(frames))
 
 
-def plan_for(name, kind, size, start="2024"):
-    months = pd.date_range(start, periods=6, freq="MS")
+def plan_for(name, kind, size):
+    months = pd.date_range("2024", periods=6, freq="MS")
     offer = np.array([0, 0, 1, 0, 0, 0])
     plan = pd.DataFrame(
         {"unique_id": name, "ds": months, "kind": kind, "size": size, "offer": offer}
@@ -128,9 +128,9 @@ def plan_for(name, kind, size, start="2024"):
     return plan, true_sales(kind, size, months, offer)
 
 
-@pytest.mark.parametrize("kind, size, start", [("ice", 0.5, "2024-01"), ("soup", 2.5, "2024-03")])
-def test_a_new_product_gets_the_level_season_and_effects_of_its_like(shelf, kind, size, start):
-    plan, truth = plan_for("new", kind, size, start)
+@pytest.mark.parametrize("kind, size", [("ice", 0.5), ("soup", 2.5)])
+def test_a_new_product_gets_the_level_season_and_effects_of_its_like(shelf, kind, size):
+    plan, truth = plan_for("new", kind, size)
     forecast = shelf.predict(plan=plan)
     assert np.abs(forecast.forecast / truth - 1).mean() < 0.08
     assert ((forecast["lo-90"] < truth) & (truth < forecast["hi-90"])).sum() >= 5

@@ -1,6 +1,6 @@
 """The causes that a panel has, each with the terms that are worth trying for it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +26,8 @@ from tsl.models.responses.terms import (
 # A response is a broken line, whose knots grow sparser with the distance. It is taken on stretch by
 # stretch; the first and the last knot of each are its zeros.
 STRETCHES = ((0, 1, 2, 3, 5), (3, 5, 8, 12), (8, 12, 17, 24, 32))
-DELAYS = (3, 4, 5, 6, 7, 8, 9)  # row by row, for a covariate that acts sharply some days later
+DELAYS = (3, 4, 5, 6, 7, 8, 12)  # row by row, for a covariate that acts sharply some days later
+NEAR_A_HOLIDAY = ((1, 2, 3, 5), (1, 2, 3, 5, 8, 12))
 AROUND = (-2, -1, 0, 1, 2)
 ROWS_PER_LAG = 6  # that a series needs for each row that a covariate's response reaches
 KNOTS_PER_ROW = 4  # of a holiday's response, where a row is several days long
@@ -47,6 +48,12 @@ class Cause:
     everywhere: bool = True  # its plain term is in the regression even without evidence
     planned: bool = True  # or it is measured, as the weather is
     hides: tuple[int, ...] = ()  # future columns, from the models, if it is taken out
+    # Only tried after a further term, or one holiday would get the run-up of the next.
+    later: tuple[Term, ...] = ()
+
+    @property
+    def terms(self) -> list[Term]:
+        return [term for term in (self.plain, *self.further, *self.later) if term]
 
 
 def mirrored(knots: tuple[int, ...]) -> tuple[int, ...]:
@@ -98,7 +105,7 @@ def covariate_cause(
     is_planned = holds_still(rows.future[:, column])
     leads = [mirrored(knots) for knots in lags if is_planned and knots[-1] <= FORESEEN]
     further: list[Term] = [Lags(source, knots) for knots in lags + leads]
-    further += [Lags(source, DELAYS)] * (DELAYS[-1] <= longest)
+    further += [Lags(source, DELAYS)] * (DELAYS[-2] <= longest)
     if is_flag and has_hours(clock):
         further.append(ByHour(column, float(values[0]), WORKDAYS + WEEKEND))
     is_coded = encoding.mean is not None and bool(encoding.categories)  # as weekdays are
@@ -134,14 +141,19 @@ def holiday_causes(holidays: Holidays, first_column: int, clock: Clock) -> Itera
     else:
         yield Cause("holidays", any_holiday, tuple(by_hour))
     spacing = min(-(-clock.step // (KNOTS_PER_ROW * DAY)), WIDEST_SPACING)
-    after = [STRETCHES[0][1:], *STRETCHES[1:]]
-    stretches = [*after, *map(mirrored, after)] + [AROUND] * (spacing > 1)
-    spaced = [tuple(spacing * knot for knot in knots) for knots in stretches]
-    near = [knots for knots in spaced if max(map(abs, knots)) <= FURTHEST_DAY]
+    near = on_both_sides(NEAR_A_HOLIDAY + (AROUND,) * (spacing > 1), spacing)
+    far = on_both_sides(STRETCHES[1:], spacing)
     for place, name in enumerate(holidays.names):
         plain = None if hides else AroundHoliday(place, AROUND)
         further = tuple(AroundHoliday(place, knots) for knots in near)
-        yield Cause(name, plain, further, everywhere=False, hides=hides)
+        later = tuple(AroundHoliday(place, knots) for knots in far)
+        yield Cause(name, plain, further, everywhere=False, hides=hides, later=later)
+
+
+def on_both_sides(stretches: Sequence[tuple[int, ...]], spacing: int) -> list[tuple[int, ...]]:
+    spaced = [tuple(spacing * knot for knot in knots) for knots in stretches]
+    within_reach = [knots for knots in spaced if knots[-1] <= FURTHEST_DAY]
+    return list(dict.fromkeys([*within_reach, *map(mirrored, within_reach)]))
 
 
 def calendar_causes(clock: Clock) -> Iterator[Cause]:

@@ -34,7 +34,7 @@ FEWEST_ROWS = 24  # in all, for any term that was not asked for
 MOST_TRIALS = 40
 # A cause's first further term must save so many variances of the held-out squares, which chance
 # does about once in a thousand trials, and such a share of them.
-SURE = 12.0
+SURE = 16.0
 MATERIAL = 0.05
 # The lags of a measured covariate can stand in for the level, which the models follow better.
 MATERIAL_IF_MEASURED = 0.15
@@ -81,7 +81,7 @@ class Search:
             largest = float(np.max(spans.maxima(columns) - spans.minima(columns))) or 1.0
             return Candidate(cause, term, regressors, noise.usual / largest, self.priors[0])
 
-        return [candidate(c, term) for c in self.causes for term in (c.plain, *c.further) if term]
+        return [candidate(c, term) for c in self.causes for term in c.terms]
 
     def share_asked(self, candidate: Candidate, fit: Regression) -> float:
         """Return the share of the squares that it has to save."""
@@ -89,13 +89,17 @@ class Search:
         first = max(material, SURE / self.noise.independent_rows)
         return LATER * first if candidate.cause in fit.with_further_terms else first
 
+    def is_hopeful(self, candidate: Candidate, promise: float, fit: Regression) -> bool:
+        """A term like a chosen one promises less than it saves, as a cause's later terms do."""
+        needed = self.share_asked(candidate, fit) * np.sum(fit.errors**2)
+        return candidate.cause in fit.with_further_terms or promise > needed / 2
+
     def extended(self, fit: Regression, open_terms: list[Candidate]) -> Regression:
         """Add terms for as long as one pays."""
-        promises = {one: one.promise(fit.errors) for one in open_terms}
+        at_once = [one for one in open_terms if one.term not in one.cause.later]
+        promises = {one: one.promise(fit.errors) for one in at_once}
         for _ in range(MOST_TRIALS):
-            left = np.sum(fit.errors**2)
-            # A term that is like a chosen one promises less than it saves.
-            hopeful = [c for c in promises if promises[c] > self.share_asked(c, fit) * left / 2]
+            hopeful = [one for one in promises if self.is_hopeful(one, promises[one], fit)]
             if not hopeful:
                 break
             best = max(hopeful, key=promises.__getitem__)
@@ -103,7 +107,8 @@ class Search:
             del promises[best]
             if trial.saves(self.share_asked(best, fit)):
                 fit = Regression.of([*fit.chosen, trial.candidate], self.target)
-                again = [c for c in open_terms if c.cause is best.cause and not fit.has(c.term)]
+                own = [c for c in open_terms if c.cause is best.cause and not fit.has(c.term)]
+                again = own if best.is_further else []
                 promises = {one: one.promise(fit.errors) for one in [*promises, *again]}
         return fit
 

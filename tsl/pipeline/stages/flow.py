@@ -1,6 +1,6 @@
 """What passes from stage to stage, and what a stage is.
 
-    clean → model → guard → head → tracking head → guard → intervals
+    clean → model → guard → head → tracking head → guard → intervals, or counts
 
 The drift detectors run beside. Between the stages, forecasts are in the units that the model sees.
 """
