@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.stats import nbinom
 
 from experiments.benchmarks.orders import lead_time
-from tests.simulate import frame_of
+from tests.simulate import QUICK, frame_of
 from tsl import Forecaster, InputError
 from tsl.models.tabular import trees
 from tsl.models.tabular.model import Examples, Inputs
@@ -148,6 +148,16 @@ def test_a_new_product_counts_in_totals_and_paths_and_a_bare_id_is_refused(shelf
     assert shelf.sample(3, plan=new).unique_id.eq("new").sum() == 18
     with pytest.raises(InputError, match=r"static columns in the plan \(kind, size\)"):
         shelf.predict(plan=new.drop(columns=["kind", "size"]))
+
+
+@pytest.mark.parametrize("model", ["holt-winters", "itransformer"])
+def test_a_model_that_knows_its_series_by_name_forecasts_a_new_one(model):
+    months = pd.date_range("2021", periods=36, freq="MS")
+    columns = ({"unique_id": k, "kind": k, "y": true_sales(k, 0, months)} for k in ("ice", "soup"))
+    history = pd.concat(pd.DataFrame({"ds": months, **own}) for own in columns)
+    forecaster = Forecaster(model, **QUICK, horizon=6, static="kind").fit(history)
+    new = forecaster.predict(plan=plan_for("new", "soup", 0)[0]).forecast
+    assert np.allclose(new, forecaster.predict().forecast[6:], rtol=0.1)
 
 
 def test_a_series_that_came_with_an_update_borrows_from_its_own_kind(shelf, tmp_path):

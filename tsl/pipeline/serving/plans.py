@@ -16,7 +16,7 @@ from datamodules.series.rows import Rows
 from datamodules.series.schema import Schema, places_on
 from datamodules.series.usual import blocks_of
 from tsl.pipeline.serving.arrivals import LONGEST_PAUSE, Update
-from tsl.pipeline.serving.kin import Kin
+from tsl.pipeline.serving.kin import KIN, Kin
 from tsl.pipeline.serving.state import PanelState
 
 UNTRIED = 0.05  # of a covariate's known range, beyond it
@@ -38,6 +38,17 @@ class Future:
     wanted: BoolArray  # (series, horizon)
     blanks: IntArray  # each series' wanted steps that lack some future covariate
     loans: tuple[Loan, ...] = ()
+
+    @property
+    def rows_as_known(self) -> Rows:
+        """A model may look a series up, so a new one goes by the id of its nearest kin."""
+        rows = self.rows
+        for loan in self.loans:
+            if loan.of_new_series:
+                ids = rows.ids.copy()
+                ids[loan.kin.borrower] = loan.lenders.edges.ids[::KIN]
+                rows = replace(rows, ids=ids)
+        return rows
 
     @property
     def planned(self) -> Array:
