@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -171,13 +172,12 @@ class Pipeline:
         quantiles = self.limits.quantiles(quantiles, extents)
         counted = self.rare_demand.counted(flow, point) if self.rare_demand else None
         if counted:
-            rare = counted.origins
+            rare, counts = counted.origins, counted.counts
+            limited = partial(self.limits.clipped, lowest=np.zeros(1))
             point = point.copy()
-            point[rare] = self.limits.clipped(counted.counts.mean, lowest[rare])
-            own_ends = holding(counted.counts.quantiles(ends), point[rare, :, None])
-            bounds[:, rare] = self.limits.clipped(own_ends, lowest[rare, None])
-            own_quantiles = counted.counts.quantiles(np.array(probabilities))
-            quantiles[rare] = self.limits.clipped(own_quantiles, lowest[rare, None])
+            point[rare] = limited(counts.mean)
+            bounds[:, rare] = limited(holding(counts.quantiles(ends), point[rare, :, None]))
+            quantiles[rare] = limited(counts.quantiles(np.array(probabilities)))
         return Prediction(
             backbone=backbone.with_points(own_point),
             point=closed.points(point),

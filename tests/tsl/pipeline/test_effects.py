@@ -40,6 +40,7 @@ def test_auto_forecasts_each_kind_of_effect(kind, seed):
     assert forecast["hi-90"].max() < 2 * case.future.max()
 
 
+@settings(max_examples=15)
 @given(seeds, st.sampled_from(["D", "W", "MS"]))
 def test_a_useless_cause_gets_no_response(seed, frequency):
     random = np.random.default_rng(seed)

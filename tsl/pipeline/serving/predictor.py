@@ -125,7 +125,9 @@ class Predictor:
     ) -> Prediction:
         """Without `levels`, the bounds are those of the run's first level."""
         levels = levels or self.pipeline.calibration.levels[:1]
-        made = self.pipeline.predict(future.rows_as_known, future.state.stages, levels, probabilities)
+        made = self.pipeline.predict(
+            future.rows_as_known, future.state.stages, levels, probabilities
+        )
         for loan in future.loans:
             made = with_borrowed(
                 made, future, loan, self.schema, self.pipeline, levels, probabilities
