@@ -67,9 +67,8 @@ class Circumstances:
 
     def widening(self, panel: Rows, origins: Origins) -> Array:
         """Return (2, origins, horizon, 1)."""
-        untried = 1 + (self.doubts * np.minimum(self.beyond(panel), FURTHEST)).max(
-            axis=1, initial=0
-        )
+        by_column = self.doubts * np.minimum(self.beyond(panel), FURTHEST)
+        untried = 1 + by_column.max(axis=1, initial=0)
         by_step = self.factors[:, self.kinds(panel)] * untried
         return np.array([panel.ahead(side, origins) for side in by_step])[..., None]
 

@@ -91,7 +91,7 @@ class Search:
 
     def is_hopeful(self, candidate: Candidate, promise: float, fit: Regression) -> bool:
         """A term like a chosen one promises less than it saves, as a cause's later terms do."""
-        needed = self.share_asked(candidate, fit) * np.sum(fit.errors**2)
+        needed = self.share_asked(candidate, fit) * float(np.sum(fit.errors**2))
         return candidate.cause in fit.with_further_terms or promise > needed / 2
 
     def extended(self, fit: Regression, open_terms: list[Candidate]) -> Regression:

@@ -1,7 +1,7 @@
 """Forecast young and new series from their kin, each of which is run under the borrower's plan."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from tsl.pipeline.serving.arrivals import Update
 from tsl.pipeline.serving.kin import KIN, Kin, attributes_in, kin_of_new, kin_of_young
 from tsl.pipeline.serving.plans import Future, Loan, next_steps, planned_steps
 from tsl.pipeline.serving.state import PanelState
-from tsl.uncertainty.limits import holding
+from tsl.uncertainty.limits import Extents, Limits, holding
 from tsl.uncertainty.paths import GRID, MASSES
 
 
@@ -57,9 +57,8 @@ def lenders_future(future: Future, loan: Loan, schema: Schema) -> Future:
     planned = future.planned[borrowers]
     if not loan.of_new_series:
         is_number = [column.kind == "number" for column in schema.future_columns]
-        planned = (
-            planned + (is_number * (loan.lenders.usual - future.state.usual[borrowers]))[:, None]
-        )
+        gaps = loan.lenders.usual - future.state.usual[borrowers]
+        planned = planned + (is_number * gaps)[:, None]
     theirs = theirs.with_covariates(planned)
     return replace(theirs, rows=replace(theirs.rows, heeds_holidays=future.rows.heeds_holidays))
 
@@ -74,6 +73,39 @@ def mixed_quantiles(quantiles: Array, weights: Array, probabilities: Array) -> A
     return np.take_along_axis(values, np.take_along_axis(order, ranks, -1), -1)
 
 
+@dataclass(frozen=True)
+class Blend:
+    """Moves the borrowers' own forecasts towards their kin's. Lent arrays have KIN rows to one."""
+
+    kin: Kin
+    limits: Limits
+    extents: Extents  # the borrowers'
+
+    def points(self, own: Array, lent: Array) -> Array:
+        borrowed = np.einsum("ikh,ik->ih", self.scaled(lent), self.kin.weights)
+        return self.limits.clipped(self.blended(own, borrowed), self.extents.low[:, None])
+
+    def quantiles(self, own: Array, lent_grid: Array, probabilities: Array) -> Array:
+        borrowed = mixed_quantiles(self.scaled(lent_grid), self.kin.weights, probabilities)
+        return self.limits.quantiles(self.blended(own, borrowed), self.extents)
+
+    def bounds(self, own: Array, lent_grid: Array, levels: Sequence[float], point: Array) -> Array:
+        centre = point[..., None]
+        tails = (1 - np.array(levels) / 100) / 2
+        low = np.minimum(self.quantiles(own[0], lent_grid, tails), centre)
+        high = np.maximum(self.quantiles(own[1], lent_grid, 1 - tails), centre)
+        ends = np.array([low, high])
+        return np.where(self.extents.counts()[:, None, None], holding(ends, centre), ends)
+
+    def scaled(self, lent: Array) -> Array:
+        """Return (borrowers, KIN, ...), at each borrower's level."""
+        by_borrower = lent.reshape(-1, KIN, *lent.shape[1:])
+        return np.einsum("ik...,ik->ik...", by_borrower, self.kin.ratios)
+
+    def blended(self, own: Array, borrowed: Array) -> Array:
+        return own + np.einsum("i,i...->i...", self.kin.share, borrowed - own)
+
+
 def with_borrowed(
     own: Prediction,
     future: Future,
@@ -84,40 +116,20 @@ def with_borrowed(
     probabilities: Sequence[float],
 ) -> Prediction:
     """The kin's distributions are mixed, so the more they differ, the wider the interval."""
-    kin = loan.kin
-    rows = kin.borrower
+    rows = loan.kin.borrower
     theirs = lenders_future(future, loan, schema)
     lent = pipeline.predict(theirs.rows, theirs.state.stages, levels, GRID.tolist())
-    extents = future.state.stages.cleaning.extents.take(rows)
-
-    def scaled(values: Array) -> Array:
-        return np.einsum("ik...,ik->ik...", values.reshape(-1, KIN, *values.shape[1:]), kin.ratios)
-
-    def blended(own_values: Array, borrowed: Array) -> Array:
-        return own_values + np.einsum("i,i...->i...", kin.share, borrowed - own_values)
-
-    def points(own_points: Array, lent_points: Array) -> Array:
-        borrowed = np.einsum("ikh,ik->ih", scaled(lent_points), kin.weights)
-        limited = pipeline.limits.clipped(blended(own_points[rows], borrowed), extents.low[:, None])
-        return placed_at(own_points, rows, limited)
-
-    def quantiles(own_quantiles: Array, wanted: Array) -> Array:
-        borrowed = mixed_quantiles(scaled(lent.quantiles), kin.weights, wanted)
-        return pipeline.limits.quantiles(blended(own_quantiles[rows], borrowed), extents)
-
-    point = points(own.point, lent.point)
-    centre = point[rows, :, None]
-    tails = (1 - np.array(levels) / 100) / 2
-    low = np.minimum(quantiles(own.bounds[0], tails), centre)
-    high = np.maximum(quantiles(own.bounds[1], 1 - tails), centre)
+    blend = Blend(loan.kin, pipeline.limits, future.state.stages.cleaning.extents.take(rows))
+    backbone = blend.points(own.backbone.point[rows], lent.backbone.point)
+    point = blend.points(own.point[rows], lent.point)
+    quantiles = blend.quantiles(own.quantiles[rows], lent.quantiles, np.array(probabilities))
     bounds = own.bounds.copy()
-    ends = np.array([low, high])
-    bounds[:, rows] = np.where(extents.counts()[:, None, None], holding(ends, centre), ends)
+    bounds[:, rows] = blend.bounds(own.bounds[:, rows], lent.quantiles, levels, point)
     return Prediction(
-        backbone=own.backbone.with_points(points(own.backbone.point, lent.backbone.point)),
-        point=point,
+        backbone=own.backbone.with_points(placed_at(own.backbone.point, rows, backbone)),
+        point=placed_at(own.point, rows, point),
         bounds=bounds,
-        quantiles=placed_at(own.quantiles, rows, quantiles(own.quantiles, np.array(probabilities))),
+        quantiles=placed_at(own.quantiles, rows, quantiles),
         counted=own.counted and own.counted.without(rows),
     )
 
