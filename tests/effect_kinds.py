@@ -32,7 +32,7 @@ def case_of(random, times, truth, horizon, noise=NOISE, holidays=None, **covaria
 
 def days_until(end, count):
     times = pd.date_range(end=end, periods=count)
-    return times, 200 * WEEK[times.dayofweek]
+    return times, 200 * WEEK[times.day_of_week]
 
 
 def days_of(country, name, years):
@@ -86,14 +86,14 @@ def new_year_by_month(random):
 def holiday_by_hour(random):
     times = pd.date_range(end="2023-05-30 23:00", periods=24 * 170, freq="h")
     days_off = pd.DatetimeIndex(country_holidays("DE", years=[2022, 2023]))
-    at_work = (times.dayofweek < 5) & ~times.normalize().isin(days_off)
+    at_work = (times.day_of_week < 5) & ~times.normalize().isin(days_off)
     peak = np.exp(-(((times.hour.to_numpy() - random.integers(10, 15)) / 4) ** 2))
     return case_of(random, times, 80 + 300 * peak * at_work, 48, holidays="DE")
 
 
 def working_days(random):
     days = pd.date_range(str(random.integers(2015, 2019)), "2024-12-31")
-    daily = np.linspace(9, 12, len(days)) * (days.dayofweek < random.integers(5, 7))
+    daily = np.linspace(9, 12, len(days)) * (days.day_of_week < random.integers(5, 7))
     return case_of(random, *by_month(daily, days), 12, noise=0.01)
 
 

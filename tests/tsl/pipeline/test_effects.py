@@ -72,7 +72,7 @@ def test_one_typo_beside_a_holiday_is_no_response():
 def test_explain_credits_all_of_a_response_to_its_cause(kind, cause):
     case = kind(np.random.default_rng(0))
     parts = Forecaster(**LINEAR, **case.settings).fit(case.history).explain()
-    plain = 200 * kinds.WEEK[parts.ds.dt.dayofweek]
+    plain = 200 * kinds.WEEK[parts.ds.dt.day_of_week]
     assert np.abs(parts.baseline - plain).mean() < 6
     assert np.abs(parts[cause] - (case.future - plain)).mean() < 8
     assert np.allclose(parts.loc[:, "baseline":].sum(axis=1), parts.forecast)
@@ -208,7 +208,7 @@ def test_a_site_that_stays_open_loses_its_off_season():
     case = kinds.off_season_by_day(np.random.default_rng(0))
     forecaster = Forecaster("theta", horizon=7).fit(case.history)
     days = pd.date_range(case.history.ds.max(), periods=260)[1:]
-    open_all_year = pd.DataFrame({"ds": days, "y": 200 * kinds.WEEK[days.dayofweek]})
+    open_all_year = pd.DataFrame({"ds": days, "y": 200 * kinds.WEEK[days.day_of_week]})
     assert forecaster.update(open_all_year).predict().forecast.between(150, 280).all()
 
 
