@@ -13,7 +13,7 @@ from tsl.pipeline.serving.arrivals import Update
 from tsl.pipeline.serving.kin import KIN, Kin, attributes_in, kin_of_new, kin_of_young
 from tsl.pipeline.serving.plans import Future, Loan, next_steps, planned_steps
 from tsl.pipeline.serving.state import PanelState
-from tsl.uncertainty.limits import Extents, Limits, holding
+from tsl.uncertainty.limits import Extents, Limits
 from tsl.uncertainty.paths import GRID, MASSES
 
 
@@ -92,10 +92,9 @@ class Blend:
     def bounds(self, own: Array, lent_grid: Array, levels: Sequence[float], point: Array) -> Array:
         centre = point[..., None]
         tails = (1 - np.array(levels) / 100) / 2
-        low = np.minimum(self.quantiles(own[0], lent_grid, tails), centre)
-        high = np.maximum(self.quantiles(own[1], lent_grid, 1 - tails), centre)
-        ends = np.array([low, high])
-        return np.where(self.extents.counts()[:, None, None], holding(ends, centre), ends)
+        below = centre - self.quantiles(own[0], lent_grid, tails)
+        above = self.quantiles(own[1], lent_grid, 1 - tails) - centre
+        return self.limits.bounds(point, np.array([below, above]), self.extents)
 
     def scaled(self, lent: Array) -> Array:
         """Return (borrowers, KIN, ...), at each borrower's level."""
