@@ -1,6 +1,9 @@
 """The table's features against brute force, and what trees and the network make of them."""
 
+import os
 import socket
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -108,6 +111,48 @@ def test_plain_trees_predict_as_their_libraries_do():
         np.testing.assert_allclose(
             Forest.from_lightgbm(booster.stored).predict(later), booster.predict(later)
         )
+
+
+def test_boosting_goes_on_after_a_round_without_a_split():
+    """Only one column in ten can be split, and a round draws four of them."""
+    library = pytest.importorskip("lightgbm")
+    table = np.zeros((200, 10))
+    table[:, 0] = np.arange(200) % 2
+    table[np.arange(9), np.arange(1, 10)] = table[np.arange(10, 19), np.arange(1, 10)] = 1
+    table[np.arange(20, 29), np.arange(1, 10)] = 1
+    y = 5 * table[:, 0]
+    booster = boosting.Boosting("squared_error", 100, 0.3, 4, 20, 0).fit(table, y, np.ones(200))
+    np.testing.assert_allclose(booster.predict(table), y, atol=0.01)
+    assert booster.tree_count == library.Booster(model_str=booster.stored).num_trees() < 100
+
+
+COUNTS_THREADS = """
+import os, sys
+import numpy as np, sklearn.ensemble
+from tsl.models.tabular import boosting
+boosting.lightgbm()
+table = np.random.default_rng(0).normal(size=(5000, 8))
+before = len(os.listdir("/proc/self/task"))
+boosting.Booster(sys.stdin.read()).predict(table)  # first, as in `tsl forecast`
+small = boosting.Boosting("squared_error", 20, 0.3, 9, 5, 0)
+small.fit(table, table[:, 0], np.ones(5000)).predict(table)
+small.by_scikit_learn(table, table[:, 0], np.ones(5000))
+print(len(os.listdir("/proc/self/task")) - before)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
+def test_loading_and_fitting_trees_starts_no_openmp_threads():
+    table = np.random.default_rng(0).normal(size=(500, 8))
+    saved = boosting.Boosting("squared_error", 20, 0.3, 9, 5, 0).fit(table, table[:, 0], None)
+    threads = {"OMP_NUM_THREADS": "4", "OPENBLAS_NUM_THREADS": "1"}
+    started = subprocess.check_output(
+        [sys.executable, "-c", COUNTS_THREADS],
+        input=saved.stored,
+        text=True,
+        env=os.environ | threads,
+    )
+    assert int(started) == 0
 
 
 def test_trees_work_where_lightgbm_cannot_load(shops, tmp_path, monkeypatch):

@@ -1,5 +1,10 @@
-"""Gradient boosting by LightGBM (Ke et al. 2017), or by scikit-learn where that cannot load."""
+"""Gradient boosting by LightGBM (Ke et al. 2017), or by scikit-learn where that cannot load.
 
+Nothing here may start OpenMP threads. On macOS torch and LightGBM each load a runtime of their own,
+and a thread of the second one crashes the process (pytorch issue 191933).
+"""
+
+import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +14,7 @@ from math import inf
 from types import ModuleType
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from datamodules.numerics.arrays import Array
 from tsl.models.tabular.forest import Forest
@@ -22,6 +28,8 @@ OBJECTIVES = {"absolute_error": "huber", "squared_error": "l2", "gamma": "gamma"
 # a usual error, takes two thirds of the time. Its slope is as small, so its rate is higher.
 CORNER = 0.25
 HUBER_RATE = 3.0
+# With this line LightGBM parses the trees in OpenMP threads, whatever `num_threads` says.
+TREE_SIZES = re.compile(r"^tree_sizes=.*\n", re.MULTILINE)
 
 
 @cache
@@ -46,10 +54,15 @@ class Booster:
         if isinstance(self.stored, Forest):
             return self.stored.predict
         if library := lightgbm():
-            return partial(
-                library.Booster(model_str=self.stored).predict, raw_score=True, num_threads=1
-            )
+            booster = library.Booster(model_str=TREE_SIZES.sub("", self.stored, count=1))
+            return partial(booster.predict, raw_score=True, num_threads=1)
         return Forest.from_lightgbm(self.stored).predict
+
+    @property
+    def tree_count(self) -> int:
+        if isinstance(self.stored, Forest):
+            return len(self.stored.trees)
+        return self.stored.count("\nTree=")
 
 
 @dataclass(frozen=True)
@@ -80,8 +93,7 @@ class Boosting:
             "feature_pre_filter": False,
             "extra_trees": True,  # random thresholds, which learn less of the noise
             "seed": self.seed % 2**31,
-            # One thread gives the same trees every time, and is safe beside torch's OpenMP.
-            "num_threads": 1,
+            "num_threads": 1,  # which also gives the same trees every time
             "deterministic": True,
             "force_col_wise": True,
             "verbosity": -1,
@@ -89,7 +101,9 @@ class Boosting:
         data = library.Dataset(table, targets, weight=weights, params=options)
         booster = library.Booster(options, data)
         for _ in range(self.rounds):
-            if booster.update() or time.time() > self.deadline:  # nothing is left to split
+            # A round may find no split and add no tree. The next draws other columns, and may.
+            booster.update()
+            if time.time() > self.deadline:
                 break
         return Booster(booster.model_to_string())
 
@@ -108,6 +122,6 @@ class Boosting:
             random_state=self.seed,
         )
         never_known = np.isnan(table).all(axis=0)
-        return Forest.from_scikit_learn(
+        with threadpool_limits(1, "openmp"):
             regressor.fit(np.where(never_known, 0, table), targets, weights)
-        )
+        return Forest.from_scikit_learn(regressor)

@@ -43,7 +43,7 @@ class Trees(Learner):
     median: Booster
     log_size: Booster
     shape: Array  # (probabilities,): the quantiles of an error, in its expected size
-    rounds: int
+    rounds: int  # that added a tree to the median
     smallest_size: float = 0.0
 
     def quantiles(self, inputs: Inputs) -> Array:
@@ -75,7 +75,7 @@ def learn(examples: Examples, seed: int, effort: float) -> Trees:
     smallest = SMALLEST_SIZE * float(np.abs(errors).mean()) + 1e-12
     sizes = np.maximum(np.exp(log_size.predict(table)), smallest)
     shape = np.quantile(errors / sizes, PROBABILITIES)
-    return Trees(median, log_size, shape - np.median(shape), rounds, smallest)
+    return Trees(median, log_size, shape - np.median(shape), median.tree_count, smallest)
 
 
 def estimator(settings: Settings, effort: float = 1.0) -> Estimator:
