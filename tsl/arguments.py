@@ -3,14 +3,17 @@
 from argparse import RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from dataclasses import MISSING, Field, fields
+from pathlib import Path
 from shutil import get_terminal_size
 from typing import Any
 
-from jsonargparse import ArgumentError, ArgumentParser
+import yaml
+from jsonargparse import ActionConfigFile, ArgumentError, ArgumentParser
 
 from datamodules.errors import InputError
 from datamodules.options import Options
 from tsl.help import MAIN, OTHER_TOPIC, TOPICS, introduction, list_of_models, topic_of
+from tsl.settings_yaml import with_words_quoted
 
 HELP_WIDTH = 120
 
@@ -18,6 +21,15 @@ HELP_WIDTH = 120
 class Help(RawDescriptionHelpFormatter):
     def __init__(self, prog: str) -> None:
         super().__init__(prog, width=min(HELP_WIDTH, get_terminal_size((HELP_WIDTH, 0)).columns))
+
+
+class Config(ActionConfigFile):
+    def __call__(self, parser: Any, given: Any, path: Any, flag: Any = None) -> None:
+        try:
+            content = with_words_quoted(Path(path).expanduser().read_bytes())
+        except (OSError, yaml.YAMLError):  # the parser says what is wrong
+            content = path
+        super().__call__(parser, given, content, flag)
 
 
 def with_default(help: str, default: Any) -> str:
@@ -65,7 +77,7 @@ class Parser:
         self.parser.add_argument(name, action="store_true", help=help)
 
     def settings(self, group: type[Options], without: Sequence[str] = ()) -> None:
-        self.parser.add_argument("--config", action="config", help="a YAML file of these settings")
+        self.parser.add_argument("--config", action=Config, help="a YAML file of these settings")
         items = [item for item in fields(group) if item.name not in without]
         items.sort(key=lambda item: MAIN.index(item.name) if item.name in MAIN else len(MAIN))
         for topic in (*TOPICS, OTHER_TOPIC):

@@ -17,6 +17,7 @@ from tsl.compute.parallel import granted_cores
 from tsl.evaluation.horizon import HORIZON_SCORES, STANDARD_SCORES
 from tsl.own_code import IMPORT_PATH, Source, search_also
 from tsl.settings import Settings
+from tsl.settings_yaml import with_words_quoted
 
 MOST_RUNS = 100_000
 SCORES = (*HORIZON_SCORES, *STANDARD_SCORES, "seconds")
@@ -161,7 +162,7 @@ def located(data: str) -> str:
 
 def read_plan(path: Path, overrides: dict[str, Any]) -> Plan:
     try:
-        content = yaml.safe_load(path.read_bytes())
+        content = yaml.safe_load(with_words_quoted(path.read_bytes()))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path.") from None
     except yaml.YAMLError as error:
