@@ -4,12 +4,17 @@ One file, the archive, holds all that a folder opens with, and it is replaced in
 other files are derived from it and follow. Writers take turns under a lock.
 """
 
+import errno
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from datamodules.errors import InputError, log
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
 
 FORECASTER = Path("checkpoints", "forecaster.ckpt")
 CORRECTOR = Path("checkpoints", "corrector.ckpt")
@@ -25,6 +30,10 @@ TRAINING_FILES = (
 STAGING = "replacement"  # where a new run trains while an earlier one still stands
 LOCK = ".tsl.lock"
 WAIT_SECONDS = 60  # long enough for another update, and not for another training
+# What NFS without a lock daemon answers, and Lustre without its `flock` option.
+NO_LOCKS = (errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS)
+LEASE = ".tsl.lease"  # a file that its holder keeps fresh
+LEASE_SECONDS = 45  # below the wait, so that a requeued job outlasts the lease of its killed self
 
 
 def files_in(folder: Path, patterns: Iterable[str | Path]) -> list[Path]:
@@ -42,16 +51,31 @@ def archive_in(folder: Path, name: Path) -> Path | None:
     return next((place / name for place in places if (place / name).is_file()), None)
 
 
+def acquired_lock(folder: Path) -> "BaseFileLock":
+    """Return the system's lock or, on a file system that has none, a lease.
+
+    Each is a singleton, so that the thread which holds it may take it again.
+    """
+    from filelock import FileLock, SoftFileLease
+
+    lock: BaseFileLock
+    try:
+        lock = FileLock(folder / LOCK, is_singleton=True, fallback_to_soft=False)
+        lock.acquire(WAIT_SECONDS)
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
+        lock = SoftFileLease(folder / LEASE, lease_duration=LEASE_SECONDS, is_singleton=True)
+        lock.acquire(WAIT_SECONDS)
+    return lock
+
+
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Hold the folder against other writers. The system frees the lock if its holder dies."""
-    from filelock import FileLock
-
+    """Hold the folder against other writers. It comes free if its holder dies."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        # A singleton, so that the thread which holds it may take it again.
-        lock = FileLock(folder.resolve() / LOCK, WAIT_SECONDS, is_singleton=True)
-        lock.acquire()
+        lock = acquired_lock(folder.resolve())
     except TimeoutError:
         raise InputError(
             f"{folder}: another process is writing it; run this again once that has ended."

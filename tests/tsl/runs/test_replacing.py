@@ -6,6 +6,7 @@ import os
 import random
 import shutil
 import signal
+import socket
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -135,6 +136,38 @@ def test_a_writer_that_waits_too_long_gets_one_line(tmp_path, monkeypatch):
     with run_folder.locked(tmp_path), ThreadPoolExecutor(1) as other:
         refusal = other.submit(model.save, tmp_path).exception()
     assert "another process is writing it" in str(refusal)
+
+
+@pytest.fixture(params=[errno.ENOLCK, errno.ENOTSUP, errno.ENOSYS])
+def no_lock_daemon(request, monkeypatch):
+    def refuse(*_):
+        raise OSError(request.param, os.strerror(request.param))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+
+
+def test_writers_take_turns_where_the_file_system_has_no_locks(
+    no_lock_daemon, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(run_folder, "WAIT_SECONDS", 0.1)
+    model = Forecaster("ses", report=False).fit(ROWS)
+    with run_folder.locked(tmp_path), ThreadPoolExecutor(1) as other:
+        model.save(tmp_path)  # its holder may take it again
+        refusal = other.submit(model.save, tmp_path, overwrite=True).exception()
+    assert "another process is writing it" in str(refusal)
+    assert not (tmp_path / run_folder.LEASE).exists()
+    assert Forecaster.load(tmp_path).predict().equals(model.predict())
+
+
+def test_the_lease_of_a_job_killed_on_another_node_runs_out(no_lock_daemon, tmp_path, monkeypatch):
+    monkeypatch.setattr(run_folder, "LEASE_SECONDS", 0.3)
+    lease = tmp_path / run_folder.LEASE
+    with run_folder.locked(tmp_path):
+        record = lease.read_text()
+    assert socket.gethostname() in record
+    lease.write_text(record.replace(socket.gethostname(), "another-node"))
+    with run_folder.locked(tmp_path):
+        assert "another-node" not in lease.read_text()
 
 
 def test_a_file_that_is_open_elsewhere_stops_nothing_else(tmp_path, monkeypatch, command):
