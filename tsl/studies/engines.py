@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,13 @@ from datamodules.errors import InputError, extra
 from datamodules.writing import write_text
 from tsl.compute.cluster import running_ray
 from tsl.studies.plan import Plan
+from tsl.studies.slurm import jobs_under_way
 from tsl.studies.task import Task
 
 Ended = Iterator[tuple[Task, str | None]]
 Engine = Callable[[list[Task]], Ended]
 LARGEST_ARRAY = 1000  # SLURM's default MaxArraySize
-UNDER_WAY = "PENDING RUNNING REQUEUED CONFIGURING COMPLETING SUSPENDED PREEMPTED".split()
-POLL_SECONDS = {"slurm": 10, "submitit-local": 0.2}
+POLL_SECONDS = {"slurm": 30, "submitit-local": 0.2}  # each poll is a question to SLURM
 
 
 def gpu_of(worker: int) -> str | None:
@@ -127,34 +128,60 @@ def still_running(tasks: list[Task], folder: Path) -> dict[Any, Task]:
     from submitit import SlurmJob
 
     recorded = [task for task in tasks if job_record(task, folder).exists()]
-    jobs: dict[Any, Task] = {
-        SlurmJob(folder, job_record(task, folder).read_text()): task for task in recorded
+    under_way = jobs_under_way() if recorded else set()
+    if under_way is None:
+        raise InputError("Jobs of this study may still run; start it again once squeue answers.")
+    ids = [job_record(task, folder).read_text() for task in recorded]
+    return {
+        SlurmJob(folder, job_id): task
+        for job_id, task in zip(ids, recorded, strict=True)
+        if job_id in under_way
     }
-    if jobs:
-        next(iter(jobs)).get_info(mode="force")  # one question to SLURM, for all of them
-    return {job: task for job, task in jobs.items() if job.state.upper() in UNDER_WAY}
+
+
+def ended_on_slurm(running: dict[Any, Task], missed: set[Any]) -> Iterator[tuple[Any, str | None]]:
+    """A shared disk may show a result late, so a job must be missed in two polls in a row."""
+    under_way = jobs_under_way()
+    for job in list(running):
+        if job.paths.result_pickle.exists():
+            yield job, cause_of(job)
+        elif under_way is None or job.job_id in under_way:
+            missed.discard(job)
+        elif job not in missed:
+            missed.add(job)
+        else:
+            yield job, f"SLURM ended job {job.job_id} without a result; see {job.paths.stderr}"
+
+
+def ended_here(running: dict[Any, Task]) -> Iterator[tuple[Any, str | None]]:
+    for job in [job for job in running if job.done()]:
+        yield job, cause_of(job)
+
+
+def cause_of(job: Any) -> str | None:
+    error = job.exception()
+    return repr(error) if error else None
 
 
 @contextmanager
 def on_submitit(plan: Plan, out: Path) -> Iterator[Engine]:
     executor = submitit_executor(plan, out)
-    size = (
-        LARGEST_ARRAY if plan.engine == "slurm" else plan.parallel
-    )  # local jobs all start at once
+    on_slurm = plan.engine == "slurm"
+    size = LARGEST_ARRAY if on_slurm else plan.parallel  # local jobs all start at once
+    ended = partial(ended_on_slurm, missed=set()) if on_slurm else ended_here
 
     def run(tasks: list[Task]) -> Ended:
         for start in range(0, len(tasks), size):
             array = tasks[start : start + size]
-            running = still_running(array, out / "jobs") if plan.engine == "slurm" else {}
+            running = still_running(array, out / "jobs") if on_slurm else {}
             new = [task for task in array if task not in running.values()]
             for job, task in zip(executor.submit_array(new) if new else (), new, strict=True):
                 write_text(job.job_id, job_record(task, out / "jobs"))
                 running[job] = task
             while running:
                 time.sleep(POLL_SECONDS[plan.engine])
-                for job in [job for job in running if job.done()]:
-                    error = job.exception()
-                    yield running.pop(job), repr(error) if error else None
+                for job, crash in ended(running):
+                    yield running.pop(job), crash
 
     yield run
 

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import torch
@@ -14,7 +13,7 @@ from pytorch_lightning import Callback
 from pytorch_lightning.utilities import rank_zero_only
 
 from tests.simulate import QUICK
-from tsl import Forecaster
+from tsl import Forecaster, InputError
 from tsl.compute.helpers import IDLE_SECONDS, helper
 from tsl.compute.parallel import each
 from tsl.studies import engines
@@ -133,26 +132,71 @@ def test_several_gpus_are_chosen_without_starting_cuda(
     assert (chosen["accelerator"], chosen["precision"]) == ("cuda", precision)
 
 
-@posix
-@pytest.mark.parametrize(("state", "submissions"), [("RUNNING", 1), ("CANCELLED", 2)])
-def test_a_killed_study_waits_for_its_running_jobs(tmp_path, monkeypatch, state, submissions):
-    submitit = pytest.importorskip("submitit")
-    log = tmp_path / "submitted"
-    program(tmp_path, "sbatch", f"echo x >> {log}; echo Submitted batch job 12", monkeypatch)
+class Killed(KeyboardInterrupt):
+    pass
+
+
+@pytest.fixture
+def slurm(tmp_path, monkeypatch):
+    """Run two tasks on a cluster without `sacct`, whose queue has the given state at each poll."""
+    pytest.importorskip("submitit")
+    queue = tmp_path / "queue"
+    submit = f"echo x >> {tmp_path / 'submitted'}; echo Submitted batch job 12"
+    program(tmp_path, "sbatch", submit, monkeypatch)
     program(tmp_path, "srun", "true", monkeypatch)
-    jobs = f"12_0|{state}|node\\n12_1|{state}|node"
-    program(tmp_path, "sacct", f'printf "JobID|State|NodeList\\n{jobs}\\n"', monkeypatch)
-    submitit.SlurmJob.watcher.clear()
-
-    def killed(seconds):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(engines, "time", type("Clock", (), {"sleep": killed}))
+    program(tmp_path, "squeue", f"cat {queue}", monkeypatch)
     tasks = [Task({}, {"seed": seed}, "co2", tmp_path, True) for seed in range(2)]
+
+    def show(state):
+        queue.write_text(f"12_0 {state}\n12_1 {state}\n" if state else "7 RUNNING\n")
+        if state == "no answer":
+            queue.unlink()
+
+    def run(first, *later):
+        states = list(later)
+
+        def sleep(seconds):
+            if not states:
+                raise Killed
+            show(states.pop(0))
+
+        show(first)
+        monkeypatch.setattr(engines, "time", type("Clock", (), {"sleep": sleep}))
+        with engines.on_submitit(Plan(engine="slurm"), tmp_path) as engine:
+            return [cause for _, cause in engine(tasks)]
+
+    return run
+
+
+@posix
+@pytest.mark.parametrize(
+    ("state", "submissions"), [("RUNNING", 1), ("SUSPENDED", 1), ("CANCELLED", 2), (None, 2)]
+)
+def test_a_killed_study_waits_for_its_running_jobs(slurm, tmp_path, state, submissions):
     for _ in range(2):
-        with (
-            engines.on_submitit(Plan(engine="slurm"), tmp_path) as run,
-            pytest.raises(KeyboardInterrupt),
-        ):
-            list(run(tasks))
-    assert len(Path(log).read_text().split()) == submissions
+        with pytest.raises(Killed):
+            slurm(state)
+    assert len((tmp_path / "submitted").read_text().split()) == submissions
+
+
+@posix
+def test_a_study_is_not_submitted_twice_while_slurm_is_silent(slurm):
+    with pytest.raises(Killed):
+        slurm("PENDING")
+    with pytest.raises(InputError, match="may still run"):
+        slurm("no answer")
+
+
+@posix
+@pytest.mark.parametrize("state", ["SUSPENDED", "CONFIGURING", "REQUEUE_HOLD", "no answer"])
+def test_a_job_that_may_come_back_is_awaited(slurm, state):
+    with pytest.raises(Killed):
+        slurm(None, state, state, None, state, None)
+
+
+@posix
+def test_a_killed_job_is_not_awaited(slurm):
+    causes = slurm(None, "RUNNING", None, None)
+    assert [cause.split(";")[0] for cause in causes] == [
+        f"SLURM ended job 12_{number} without a result" for number in range(2)
+    ]
