@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -176,8 +176,12 @@ def cross_validate(
     by_model = settings_by_model(models, settings)
     loaded = load(data, shared)
     origins = Origins.of(loaded, shared.horizon, whole_number("windows", windows), step)
-    panel, _ = panel_of(loaded, shared)
+    # With the split of `tsl train`, so that both commands scale by the same season.
+    panel, _ = panel_of(loaded, replace(shared, split=Settings.split))
     log.info(panel.describe())
+    season = min(panel.seasons, default=1)
+    if by_model[RIVAL].get("season", "auto") in ("auto", shared.season):
+        by_model[RIVAL] |= {"season": season} if season > 1 else {"model": "naive"}
 
     forecasts = {}
     seconds = {}
@@ -188,14 +192,14 @@ def cross_validate(
         seconds[name] = time.perf_counter() - began
         log.info(f"{name}: {seconds[name]:.1f} seconds")
     asked = list(models) if isinstance(models, Mapping) else list(listed(models))
-    targets = pd.concat(origins.targets(panel.period), ignore_index=True)
+    targets = pd.concat(origins.targets(season), ignore_index=True)
     predictions = predictions_of(targets, {name: forecasts[name] for name in asked}, shared.levels)
     losses = {name: Losses.of(targets, rows, shared.levels[0]) for name, rows in forecasts.items()}
     scores = ranking_of(losses, seconds)
     losses = {name: losses[name] for name in scores.model}
     about = (
         f"{len(origins.backs)} origins, {step} rows apart, each at horizon {shared.horizon}; "
-        f"season {panel.period}; {shared.levels[0]:g}% intervals."
+        f"season {season}; {shared.levels[0]:g}% intervals."
     )
     predictions = loaded.layout.with_id_columns(predictions)
     return Comparison(

@@ -106,3 +106,22 @@ def test_a_backtest_says_where_its_split_looks_ahead(ragged):
     same_dates = ragged[ragged.ds < "2020-04-01"]
     said = [" ".join(Forecaster("ses").fit(rows).metrics["notes"]) for rows in (ragged, same_dates)]
     assert ["split by its own length" in notes for notes in said] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("frequency", "period", "rows", "season"),
+    [("W", 52, 120, 1), ("W", 52, 200, 52), ("MS", 0, 60, 1)],
+)
+def test_train_and_compare_scale_by_the_same_season(frequency, period, rows, season):
+    """120 weeks show the year only with their test rows."""
+    random = np.random.default_rng(0)
+    pattern = np.resize(10 * random.normal(size=period or rows), rows)
+    dates = pd.date_range("2015-01-01", periods=rows, freq=frequency)
+    frame = pd.DataFrame({"ds": dates, "y": 100 + pattern + random.normal(size=rows)})
+    trained = Forecaster("ses", horizon=2, report=False).fit(frame)
+    compared = cross_validate(frame, "seasonal-naive", windows=2, horizon=2)
+    assert trained.metrics["horizon"]["season"] == season
+    assert f"season {season};" in compared.summary()
+    assert compared.predictions["seasonal-naive"].iloc[-2] == pytest.approx(
+        frame.y.iloc[-2 - season]
+    )
