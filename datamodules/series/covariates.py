@@ -12,6 +12,7 @@ from datamodules.series.clock import DAY, MONTH, WEEK, YEAR, Clock
 from datamodules.series.series import Column
 
 ROUNDING = 1e-6
+MOST_DECIMALS = 9
 REACH = 2  # ranges beyond the known one
 USUALLY_FILLED = 0.8
 UNCHANGED = 0.25  # of its rows, at least, for a covariate that is set now and then
@@ -124,6 +125,23 @@ class Encoding:
         if not self.blank or covariate_key(self.name) not in frame:
             encoded[column.isna().to_numpy()] = np.nan
         return encoded
+
+    def decode(self, encoded: np.ndarray) -> np.ndarray:
+        """Return the values as they were given, and NaN for those that `encode` did not keep."""
+        if self.mean is None:
+            labels = np.array([*self.categories, np.nan], object)
+            is_label = np.c_[encoded == 1, np.ones(len(encoded), bool)]
+            return labels[is_label.argmax(axis=1)]
+        scores = encoded[:, 0]
+        near = self.number_of(scores.astype(float))
+        numbers = near
+        for decimals in range(MOST_DECIMALS, -1, -1):  # the shortest that has the same score
+            rounded = near.round(decimals)
+            same = ((rounded - self.mean) / self.deviation).astype(np.float32) == scores
+            numbers = np.where(same, rounded, numbers)
+        margin = ROUNDING * (self.high - self.low) if np.isfinite(self.high) else 0.0
+        was_clipped = (near <= self.low + margin) | (near >= self.high - margin)
+        return np.where(was_clipped, np.nan, numbers + 0.0)  # the sum turns -0 into 0
 
 
 def varies(values: pd.Series) -> bool:

@@ -181,6 +181,18 @@ def test_from_a_file_to_next_weeks_update(tmp_path, command, monkeypatch):
     assert Forecaster.load("run").blank_plan().day.min() == pd.Timestamp("2020-11-10")
 
 
+def test_the_template_has_what_is_saved_already(shops):
+    shops["price"] = np.resize([19.99, 24.5, 0.0, 1234.56, 17.0], len(shops))
+    days = shops.groupby("unique_id").cumcount()
+    shops.loc[days >= 146, "y"] = np.nan
+    shops.loc[days == 149, "price"] = np.nan
+    model = Forecaster("linear", horizon=6, future="promo,price", report=False).fit(shops)
+    template = model.blank_plan()
+    expected = template[["unique_id", "ds"]].merge(shops.drop(columns=["y", "visits"]), "left")
+    assert template.to_csv() == expected.to_csv()
+    assert template.promo.count() == 2 * 4
+
+
 def test_a_lazy_polars_frame():
     pd.testing.assert_frame_equal(tsl.read(polars.from_pandas(HISTORY).lazy()), tsl.read(HISTORY))
 

@@ -21,9 +21,9 @@ from tsl.pipeline.serving.monitoring import Monitor
 from tsl.pipeline.serving.plans import (
     Future,
     blank_plan,
-    next_steps,
     note_blanks,
     note_untried,
+    steps_as_saved,
     untried_in,
 )
 from tsl.pipeline.serving.predictor import Predictor
@@ -278,7 +278,7 @@ def answered(
 
 
 def steps_ahead(shard: Shard, predictor: Predictor) -> pd.DataFrame:
-    return next_steps(predictor.schema, shard.state()).frame(predictor.schema)
+    return steps_as_saved(predictor.schema, shard.state())
 
 
 def one_frame(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from datamodules.errors import InputError, log, some
 from datamodules.numerics.arrays import Array, BoolArray, IntArray, any_in_row
 from datamodules.numerics.by_series import matching_rows
 from datamodules.numerics.stacked import Ragged, places_of
+from datamodules.reading.layout import covariate_key
 from datamodules.series.edges import Edges, Given, completed_by, times_of
 from datamodules.series.placing import placed
 from datamodules.series.rows import Rows
@@ -147,8 +148,22 @@ def check_reach(plan: Update, edges: Edges, schema: Schema) -> None:
         )
 
 
+def steps_as_saved(schema: Schema, state: PanelState) -> pd.DataFrame:
+    """Return the next steps, with the future covariates that were given for them already."""
+    future = next_steps(schema, state)
+    pending = state.edges.pending
+    matches = matching_rows(horizon_times(future.rows), times_of(pending))
+    unknown = np.full((1, pending.values.future.shape[1]), np.nan, np.float32)
+    saved = np.vstack([pending.values.future, unknown])[matches]  # -1 takes the last row
+    columns = {
+        covariate_key(encoding.name): encoding.decode(saved[:, block])
+        for encoding, block in blocks_of(schema.future)
+    }
+    return future.frame(schema).assign(**columns)
+
+
 def blank_plan(schema: Schema, rows: pd.DataFrame) -> pd.DataFrame:
-    """Return these steps under the user's own column names, with the covariates left empty."""
+    """Return the steps of `steps_as_saved` under the user's own column names."""
     layout = schema.layout
     ids = [name for name in layout.id if name in layout.attributes]
     if ids:
@@ -158,10 +173,11 @@ def blank_plan(schema: Schema, rows: pd.DataFrame) -> pd.DataFrame:
     else:
         columns = {}
     columns[layout.time[0] if len(layout.time) == 1 else "ds"] = rows.ds
-    plan = pd.DataFrame(columns)
+    covariates = {name: rows.get(covariate_key(name), np.nan) for name in layout.future}
+    plan = pd.DataFrame(columns | covariates)
     if len(layout.target) > 1:  # which share their rows
-        plan = plan.drop_duplicates(ignore_index=True)
-    return plan.assign(**dict.fromkeys(layout.future, np.nan))
+        return plan.drop_duplicates(list(columns), ignore_index=True)
+    return plan
 
 
 def untried_in(future: Future, schema: Schema) -> set[str]:
