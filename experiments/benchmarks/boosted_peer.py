@@ -8,8 +8,8 @@ import pandas as pd
 TREES = 500
 # By the hours between rows: the lags, the seasons whose slots are averaged, and the calendar.
 FEATURES = {
-    1: ([1, 2, 3, 24, 48, 168], [24, 168], ["hour", "dayofweek"]),
-    24: ([1, 2, 3, 7, 14, 28], [7], ["dayofweek", "day", "month"]),
+    1: ([1, 2, 3, 24, 48, 168], [24, 168], ["hour", "day_of_week"]),
+    24: ([1, 2, 3, 7, 14, 28], [7], ["day_of_week", "day", "month"]),
     168: ([1, 2, 3, 4, 52], [52], ["week", "month"]),
 }
 

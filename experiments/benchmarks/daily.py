@@ -50,7 +50,7 @@ def poisson(series: int = 5_000, days: int = 150, horizon: int = 14) -> Task:
     """Each series has its own rate, and all sell more at the weekend."""
     random = np.random.default_rng(0)
     times = pd.date_range("2024-01-01", periods=days + DAYS_UPDATED + horizon)
-    rate = np.exp(random.normal(1.5, 1, (series, 1)) + 0.25 * (times.dayofweek > 4))
+    rate = np.exp(random.normal(1.5, 1, (series, 1)) + 0.25 * (times.day_of_week > 4))
     columns = {
         "unique_id": np.repeat([f"item {number}" for number in range(series)], len(times)),
         "ds": np.tile(times, series),

@@ -43,7 +43,9 @@ def simulated(first: int, count: int) -> pd.DataFrame:
         events[(days.month == month) & (days.day == day)] = name
     weeks = np.arange(len(days)) // 7
     discounts = 0.25 * (random.random((count, weeks[-1] + 1)) < 0.08)[:, weeks]
-    season = 0.25 * (days.dayofweek > 4) + 0.1 * np.sin(2 * np.pi * days.dayofyear.to_numpy() / 365)
+    season = 0.25 * (days.day_of_week > 4) + 0.1 * np.sin(
+        2 * np.pi * days.day_of_year.to_numpy() / 365
+    )
     wander = 0.01 * random.normal(size=discounts.shape).cumsum(axis=1)
     level = random.normal(-0.3, 1.1, (count, 1))
     rate = np.exp(level + wander + season + 0.3 * (events != "") + 2 * discounts)
