@@ -7,6 +7,7 @@ rows came from a frame, a file or a folder, and in whatever order.
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 from zlib import crc32
@@ -19,8 +20,9 @@ from datamodules.errors import InputError
 from datamodules.notes import collected_notes
 from datamodules.options import DataOptions
 from datamodules.reading.clean_csv import HEADER
-from datamodules.reading.files import Source, Table, is_partitioned, name_of, table_of_frame
+from datamodules.reading.files import Source, Table, files_in, name_of, table_of_frame
 from datamodules.reading.long import read_long
+from datamodules.reading.partitions import Parts, parts_in
 from datamodules.reading.roles import series_ids
 
 if TYPE_CHECKING:
@@ -88,12 +90,9 @@ def frame_stream(frame: pd.DataFrame) -> Stream:
     return Stream(len(frame), batches)
 
 
-def parquet_stream(path: Path) -> Stream:
-    from pyarrow import dataset
-
-    data = dataset.dataset(path, format="parquet", partitioning="hive")
-    ahead = {"batch_readahead": 0, "fragment_readahead": 0, "use_threads": False}
-    return Stream(data.count_rows(), lambda: data.to_batches(batch_size=BATCH_ROWS, **ahead))
+def parquet_stream(root: Path, files: list[Path]) -> Stream:
+    parts = Parts.of(root, files)
+    return Stream(parts.rows, partial(parts.batches, BATCH_ROWS))
 
 
 def csv_stream(path: Path, names: list[str]) -> Stream:
@@ -118,11 +117,15 @@ def stream_of(source: Source) -> Stream | None:
         return None
     path = Path(source).expanduser()
     if path.is_dir():
-        return parquet_stream(path) if is_partitioned(path) else None
+        if parts := parts_in(path):
+            return parquet_stream(path, parts)
+        files = files_in(path)  # with a column of ids they are one table, whatever their names
+        are_parquet = all(file.suffix == ".parquet" for file in files)
+        return parquet_stream(path, files) if are_parquet else None
     with path.open("rb") as file:
         start = file.readline(BLOCK)
     if start.startswith(b"PAR1"):
-        return parquet_stream(path)
+        return parquet_stream(path, [path])
     if HEADER.fullmatch(start) and path.stat().st_size > SHORTEST_LINE * WHOLE_ROWS:
         return csv_stream(
             path, [n.strip('"') for n in start.decode("utf-8-sig").strip().split(",")]

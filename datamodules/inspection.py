@@ -41,7 +41,7 @@ def decisions_on(layout: Layout, clock: Clock) -> list[Decision]:
         Decision("not used", some(layout.unused, 5) or "none", "--future, --past, --static"),
         Decision("decimal mark", "comma" if layout.decimal == "comma" else "point", "--decimal"),
         Decision("codes for missing", some(codes) or "none found", "--missing"),
-        Decision("clock", pace, "--gaps"),
+        Decision("clock", pace, "--every, --gaps"),
     ]
 
 

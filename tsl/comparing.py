@@ -33,6 +33,7 @@ PLAIN: dict[str, Any] = {"order": 0, "outliers": "keep", "calendar": False, "flo
 UNTESTED: dict[str, Any] = {"split": "0.8,0.2"}  # the windows are the test
 NAIVE_MODELS = ("naive", RIVAL)
 READ_ALREADY = {item.name: item.default for item in fields(FileOptions) if item.name != "gaps"}
+READ_ALREADY["every"] = "none"
 
 Models = str | Sequence[str] | Mapping[str, Mapping[str, Any]]
 

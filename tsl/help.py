@@ -30,7 +30,7 @@ MAIN = "model preset target time id past future horizon actual forecast".split()
 # A setting goes under the first topic that has it.
 TOPICS = {
     "The main settings": MAIN,
-    "Reading the file": [item.name for item in fields(FileOptions)],
+    "Reading the file": [*(item.name for item in fields(FileOptions)), "every"],
     "Data": [item.name for item in fields(DataOptions)],
     "Intervals and bounds": ["level", "quantiles", "floor", "ceiling", "monotone"],
     "The error head": [item.name for item in (*fields(CorrectionOptions), *fields(HeadOptions))],

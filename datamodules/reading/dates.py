@@ -8,8 +8,10 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError, log
+from datamodules.errors import InputError
 from datamodules.reading.cells import INTERVAL, YEAR_MARK, as_text, kind_of, numbers_or_nan, plain
+from datamodules.reading.numbers import sample
+from datamodules.reading.weeks import RULES, check_no_week_is_cut, likeliest_rule
 from datamodules.reading.zones import zone_of_offsets
 
 STEP_NAMES = ("ds", "t", "step", "index", "cutoff")  # under these, 2024 and 45000 are just numbers
@@ -17,6 +19,8 @@ DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})(?:[ T,]+(.
 ISO = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?"
 DAYS_END = r"^[^:]*[ T]24:00"
 OFFSET = re.compile(r".*\d:\d\d.*(Z|UTC|[-+]\d\d(:?\d\d)?)")
+WEEK = r"^([0-9]{4})[-/ ]?[Ww]([0-9]{1,2})$"
+PACKED_WEEK = r"^((?:19|20)[0-9]{2})([0-5][0-9])$"
 PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 RESPELLINGS = (
     (rf"(\d{{4}})(?:JJ00|{YEAR_MARK})", lambda m: f"{m[1]}-01-01"),
@@ -24,7 +28,6 @@ RESPELLINGS = (
     (r"Q([1-4])[-/ ]?(\d{4})", lambda m: f"{m[2]}-{3 * int(m[1]) - 2:02}-01"),
     (r"(\d{4})(?:[-/ ]?MM?|[-/])(\d{1,2})", lambda m: f"{m[1]}-{int(m[2]):02}-01"),
     (r"(\d{1,2})[-/](\d{4})", lambda m: f"{m[2]}-{int(m[1]):02}-01"),
-    (r"(\d{4})[-/ ]?W(\d{1,2})", lambda m: str(iso_week(int(m[1]), int(m[2])))),
     (
         r"(\d{4})[年년] ?(\d+)[月월] ?(?:(\d+)[日일])?(.*)",
         lambda m: f"{m[1]}-{m[2]}-{m[3] or 1} {m[4]}",
@@ -44,60 +47,25 @@ class Spelling:
     order: str = "auto"  # as the user set it
     fallback: str = "auto"  # as an earlier file of the same run had it
     dated: bool | None = None  # whether the run's clock has dates
-
-
-def iso_week(year: int, week: int) -> pd.Timestamp:
-    return pd.to_datetime(f"{year}-{week}-1", format="%G-%V-%u", errors="coerce")
-
-
-def week_starts(years: pd.Series, weeks: pd.Series) -> pd.Series:
-    """Return ISO weeks' Mondays, or epidemiological Sundays if only those fit the week 53s."""
-
-    def starts(sunday: bool, year: pd.Series) -> pd.Series:
-        fourth = pd.to_datetime(
-            year.where(year.between(1678, 2260)).astype("Int64").astype(str) + "-01-04",
-            format="%Y-%m-%d",
-            errors="coerce",
-        )
-        return fourth - pd.to_timedelta((fourth.dt.day_of_week + sunday) % 7, "D")
-
-    readings = []
-    for sunday in (False, True):
-        dates = starts(sunday, years) + pd.to_timedelta(
-            7 * (weeks.where(weeks.between(1, 53)) - 1), "D"
-        )
-        dates = dates.where(dates < starts(sunday, years + 1))
-        steps = dates.dropna().drop_duplicates().sort_values().diff().dt.days
-        readings.append((dates.isna().sum(), (steps > 7).sum(), sunday, dates))
-    *_, sunday, dates = min(readings, key=lambda reading: reading[:3])
-    if sunday:
-        log.warning("The weeks are read as epidemiological ones, which begin on Sunday.")
-    return dates
+    weeks: str = ""  # the rule by which numbered weeks are read, once it is known
+    merges: bool = False  # whether the user has said how to merge rows of one time
 
 
 def full_year(text: str) -> int:
     return int(text) if len(text) == 4 else int(text) + (1900 if int(text) >= 50 else 2000)
 
 
-def parse_times(column: pd.Series, where: str, spelling: Spelling) -> tuple[pd.Series, str]:
-    """Return datetimes or step numbers, and the order of day and month if the cells had one."""
-    order = "auto"
+def parse_times(column: pd.Series, where: str, spelling: Spelling) -> tuple[pd.Series, Spelling]:
+    """Return datetimes or step numbers, and the order and the weeks that the cells had."""
+    found = Spelling()
     if isinstance(column.dtype, pd.PeriodDtype):
         times = column.dt.to_timestamp()
     elif pd.api.types.is_datetime64_any_dtype(column):
         times = column
     else:
         codes, cells = pd.factorize(as_text(column))
-        texts = pd.Series([plain(cell) for cell in cells], dtype=object)
-        numeric = numbers_or_nan(texts.str.replace(r"^(\d+),(\d+)$", r"\1.\2", regex=True))
-        if numeric.notna().mean() > 0.5:
-            parsed = from_numbers(numeric, texts, str(column.name), spelling.dated)
-        else:
-            late = texts.str.contains(DAYS_END)
-            parsed, order = from_text(
-                texts.mask(late, texts[late].str.replace("24:00", "00:00", n=1)), where, spelling
-            )
-            parsed += pd.to_timedelta(late.astype(int), "D")
+        texts = pd.Series([plain(cell) for cell in cells], dtype=object, name=column.name)
+        parsed, found = from_cells(texts, where, spelling)
         times = parsed.take(codes).set_axis(column.index)
     bad = times.isna()
     dated = pd.api.types.is_datetime64_any_dtype(times)
@@ -109,7 +77,37 @@ def parse_times(column: pd.Series, where: str, spelling: Spelling) -> tuple[pd.S
             f'{where}, line {line}: "{str(column[line])[:40]}" in column "{column.name}" is not '
             "a date that tsl can read; correct it, or name another column with --time."
         )
-    return times, order
+    return times, found
+
+
+def from_cells(texts: pd.Series, where: str, spelling: Spelling) -> tuple[pd.Series, Spelling]:
+    if (numbers := years_and_weeks(texts, spelling)) is not None:
+        years, weeks = numbers
+        rule = spelling.weeks or likeliest_rule(years, weeks)
+        starts = RULES[rule].starts(years, weeks)
+        if not spelling.merges:
+            check_no_week_is_cut(starts, years, where)
+        return starts, Spelling(weeks=rule)
+    numeric = numbers_or_nan(texts.str.replace(r"^(\d+),(\d+)$", r"\1.\2", regex=True))
+    if numeric.notna().mean() > 0.5:
+        return from_numbers(numeric, texts, str(texts.name), spelling.dated), Spelling()
+    late = texts.str.contains(DAYS_END)
+    midnights = texts[late].str.replace("24:00", "00:00", n=1)
+    parsed, order = from_text(texts.mask(late, midnights), where, spelling)
+    return parsed + pd.to_timedelta(late.astype(int), "D"), Spelling(order)
+
+
+def years_and_weeks(texts: pd.Series, spelling: Spelling) -> tuple[pd.Series, pd.Series] | None:
+    """Read 2024-W05, and 202405 where the numbers go beyond months or the run has weeks."""
+    for pattern in (WEEK, PACKED_WEEK):
+        if sample(texts).str.match(pattern).mean() <= 0.5:
+            continue
+        numbers = texts.str.extract(pattern).astype(float)
+        years, weeks = numbers[0], numbers[1]
+        beyond_months = (weeks > 12).mean() >= 0.1 and weeks.between(1, 54).all()
+        if pattern == WEEK or spelling.weeks or (beyond_months and spelling.dated is not False):
+            return years, weeks
+    return None
 
 
 def from_numbers(values: pd.Series, texts: pd.Series, name: str, dated: bool | None) -> pd.Series:
@@ -125,8 +123,6 @@ def from_numbers(values: pd.Series, texts: pd.Series, name: str, dated: bool | N
         dates = pd.to_datetime(packed, format=PACKED[digits], errors="coerce")
         if dates.notna().mean() > 0.9:
             return dates
-        if digits == 6 and (values % 100).between(1, 53).all():
-            return week_starts(values // 100, values % 100)
     if low >= 1e8 and digits <= 19:
         # Each value shows its own unit by its size; some files change it midway.
         thousands = np.maximum((np.floor(np.log10(values)) - 8) // 3, 0)

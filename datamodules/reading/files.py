@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -16,6 +16,8 @@ from datamodules.reading.clean_csv import clean_frame
 from datamodules.reading.decoding import decoded
 from datamodules.reading.header import under_header, unique_names, without_footer
 from datamodules.reading.packed import TSF, tsf_frame
+from datamodules.reading.partitions import Parts, are_numbered_parts, in_natural_order, parts_in
+from datamodules.reading.pivots import unpivoted, with_periods_across
 from datamodules.reading.records import json_frame, json_in
 from datamodules.reading.text import text_grid
 from datamodules.reading.unpacking import SUFFIXES, is_table, unpacked
@@ -58,26 +60,13 @@ def files_in(folder: Path) -> list[Path]:
     return files
 
 
-def is_partitioned(folder: Path) -> bool:
-    """Say whether the folder is one table: Parquet files, perhaps under folders such as store=7."""
-    parts = [path for path in folder.iterdir() if not path.name.startswith((".", "_"))]
-    return bool(parts) and all(
-        "=" in path.name if path.is_dir() else path.suffix == ".parquet" for path in parts
-    )
-
-
-def partitioned_frame(folder: Path) -> pd.DataFrame:
+def partitioned_frame(folder: Path, files: list[Path]) -> pd.DataFrame:
     import pyarrow
-    from pyarrow import dataset
 
-    try:
-        data = dataset.dataset(folder, format="parquet", partitioning="hive")
-        limits.check_size(data.count_rows(), limits.ROWS, "rows", folder.name)
-        return data.to_table().to_pandas(date_as_object=False)
-    except (pyarrow.ArrowException, OSError):
-        raise InputError(
-            f"{folder}: a part is damaged, or is not Parquet; export it again."
-        ) from None
+    parts = Parts.of(folder, files)
+    limits.check_size(parts.rows, limits.ROWS, "rows", folder.name)
+    table = pyarrow.Table.from_batches(parts.pieces(limits.ROWS), parts.schema)
+    return table.to_pandas(date_as_object=False)
 
 
 def table_of_frame(frame: pd.DataFrame | pd.Series, name: str = "the frame") -> Table:
@@ -124,8 +113,20 @@ def table_of_file(path: Path, options: FileOptions, expected: Sequence[str] = ()
     else:
         grid, separator = text_grid(text, expected, name)
     grid.index = pd.RangeIndex(1, len(grid) + 1)
-    frame = without_footer(under_header(grid, expected, name), name)
-    return checked(Table(name, frame, separator))
+    frame = under_header(with_periods_across(grid, name), expected, name)
+    return checked(Table(name, without_footer(unpivoted(frame, name), name), separator))
+
+
+def table_of_parts(
+    files: list[Path], name: str, options: FileOptions, expected: Sequence[str]
+) -> Table:
+    """Read text files that are one table, as Spark writes CSV."""
+    filled = [file for file in files if file.stat().st_size] or files
+    tables = [
+        table_of_file(file, options, expected) for file in sorted(filled, key=in_natural_order)
+    ]
+    frame = pd.concat([table.frame for table in tables], ignore_index=True)
+    return replace(table_of_frame(frame, name), separator=tables[0].separator)
 
 
 def checked(table: Table) -> Table:
@@ -174,11 +175,11 @@ def tables_of(source: Source, options: FileOptions, expected: Sequence[str]) -> 
     path = Path(source).expanduser()
     if not path.is_dir():
         return {"": table_of_file(path, options, expected)}
-    if is_partitioned(path) and not any(
-        file.is_file() and is_table(file.name) for file in path.iterdir()
-    ):
-        return {"": table_of_frame(partitioned_frame(path), path.name)}
+    if parts := parts_in(path):
+        return {"": table_of_frame(partitioned_frame(path, parts), path.name)}
     files = files_in(path)
+    if are_numbered_parts(files):
+        return {"": table_of_parts(files, path.name, options, expected)}
     stems = [cell_text(file.stem) for file in files]
     names = stems if len(set(stems)) == len(stems) else [file.name for file in files]
     return {n: table_of_file(f, options, expected) for n, f in zip(names, files, strict=True)}

@@ -32,6 +32,7 @@ class Layout:
     slots: int = 0  # in a day, where a column counts them from 1
     static: tuple[str, ...] = ()
     attributes: Attributes = field(default_factory=dict)  # the static columns, and the id's parts
+    weeks: str = ""  # the rule by which numbered weeks are read
 
     def with_attributes(self, later: Attributes) -> "Layout":
         return replace(self, attributes=merged_attributes(self.attributes, later))

@@ -10,7 +10,7 @@ from datamodules.reading.layout import covariate_key
 
 
 def in_time_order(
-    frame: pd.DataFrame, how: str, where: str, keys: Sequence[str] = ("ds",)
+    frame: pd.DataFrame, how: str, where: str, keys: Sequence[str] = ("ds",), advice: str = ""
 ) -> pd.DataFrame:
     """Return the frame sorted by series and time, with repeated times refused or merged."""
     by = ["unique_id", *keys]
@@ -39,18 +39,23 @@ def in_time_order(
         raise InputError(
             f'{where}: "{first.unique_id}" has {when} more than once ({repeated.sum():,} '
             "repeats in all); name the column that tells series apart with --id, or merge them "
-            "with --duplicates sum, mean, first or last."
+            f"with --duplicates sum, mean, first or last. {advice}"
         )
     log.warning(f"{where}: merged {repeated.sum():,} repeated times ({how}).")
+    return merged(frame, by, how)
+
+
+def merged(frame: pd.DataFrame, by: list[str], how: str) -> pd.DataFrame:
+    """Make one row of those that agree in `by`. Under a sum, a covariate is still a mean."""
     groups = frame.groupby(by, sort=False, observed=True)
-    merged = groups.first() if how == "first" else groups.last()
+    rows = groups.first() if how == "first" else groups.last()
     if how in ("sum", "mean"):
-        numeric = [c for c in merged if merged[c].dtype.kind == "f"]
+        numeric = [c for c in rows if rows[c].dtype.kind == "f"]
         amounts = [c for c in numeric if not c.startswith(covariate_key(""))]
-        merged[numeric] = groups[numeric].mean()
+        rows[numeric] = groups[numeric].mean()
         if how == "sum":
-            merged[amounts] = groups[amounts].sum(min_count=1)
-    return merged.reset_index()
+            rows[amounts] = groups[amounts].sum(min_count=1)
+    return rows.reset_index()
 
 
 def same_as_next(column: pd.Series) -> np.ndarray:

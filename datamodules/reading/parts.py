@@ -5,10 +5,8 @@ import re
 import pandas as pd
 
 from datamodules.errors import InputError
-from datamodules.reading.cells import MONTH, as_text, kind_of, numbers_or_nan
-from datamodules.reading.dates import week_starts
+from datamodules.reading.cells import YEAR, as_text, kind_of, month_named, numbers_or_nan
 from datamodules.reading.files import Table, folded
-from datamodules.reading.header import YEAR
 from datamodules.reading.numbers import matches
 
 NAMES = {
@@ -30,16 +28,16 @@ SEQUENCES = (
     "year day hour",
     "year day",
 )
-UNNAMED_PARTS = ((r"0?[1-9]|1[0-2]", 12), (r"0?[1-9]|[12]\d|3[01]", 28))  # and their fewest values
-OTHER_MONTHS = {
-    name: number
-    for names in (
-        "januar februar märz april mai juni juli august september oktober november dezember",
-        "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
-        "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
-    )
-    for number, name in enumerate(names.split(), 1)
+LARGEST = {
+    "year": 2261,
+    "quarter": 4,
+    "month": 12,
+    "week": 54,
+    "day": 366,
+    "hour": 24,
+    "minute": 59,
 }
+UNNAMED_PARTS = ((r"0?[1-9]|1[0-2]", 12), (r"0?[1-9]|[12]\d|3[01]", 28))  # and their fewest values
 
 
 def part_of(column: str) -> str:
@@ -57,6 +55,15 @@ def part_columns(free: list[str]) -> tuple[str, ...]:
         if all(part in found for part in parts.split()):
             return tuple(found[part] for part in parts.split())
     return ()
+
+
+def part_numbers(cells: pd.Series) -> pd.Series | None:
+    """Return a column's numbers, if it is named as a part of a time and holds such."""
+    part = part_of(str(cells.name))
+    if not part:
+        return None
+    numbers = numbers_or_nan(as_text(cells).map(month_number))
+    return numbers if (numbers.between(0, LARGEST[part]) & (numbers % 1 == 0)).all() else None
 
 
 def parts_by_content(table: Table, free: list[str]) -> tuple[str, ...]:
@@ -82,18 +89,6 @@ def parts_by_content(table: Table, free: list[str]) -> tuple[str, ...]:
     return tuple(found) if len(found) > 1 else ()
 
 
-def month_named(text: str) -> int:
-    """Return the number of a month's name, or of the middle one of three initials, or 0.
-
-    >>> [month_named(text) for text in ("Sept.", "März", "DJF", "Main")]
-    [9, 3, 1, 0]
-    """
-    name = text.casefold().rstrip(".")
-    if english := re.fullmatch(MONTH, name):
-        return MONTH.index(english[1]) // 4 + 1
-    return OTHER_MONTHS.get(name) or ("djfmamjjasondj".find(name) + 1) * (len(name) == 3)
-
-
 def month_number(text: str) -> str:
     """Return the number of a month that is written as a name or as M01."""
     return str(month_named(text) or text.upper().removeprefix("M"))
@@ -116,21 +111,21 @@ def joined_times(table: Table, columns: tuple[str, ...]) -> pd.Series:
     )
     year = year.where(year >= 100, year + 1900 + 100 * (year < 50))
     if kind == "week":
-        dates = week_starts(year, second)
-    else:
-        by_day = kind == "day"
-        month = 1 if by_day else 3 * second - 2 if kind == "quarter" else second
-        day = others.pop(0) if others and not by_day else 1
-        parts = pd.DataFrame({"year": year, "month": month, "day": day})
-        whole = (
-            parts.notna().all(axis=1)
-            & parts.month.between(1, 12)
-            & parts.day.between(1, 31)
-            & parts.year.between(1678, 2261)
-        )
-        dates = pd.to_datetime(parts[whole].astype(int), errors="coerce").reindex(parts.index)
-        if by_day:
-            dates += pd.to_timedelta(second.where(second.between(1, 366)) - 1, "D")
+        years, weeks = (part.astype("Int64").astype(str) for part in (year, second))
+        return (years + "-W" + weeks).rename(name)
+    by_day = kind == "day"
+    month = 1 if by_day else 3 * second - 2 if kind == "quarter" else second
+    day = others.pop(0) if others and not by_day else 1
+    parts = pd.DataFrame({"year": year, "month": month, "day": day})
+    whole = (
+        parts.notna().all(axis=1)
+        & parts.month.between(1, 12)
+        & parts.day.between(1, 31)
+        & parts.year.between(1678, 2261)
+    )
+    dates = pd.to_datetime(parts[whole].astype(int), errors="coerce").reindex(parts.index)
+    if by_day:
+        dates += pd.to_timedelta(second.where(second.between(1, 366)) - 1, "D")
     for values, unit in zip(others, ("h", "min"), strict=False):
         dates += pd.to_timedelta(values, unit)
     if dates.isna().any():

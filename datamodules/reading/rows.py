@@ -10,8 +10,8 @@ from datamodules.errors import InputError, log, some
 from datamodules.options import DataOptions, listed
 from datamodules.reading.cells import as_text, folded, kind_of
 from datamodules.reading.files import Table
-from datamodules.reading.header import TOTAL
 from datamodules.reading.numbers import kind_of_column
+from datamodules.reading.pivots import is_total
 from datamodules.reading.roles import TARGET_NAMES, series_ids
 
 
@@ -59,7 +59,7 @@ def labels_of(table: Table, others: list[str], options: DataOptions) -> tuple[st
         return named
     frame = table.frame
     texts = [column for column in others if kind_of_column(frame[column]) == "text"]
-    filled = [c for c in others if not TOTAL.fullmatch(c) and (as_text(frame[c]) != "").all()]
+    filled = [c for c in others if not is_total(c) and (as_text(frame[c]) != "").all()]
     alone = [c for c in filled if frame[c].is_unique and (c == filled[0] or c in texts)]
     if alone:
         return (alone[0],)

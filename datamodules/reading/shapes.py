@@ -10,12 +10,21 @@ import pandas as pd
 
 from datamodules.errors import InputError, log, some
 from datamodules.options import DataOptions, listed
-from datamodules.reading.cells import MONTH, as_text, kind_of, without_footnote
+from datamodules.reading.cells import (
+    MONTH,
+    PACKED_PERIOD,
+    YEAR,
+    as_text,
+    kind_of,
+    month_named,
+    without_footnote,
+)
 from datamodules.reading.files import Table
-from datamodules.reading.header import YEAR, is_run_of_years, unique_names
+from datamodules.reading.header import is_run_of_periods, is_run_of_years, unique_names
 from datamodules.reading.layout import Layout
 from datamodules.reading.numbers import kind_of_column, matches
 from datamodules.reading.parts import month_number
+from datamodules.reading.pivots import is_total
 from datamodules.reading.roles import PACKED_DAY, series_ids, time_columns
 from datamodules.reading.rows import labels_of, rows_named, rows_with_numbers, stacked
 
@@ -95,7 +104,11 @@ def from_dates(table: Table, options: DataOptions, known: Layout | None) -> Tabl
     periods = {column: without_footnote(column) for column in table.frame.columns}
     dates = [column for column, label in periods.items() if kind_of(label) == "date"]
     years = [column for column, label in periods.items() if YEAR.fullmatch(label)]
-    if dates or is_run_of_years(years):
+    packed = [column for column in periods if PACKED_PERIOD.fullmatch(column)]
+    are_periods = is_run_of_periods(packed) or (known and known.shape == "dates")
+    if packed and are_periods and not time_columns(table, None, set(packed)):
+        dates = packed
+    elif dates or is_run_of_years(years):
         dated = {*dates, *years}
         dates = [column for column in periods if column in dated]
     first_block = set(dates)
@@ -172,6 +185,15 @@ def numbered_blocks(columns: pd.Index, fewest: int) -> dict[str, dict[str, int]]
     }
 
 
+def month_block(columns: pd.Index) -> dict[str, dict[str, int]]:
+    """Return the columns that are successive months with no year, as a block of steps."""
+    months = {column: month_named(re.sub(r" \(\d+\)$", "", column)) for column in columns}
+    named = [column for column, month in months.items() if month]
+    if len(named) < 3 or (np.diff([months[column] for column in named]) % 12 != 1).any():
+        return {}
+    return {"months": {column: step for step, column in enumerate(named, 1)}}
+
+
 def names_its_rows(table: Table, columns: list[str], options: DataOptions) -> bool:
     """Say whether the rows are the series, where the user has not said."""
     frame = table.frame
@@ -201,7 +223,7 @@ def from_steps(table: Table, options: DataOptions, known: Layout | None) -> Tabl
     """A column for each numbered step, as d_1, d_2 and so on, after columns that name the row."""
     frame = table.frame
     forced = options.layout == "rows" or bool(known and known.shape == "steps")
-    blocks = numbered_blocks(frame.columns, FEWEST_STEPS)
+    blocks = numbered_blocks(frame.columns, FEWEST_STEPS) or month_block(frame.columns)
     if forced and not blocks:  # an update may have a single step
         blocks = dict(list(numbered_blocks(frame.columns, 1).items())[-1:])
     if isinstance(options.target, str) and options.target in blocks:
@@ -209,7 +231,8 @@ def from_steps(table: Table, options: DataOptions, known: Layout | None) -> Tabl
         options = replace(options, target=None)
     if not blocks and options.layout != "rows":
         return None
-    numbers = next(iter(blocks.values()), dict.fromkeys(frame.columns[1:], 0))
+    unnumbered = [column for column in frame.columns[1:] if not is_total(column)]
+    numbers = next(iter(blocks.values()), dict.fromkeys(unnumbered, 0))
     columns = list(numbers)
     if len(columns) > 1 and kind_of_column(frame[columns[0]]) == "text":
         columns = columns[1:]

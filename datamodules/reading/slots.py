@@ -3,15 +3,22 @@
 import re
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log
-from datamodules.reading.cells import numbers_or_nan
+from datamodules.reading.cells import as_text, numbers_or_nan
 from datamodules.reading.files import Table, folded
 from datamodules.reading.numbers import matches
 from datamodules.reading.parts import part_of
 
 CLOCK = r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?|\d\d?\.\d\d\.\d\d"
+LATER_THAN_MIDNIGHT = r"[ T](?!0?0:00(?::00)?(?![:\d])|12:00(?::00)? ?AM)\d\d?:\d\d"
+CLOCK_NAME = re.compile(
+    r"(local |start )?(time|hour|zeit|uhrzeit|heure|hora|时间)( ?\([a-z]{3,5}\))?"
+)
+ROUND_MINUTES = 5
+IN_ORDER = 0.8  # of a day's rows; each further series starts the day again
 SLOT_NAME = re.compile(r"\b(hour|he|period|interval|slot)\b")
 SLOTS = (24, 48, 96, 288)
 
@@ -20,6 +27,7 @@ def slot_column(table: Table, day: str, free: list[str]) -> tuple[str, ...]:
     """Return the column that holds the time of day of repeated dates, if there is one."""
     frame = table.frame
     clocks = [c for c in free if c != day and matches(frame[c], CLOCK)]
+    clocks = [c for c in clocks if is_time_of_day(frame[c], frame[day])]
     if clocks or not matches(frame[day], r"[^:]{8,}( 00:00:00)?"):
         return tuple(clocks[:1])
     counters = [
@@ -28,6 +36,26 @@ def slot_column(table: Table, day: str, free: list[str]) -> tuple[str, ...]:
         if (part_of(c) == "hour" and matches(frame[c], r"[01]?\d|2[0-3]")) or slots_in(frame[c])
     ]
     return tuple(counters[:1]) if counters and frame[day].duplicated().any() else ()
+
+
+def is_time_of_day(column: pd.Series, days: pd.Series) -> bool:
+    """Unlike a duration, a clock completes bare dates, and runs in order or in round steps."""
+    if as_text(days.drop_duplicates()).str.contains(LATER_THAN_MIDNIGHT).any():
+        return False
+    codes, cells = pd.factorize(as_text(column))
+    if CLOCK_NAME.fullmatch(folded(str(column.name))) or len(cells) == 1:
+        return True
+    if re.search("[AaPp][Mm]", cells[0]):
+        return True
+    parts = pd.Series(cells).str.extract(r"^(\d+)[:.](\d\d)(?:[:.](\d\d))?").astype(float)
+    hours, minutes, seconds = (parts[place].fillna(0).to_numpy() for place in range(3))
+    if hours.max() > 24 or not days.duplicated().any():
+        return False
+    if len(set(minutes % ROUND_MINUTES + seconds / 60)) == 1:
+        return True
+    same_day = (days == days.shift()).to_numpy(bool, na_value=False)[1:]
+    moves = np.diff((3600 * hours + 60 * minutes + seconds)[codes])[same_day]
+    return bool(len(moves)) and max((moves >= 0).mean(), (moves <= 0).mean()) >= IN_ORDER
 
 
 def slots_in(column: pd.Series) -> int:

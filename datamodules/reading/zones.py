@@ -1,5 +1,6 @@
 """Daylight saving: find the zone behind a column of offsets, or of repeated local hours."""
 
+from contextlib import suppress
 from datetime import timedelta
 from zoneinfo import available_timezones
 
@@ -23,8 +24,10 @@ def zone_of_offsets(instants: pd.DatetimeIndex, offsets: list[timedelta]) -> str
         return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
     local = instants.tz_localize(None) + pd.TimedeltaIndex(offsets)
     for zone in (*USUAL_ZONES, *sorted(available_timezones())):
-        if (instants.tz_convert(zone).tz_localize(None) == local).all():
-            return zone
+        # The system may list zones that pandas 2 does not know, as "Factory" and "localtime".
+        with suppress(KeyError):
+            if (instants.tz_convert(zone).tz_localize(None) == local).all():
+                return zone
     return "UTC"
 
 

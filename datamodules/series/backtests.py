@@ -18,6 +18,7 @@ from datamodules.reading.numbers import kind_of_column
 from datamodules.reading.order import in_time_order, same_as_next
 from datamodules.reading.parts import joined_times
 from datamodules.reading.roles import id_columns, is_row_counter, series_ids, time_columns
+from datamodules.reading.subtotals import without_subtotals
 from datamodules.reading.zones import localised
 from datamodules.series.clock import Clock
 from datamodules.series.frequency import check_gaps, infer_clock
@@ -111,16 +112,18 @@ def actual_column(table: Table, columns: Columns) -> str | None:
 
 
 def times_of(
-    table: Table, time: tuple[str, ...], cutoffs: tuple[str, ...], date_order: str
+    table: Table, time: tuple[str, ...], cutoffs: tuple[str, ...], options: FileOptions
 ) -> dict[str, pd.Series]:
     """Return `ds` and `cutoff`, as far as the table has them."""
     if not time:
         return {}
-    ds, order = parse_times(joined_times(table, time), table.name, Spelling(date_order))
+    spelling = Spelling(options.date_order, merges=options.duplicates != "error")
+    ds, found = parse_times(joined_times(table, time), table.name, spelling)
     if not cutoffs:
         return {"ds": ds}
     dated = ds.dtype.kind == "M"
-    cutoff, _ = parse_times(table.frame[cutoffs[0]], table.name, Spelling(date_order, order, dated))
+    spelling = replace(spelling, fallback=found.order, dated=dated, weeks=found.weeks)
+    cutoff, _ = parse_times(table.frame[cutoffs[0]], table.name, spelling)
     if (cutoff.dtype.kind == "M") != dated:
         raise InputError(
             f"{table.name}: times and cutoffs are of different kinds; check --cutoff and --time."
@@ -167,7 +170,8 @@ def long_backtest(table: Table, file_id: str, options: FileOptions, columns: Col
     future = table.columns(columns.future, "future")
     taken = {*actuals, *models, *cutoffs, *future, *table.columns(options.id, "id")}
     time = time_columns(table, options.time, taken)
-    times = times_of(table, time, cutoffs, options.date_order)
+    table = without_subtotals(table, time, actuals + models)
+    times = times_of(table, time, cutoffs, options)
     ids = id_columns(table, options.id, keys_of(times), taken | set(time))
     if not models and not columns.later:
         models = forecast_columns(table, taken | {*time, *ids})

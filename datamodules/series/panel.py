@@ -14,9 +14,10 @@ from datamodules.numerics.stacked import Ragged
 from datamodules.options import DataOptions
 from datamodules.reading.layout import Layout, covariate_key
 from datamodules.reading.order import in_time_order, same_as_next
-from datamodules.series.clock import Clock
+from datamodules.series.clock import DAY, Clock
 from datamodules.series.edges import Edges
 from datamodules.series.frequency import check_gaps, infer_clock
+from datamodules.series.gathering import gathered
 from datamodules.series.placing import placed
 from datamodules.series.rows import Rows
 from datamodules.series.schema import Schema, fit_schema, splits_of
@@ -25,6 +26,7 @@ from datamodules.series.series import Series
 from datamodules.series.split import Split
 
 FEWEST_ROWS = 3
+EVENTS = "If each row is an event, such as a payment, --every day adds them up by day."
 CONSTANT_ROWS = 8  # this many equal values in every series suggest the wrong column
 
 
@@ -94,13 +96,20 @@ class Loaded:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, layout: Layout, options: DataOptions, name: str) -> "Loaded":
-        frame = without_leading_gaps(in_time_order(frame, options.duplicates, name), name)
+        if options.every != "none":
+            frame = gathered(frame, options, name)
+        advice = EVENTS if layout.dated else ""
+        frame = in_time_order(frame, options.duplicates, name, advice=advice)
+        frame = without_leading_gaps(frame, name)
         if options.rows_used:
             frame = first_rows(frame, options.rows_used, name)
         same_series = same_as_next(frame.unique_id)
         limits.check_size(int((~same_series).sum()) + 1, limits.SERIES, "series", name)
         clock = infer_clock(frame.ds, same_series, options.gaps == "ignore")
-        check_gaps(clock, clock.encode(frame.ds), same_series, name)
+        gaps = check_gaps(clock, clock.encode(frame.ds), same_series, name)
+        is_ragged = clock.irregular or (gaps > len(frame) and clock.step < DAY)
+        if is_ragged and clock.dated and options.gaps != "ignore" and options.every == "none":
+            log.warning(f"{name}: its times are irregular. {EVENTS}")
         return cls(name, frame, layout, clock)
 
     def on_the_clock(self) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from datamodules.benchmarks import BENCHMARKS
 from datamodules.errors import InputError
 from datamodules.options import Names, Options, listed, option
 from datamodules.reading.files import files_in
+from datamodules.reading.partitions import parts_in
 from tsl.compute.parallel import granted_cores
 from tsl.evaluation.horizon import HORIZON_SCORES, STANDARD_SCORES
 from tsl.own_code import IMPORT_PATH, Source, search_also
@@ -185,9 +186,10 @@ def digest_of(data: str) -> str:
     path, digest = Path(data), hashlib.sha256()
     if data in BENCHMARKS or not path.exists():
         return ""
-    for file in files_in(path) if path.is_dir() else [path]:
+    for file in (parts_in(path) or files_in(path)) if path.is_dir() else [path]:
         with file.open("rb") as content:
-            digest.update(file.name.encode() + hashlib.file_digest(content, "sha256").digest())
+            name = file.relative_to(path).as_posix() if path.is_dir() else file.name
+            digest.update(name.encode() + hashlib.file_digest(content, "sha256").digest())
     return digest.hexdigest()
 
 

@@ -9,12 +9,18 @@ from pathlib import Path
 from random import Random
 
 import tsl
+from tests.datamodules.reading.business import PIVOTS
 from tests.datamodules.reading.published import FORMS, PLAIN
 from tests.datamodules.reading.test_reading import FORMS as SAVED
 
 STEPS = "id," + ",".join(f"d_{k}" for k in range(1, 12)) + "\na" + ",1" * 11 + "\nb" + ",2" * 11
 WEEKS = "year,week,n\n" + "".join(f"2014,{week},{week % 7}\n" for week in range(1, 54))
-FILES = [*FORMS.values(), *SAVED.values(), PLAIN, STEPS, WEEKS]
+HOURS = "Month,Day,Hour,kW\n" + "".join(f"1,{1 + k // 24},{k % 24},{k % 7}\n" for k in range(60))
+CALLS = "Date,At,AHT,n\n" + "".join(
+    f"2024-03-{1 + k // 9:02},{9 + k % 9}:{k:02},{k % 30}:{59 - k:02},{k % 7}\n" for k in range(50)
+)
+FILES = [*FORMS.values(), *SAVED.values(), *PIVOTS.values(), PLAIN, STEPS, WEEKS, HOURS, CALLS]
+FLAGS = [{}, {}, {"target": "all"}, {"duplicates": "sum"}, {"every": "day"}, {"every": "month"}]
 PIECES = [
     *(bytes([sign]) for sign in b',;\t "\n#<-:.[]{}\x00\xff0919'),
     b"1e999",
@@ -39,7 +45,7 @@ def mutated(seed):
             content = content.replace(random.choice(PIECES), random.choice(PIECES))
         else:
             content[at : at + kind - 3] = random.choice(PIECES)
-    return bytes(content), random.choice([{}, {}, {"target": "all"}, {"duplicates": "sum"}])
+    return bytes(content), random.choice(FLAGS)
 
 
 def is_read(seed, path):

@@ -139,3 +139,12 @@ def test_a_signal_is_not_taken_for_a_damaged_workbook(read, monkeypatch, signall
     monkeypatch.setattr(pd, "read_excel", interrupted)
     with pytest.raises(signalled):
         read(workbook(sales=[["y"], [1], [2]]))
+
+
+def test_offsets_that_no_zone_has_are_read_in_utc(read):
+    """Every zone of the system is tried first, and pandas 2 does not know them all."""
+    offsets = ["+01:00", "+07:00"] * 10
+    frame = read(
+        "t,y\n" + "".join(f"2024-01-{d:02}T12:00{o},{d}\n" for d, o in enumerate(offsets, 1))
+    )
+    assert list(frame.dropna().ds.dt.tz_convert("UTC").dt.hour) == [11, 5] * 10

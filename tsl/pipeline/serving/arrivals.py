@@ -26,6 +26,7 @@ from datamodules.series.edges import (
     times_of,
 )
 from datamodules.series.frequency import check_gaps
+from datamodules.series.gathering import gathered
 from datamodules.series.panel import launch_rows
 from datamodules.series.placing import placed
 from datamodules.series.rows import Rows
@@ -76,6 +77,9 @@ def read_update(
         frame = localised(frame, clock.zone, where)
     if ends is not None and not layout.time:
         frame["ds"] += frame.unique_id.astype(object).map(first_row_numbers(frame, ends, schema))
+    if options.every != "none":
+        last = pd.Series(clock.decode(ends.time), ends.ids) if ends is not None else None
+        frame = gathered(frame, options, where, last)
     delivery = schema.encode(in_time_order(frame, options.duplicates, where))
     absent_future = tuple(name for name in absent if name in schema.layout.future)
     return Update(where, delivery, layout.attributes, absent_future)

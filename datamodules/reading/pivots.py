@@ -1,0 +1,162 @@
+"""Undo a pivot table, in which a label stands once for a whole block of rows or columns."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from datamodules.errors import log, some
+from datamodules.reading.cells import TOTAL, YEAR, month_named
+
+TOP = 30  # rows in which the years are looked for
+LABEL_COLUMNS = 4  # the first columns, in which rows have their labels
+FEWEST_PERIODS = 3
+QUARTER = re.compile(r"(?:q|qtr|quarter|qrtl|trim)\.? ?([1-4])", re.IGNORECASE)
+WEEK = re.compile(r"(?:w|wk|week|kw)\.? ?(\d\d?)", re.IGNORECASE)
+SUBTOTAL = re.compile(r"(.+) (?:total|ergebnis|summe|汇总)|total (.+)", re.IGNORECASE)
+GRAND_TOTAL = re.compile(r"grand total|gesamtergebnis|total général|total general|总计", re.I)
+PREFIX_BY_COUNT = {4: "Q", 12: "M", 52: "W", 53: "W"}  # of plainly numbered parts in a year
+
+
+def is_total(label: str) -> bool:
+    return bool(TOTAL.fullmatch(label) or SUBTOTAL.fullmatch(label) or GRAND_TOTAL.fullmatch(label))
+
+
+def part_of_year(label: str) -> str:
+    """
+    >>> [part_of_year(label) for label in ("Mar", "Qtr2", "Week 7", "7", "East")]
+    ['M03', 'Q2', 'W07', '07', '']
+    """
+    if quarter := QUARTER.fullmatch(label):
+        return f"Q{quarter[1]}"
+    if week := WEEK.fullmatch(label):
+        return f"W{int(week[1]):02}"
+    if re.fullmatch(r"[0-5]?[0-9]", label):
+        return label.zfill(2)
+    return f"M{month_named(label):02}" if month_named(label) else ""
+
+
+def periods_of(years: list[str], parts: list[str]) -> dict[int, str]:
+    """Return, by place, the periods that a line of years and a line of their parts make.
+
+    A year holds until the next label. The result is empty unless the parts run on in each year.
+
+    >>> periods_of(["2022", "", "2022 Total", "2023"], ["Nov", "Dec", "", "Jan"])
+    {0: '2022M11', 1: '2022M12', 3: '2023M01'}
+    """
+    found: dict[int, tuple[str, str]] = {}
+    year = ""
+    for place, (above, label) in enumerate(zip(years, parts, strict=True)):
+        year = above or year
+        if YEAR.fullmatch(year) and label and not is_total(label):
+            found[place] = (year, part_of_year(label))
+    pairs = list(found.values())
+    if len(pairs) < FEWEST_PERIODS or not all(part for _, part in pairs):
+        return {}
+    if len({part.rstrip("0123456789") for _, part in pairs}) > 1:
+        return {}
+    within_years = [(a[1], b[1]) for a, b in zip(pairs, pairs[1:], strict=False) if a[0] == b[0]]
+    if not within_years or any(earlier >= later for earlier, later in within_years):
+        return {}
+    if not pairs[0][1].isdigit():
+        return {place: year + part for place, (year, part) in found.items()}
+    prefix = PREFIX_BY_COUNT.get(max(int(part) for _, part in pairs))
+    if not prefix or any(int(later) - int(earlier) > 1 for earlier, later in within_years):
+        return {}
+    return {place: f"{year}{prefix}{int(part)}" for place, (year, part) in found.items()}
+
+
+def with_periods_across(grid: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Make one header of the years and the months, quarters or weeks that stand below them."""
+    rows = [[cell.strip() for cell in row] for row in grid.head(TOP).to_numpy()]
+    for top, years in enumerate(rows):
+        if not any(map(YEAR.fullmatch, years)):
+            continue
+        # Quarters may stand between the years and the months, so the finest line comes first.
+        for bottom in range(min(top + 2, len(rows) - 1), top, -1):
+            between = [cell for row in rows[top + 1 : bottom] for cell in row[LABEL_COLUMNS:]]
+            if not all(QUARTER.fullmatch(cell) or is_total(cell) for cell in between if cell):
+                continue
+            if periods := periods_of(years, rows[bottom]):
+                return under_periods(grid, rows[top : bottom + 1], bottom, periods, name)
+    return grid
+
+
+def under_periods(
+    grid: pd.DataFrame, headers: list[list[str]], bottom: int, periods: dict[int, str], name: str
+) -> pd.DataFrame:
+    first = min(periods)
+    labels = headers[-1][:first]
+    below = grid.iloc[bottom + 1 : bottom + 2]
+    if len(below) and not any(labels) and not any(below.iloc[0, first:]):  # as "Row Labels"
+        labels = below.iloc[0, :first].tolist()
+        bottom += 1
+    if first + len(periods) < grid.shape[1]:
+        log.warning(f"{name}: left out the columns that are no single period, such as totals.")
+    grid = grid.iloc[bottom:, [*range(first), *periods]].copy()
+    grid.iloc[0] = [*labels, *periods.values()]
+    return grid
+
+
+def with_periods_down(frame: pd.DataFrame) -> pd.DataFrame:
+    """Join the years of the first column to their months, below them or in the next column."""
+    first = frame.iloc[:, 0].str.strip()
+    if frame.shape[1] < 2 or not YEAR.fullmatch(first.iloc[0]):
+        return frame
+    is_year = first.str.fullmatch(YEAR.pattern)
+    if is_year.mean() > 0.5:  # no year stands for several rows
+        return frame
+    years = first.where(is_year | first.map(GRAND_TOTAL.fullmatch).notna(), "").tolist()
+    is_compact = any(map(part_of_year, first[~is_year]))
+    if is_compact:
+        parts = first.mask(is_year, "")
+        if any(map(month_named, parts)):  # the quarters' rows are subtotals
+            parts = parts.mask(parts.str.fullmatch(QUARTER.pattern, case=False), "")
+    else:
+        parts = frame.iloc[:, 1].str.strip()
+    periods = periods_of(years, parts.tolist())
+    if not periods:
+        return frame
+    frame = frame.iloc[list(periods), 0 if is_compact else 1 :].copy()
+    frame.iloc[:, 0] = list(periods.values())
+    return frame
+
+
+def with_labels_filled(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Where totals show a pivot table, leave them out and give each row its outer labels."""
+    outer = frame.columns[: min(LABEL_COLUMNS, frame.shape[1] - 2)]
+    totals = np.zeros(len(frame), bool)
+    filled = {}
+    for column, inner in zip(outer, frame.columns[1:], strict=False):
+        labels = frame[column]
+        lacks_inner = (frame[inner] == "") & (labels != "")
+        if not lacks_inner.any():
+            continue
+        standing = labels.mask(labels == "").ffill()
+        above = standing.shift()[lacks_inner]
+        closing = [closes(*pair) for pair in zip(labels[lacks_inner], above, strict=True)]
+        if any(closing):
+            totals[np.flatnonzero(lacks_inner)[closing]] = True
+            filled[column] = standing.fillna("")
+    if not totals.any():
+        return frame
+    log.warning(f"{name}: left out the totals on line(s) {some(frame.index[totals], 5)}.")
+    return frame.assign(**filled)[~totals]
+
+
+def closes(label: str, above: object) -> bool:
+    subtotal = SUBTOTAL.fullmatch(label)
+    return bool(GRAND_TOTAL.fullmatch(label) or (subtotal and above in subtotal.groups()))
+
+
+def unpivoted(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Return the rows under a header, with their labels complete and without a pivot's totals."""
+    if frame.empty:
+        return frame
+    if frame.shape[1] > 3 and GRAND_TOTAL.fullmatch(frame.columns[-1]):
+        log.warning(f'{name}: left out the column "{frame.columns[-1]}".')
+        frame = frame.iloc[:, :-1]
+    dated = with_periods_down(frame)
+    if len(dated) < len(frame):
+        log.warning(f"{name}: left out the rows that are no single period, such as totals.")
+    return with_labels_filled(dated, name)

@@ -1,0 +1,62 @@
+"""Months, days and hours with no year, as in a typical year's weather. The rows are numbered."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from datamodules.errors import log, some
+from datamodules.options import DataOptions, Names
+from datamodules.reading.files import Table
+from datamodules.reading.numbers import kind_of_column
+from datamodules.reading.parts import part_numbers, part_of
+from datamodules.reading.roles import JOINT_FILL, id_columns
+
+WITHOUT_YEAR = ("month day hour minute", "month day hour", "month day", "day hour", "month")
+
+
+def yearless_columns(
+    table: Table, time: tuple[str, ...], options: DataOptions, taken: set[str]
+) -> tuple[str, ...]:
+    """Return such columns, unless `time` has a better one."""
+    if not all(map(part_of, time)):
+        return ()
+    if options.time is None or not time:
+        return parts_without_year(table, [c for c in table.frame.columns if c not in taken])
+    return parts_without_year(table, time)
+
+
+def parts_without_year(table: Table, columns: Sequence[str]) -> tuple[str, ...]:
+    found = {part_of(column): column for column in reversed(columns)}
+    for parts in () if "year" in found else WITHOUT_YEAR:
+        named = tuple(found.get(part, "") for part in parts.split())
+        if not all(named) or any(part_numbers(table.frame[c]) is None for c in named):
+            continue
+        if len(named) > 1 or kind_of_column(table.frame[named[0]]) == "text":  # not plain steps
+            return named
+    return ()
+
+
+def moments_of(table: Table, columns: tuple[str, ...]) -> pd.Series:
+    """Return numbers that rise through the year."""
+    parts = pd.DataFrame({column: part_numbers(table.frame[column]) for column in columns})
+    return parts.groupby(list(columns)).ngroup()
+
+
+def in_order_of(table: Table, columns: tuple[str, ...]) -> Table:
+    """Return the table with its earliest row first. Sorting would mix up the years."""
+    log.warning(f"{table.name}: has {some(columns)} but no year, so its rows are numbered.")
+    is_newest_first = np.sign(moments_of(table, columns).diff()).sum() < 0
+    return replace(table, frame=table.frame[::-1]) if is_newest_first else table
+
+
+def ids_without_year(
+    table: Table, named: Names, columns: tuple[str, ...], taken: set[str]
+) -> tuple[str, ...]:
+    """A moment may come again in another year, so an id must have rows at most moments."""
+    moments = moments_of(table, columns)
+    most_series = len(moments) / moments.nunique() / JOINT_FILL
+    too_varied = {c for c in table.frame.columns if table.frame[c].nunique() > most_series}
+    blocks = id_columns(table, named, None, taken)
+    return blocks or id_columns(table, named, moments, taken | too_varied)
