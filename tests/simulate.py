@@ -37,3 +37,10 @@ def panel_with_moves(moves):
     levels = 1_000 + moves.cumsum(axis=0)
     parts = (frame_of(y, unique_id=f"s{number}") for number, y in enumerate(levels.T))
     return pd.concat(parts, ignore_index=True)
+
+
+def error_in(stderr):
+    """Return the one line of a mistake, which follows any notes."""
+    *notes, last = stderr.splitlines()
+    assert last.startswith("error: ") and not any(note.startswith("error") for note in notes)
+    return last

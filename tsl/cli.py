@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 from datamodules.errors import InputError, log, ran_out_of_memory, some
 from datamodules.options import DataOptions, listed
@@ -405,8 +405,15 @@ COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
 
 class Notes(logging.StreamHandler):
     def handleError(self, record: logging.LogRecord) -> None:
-        if not isinstance(sys.exception(), BrokenPipeError):  # the run goes on unheard
+        if isinstance(sys.exception(), BrokenPipeError):  # the run goes on unheard
+            discard(self.stream)
+        else:
             super().handleError(record)
+
+
+def discard(stream: TextIO) -> None:
+    """Or Python would fail once more, when it flushes the stream at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def terminate_with_143() -> Any:
@@ -440,8 +447,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     stdout: Any = sys.stdout
     if hasattr(stdout, "reconfigure"):
         stdout.reconfigure(errors="backslashreplace")  # ids may not fit the terminal's encoding
-    # Notes go to stdout, so that stderr holds nothing but the one line of a mistake.
-    handler, level = Notes(stdout), log.level
+    handler, level = Notes(sys.stderr), log.level  # stdout holds the result, and may be piped on
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
@@ -452,7 +458,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         COMMANDS[name](rest)
         stdout.flush()
     except BrokenPipeError:  # piped into `head`; the files are written by now
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stdout.fileno())
+        discard(stdout)
     except Exception as error:
         message = one_line_for(error)
         if message is None:

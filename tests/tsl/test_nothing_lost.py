@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import torch
 
-from tests.simulate import autoregressive, frame_of
+from tests.simulate import autoregressive, error_in, frame_of
 from tsl import Forecaster, InputError, audit
 
 WEEKS = frame_of(100 + autoregressive([0.7], 110), "W", unique_id="a")
@@ -25,9 +25,9 @@ def here(tmp_path, monkeypatch):
 def test_a_refit_on_revised_rows_alone_is_refused(here, command):
     fitted = Forecaster("ses", report=False).fit(WEEKS[:100], out="run")
     WEEKS[98:100].assign(y=np.array([90.0, 91])).to_csv("revised.csv", index=False)
-    assert "whole history" in command("forecast", "run", "--data", "revised.csv")[1]
+    assert "whole history" in command("forecast", "run", "--data", "revised.csv")[2]
     code, _, error = command("forecast", "run", "--data", "revised.csv", "--refit", "--save", "run")
-    assert (code, error.count("\n")) == (2, 1)
+    assert code == 2 and error_in(error)
     assert "has 2 rows and the run was fitted on 100" in error
     assert Forecaster.load("run").predictions.equals(fitted.predictions)
 
@@ -74,7 +74,7 @@ def test_without_a_forecast_the_rows_are_saved_and_the_exit_code_tells(here, com
     Path("next.csv").write_text("last week's")
     flags = ["--data", "new.csv", "--save", "run", "--out", "next.csv", *plan]
     code, _, error = command("forecast", "run", *flags)
-    assert (code, error.count("\n")) == (2, 1)
+    assert code == 2 and error_in(error)
     assert "rows are saved, but next.csv was not written" in error
     assert Forecaster.load("run").blank_plan().ds[0] == frame.ds[102]
 
@@ -113,7 +113,7 @@ def test_running_out_of_memory_is_one_line(here, command, monkeypatch, library, 
     Forecaster("ses", report=False).fit(WEEKS, out="run")
     monkeypatch.setattr(during, lambda *_: library.empty(2**58))
     code, _, error = command("forecast", "run")
-    assert (code, error.count("\n")) == (2, 1)
+    assert code == 2 and error_in(error)
     assert "Out of memory" in error
 
 

@@ -162,7 +162,7 @@ def test_from_a_file_to_next_weeks_update(tmp_path, command, monkeypatch):
     monkeypatch.chdir(tmp_path)
     HISTORY.to_csv("sales.csv", index=False)
     flags = ["train", "--data", "sales.csv", "--model", "linear", "--horizon", 7]
-    assert "add --future offer,price" in command(*flags, "--report", "false")[1]
+    assert "add --future offer,price" in command(*flags, "--report", "false")[2]
     code, said, _ = command(*flags, "--future", "offer,price", "--out", "run")
     template = "run/plan-after-2020-10-26.csv"
     assert (code, said.splitlines()[-1]) == (0, f"  tsl forecast run --plan {template}")

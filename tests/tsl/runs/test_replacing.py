@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from tests.simulate import QUICK, autoregressive, frame_of
+from tests.simulate import QUICK, autoregressive, error_in, frame_of
 from tsl import Corrector, Forecaster, InputError, audit
 from tsl.cli import main
 from tsl.runs import folder as run_folder
@@ -183,7 +183,7 @@ def test_a_file_that_is_open_elsewhere_stops_nothing_else(tmp_path, monkeypatch,
     with monkeypatch.context() as patched:
         patched.setattr(Path, "replace", refusing)
         code, _, error = command("forecast", run, "--data", tmp_path / "new.csv", "--save", run)
-    assert (code, error.count("\n")) == (2, 1)
+    assert code == 2 and error_in(error)
     assert "is saved, but forecast.csv" in error
     assert command(*error.partition("run tsl ")[2].rstrip(".\n").split())[0] == 0
     assert pd.read_csv(run / "forecast.csv").ds[0] == "2020-07-24"
@@ -240,7 +240,7 @@ def test_a_stored_run_makes_the_trainer_import_nothing(tmp_path, monkeypatch, co
     model.save(run, overwrite=True)
     assert stored.items() <= yaml.safe_load((run / "config.yaml").read_text())["trainer"].items()
     assert "could run code" in Forecaster.load(run).refit(data).metrics["notes"][0]
-    code, notes, _ = command("train", "--out", run, "--resume")
+    code, _, notes = command("train", "--out", run, "--resume")
     assert (code, "could run code" in notes) == (0, True)
     assert "1 epochs" in json.loads((run / "metrics.json").read_text())["model"]
     assert "planted" not in sys.modules

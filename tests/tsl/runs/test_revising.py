@@ -63,9 +63,9 @@ def test_through_a_saved_run_and_into_the_log(tmp_path, command):
     run, fix = tmp_path / "run", tmp_path / "fix.csv"
     fed(fitted, FRAME.assign(y=FRAME.y.mask(row, 1.0)), 20).save(run)
     FRAME[FRAME.ds <= DAYS[24]].to_csv(fix, index=False)
-    assert "--revise" in command("forecast", run, "--data", fix)[1]
-    out = command("forecast", run, "--data", fix, "--revise", "--save", run)[1]
-    assert "1 late or changed row(s)" in out and "too old" not in out
+    assert "--revise" in command("forecast", run, "--data", fix)[2]
+    notes = command("forecast", run, "--data", fix, "--revise", "--save", run)[2]
+    assert "1 late or changed row(s)" in notes and "too old" not in notes
     revised, right = Forecaster.load(run), fed(fitted, FRAME, 25)
     pd.testing.assert_frame_equal(revised.predict(), right.predict(), rtol=1e-4)
     pd.testing.assert_frame_equal(revised.published.dropna(ignore_index=True), right.published)
