@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from datamodules.errors import InputError
-from datamodules.reading.cells import YEAR, as_text, kind_of, month_named, numbers_or_nan
+from datamodules.reading.cells import YEAR, as_text, kind_of, month_named, numbers_or_nan, plain
 from datamodules.reading.files import Table, folded
 from datamodules.reading.numbers import matches
 
@@ -58,12 +58,15 @@ def part_columns(free: list[str]) -> tuple[str, ...]:
 
 
 def part_numbers(cells: pd.Series) -> pd.Series | None:
-    """Return a column's numbers, if it is named as a part of a time and holds such."""
+    """Return a column's numbers, if it is named as a part of a time and mostly holds such."""
     part = part_of(str(cells.name))
     if not part:
         return None
-    numbers = numbers_or_nan(as_text(cells).map(month_number))
-    return numbers if (numbers.between(0, LARGEST[part]) & (numbers % 1 == 0)).all() else None
+    codes, texts = pd.factorize(as_text(cells))
+    numbers = numbers_or_nan(pd.Series([month_number(plain(text)) for text in texts], dtype=object))
+    numbers = numbers.where(numbers.between(0, LARGEST[part]) & (numbers % 1 == 0))
+    numbers = numbers.take(codes).set_axis(cells.index)
+    return numbers if numbers.notna().mean() > 0.9 else None
 
 
 def parts_by_content(table: Table, free: list[str]) -> tuple[str, ...]:

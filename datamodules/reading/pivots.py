@@ -1,12 +1,13 @@
 """Undo a pivot table, in which a label stands once for a whole block of rows or columns."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from datamodules.errors import log, some
-from datamodules.reading.cells import TOTAL, YEAR, month_named
+from datamodules.reading.cells import TOTAL, YEAR, kind_of, month_named
 
 TOP = 30  # rows in which the years are looked for
 LABEL_COLUMNS = 4  # the first columns, in which rows have their labels
@@ -50,43 +51,51 @@ def periods_of(years: list[str], parts: list[str]) -> dict[int, str]:
         year = above or year
         if YEAR.fullmatch(year) and label and not is_total(label):
             found[place] = (year, part_of_year(label))
+        elif place and part_of_year(label):  # a month that no year stands over
+            return {}
     pairs = list(found.values())
     if len(pairs) < FEWEST_PERIODS or not all(part for _, part in pairs):
         return {}
     if len({part.rstrip("0123456789") for _, part in pairs}) > 1:
         return {}
     within_years = [(a[1], b[1]) for a, b in zip(pairs, pairs[1:], strict=False) if a[0] == b[0]]
-    if not within_years or any(earlier >= later for earlier, later in within_years):
+    directions = {(left < right, left > right) for left, right in within_years}
+    if directions not in ({(True, False)}, {(False, True)}):
         return {}
     if not pairs[0][1].isdigit():
         return {place: year + part for place, (year, part) in found.items()}
     prefix = PREFIX_BY_COUNT.get(max(int(part) for _, part in pairs))
-    if not prefix or any(int(later) - int(earlier) > 1 for earlier, later in within_years):
+    if not prefix or any(abs(int(left) - int(right)) > 1 for left, right in within_years):
         return {}
     return {place: f"{year}{prefix}{int(part)}" for place, (year, part) in found.items()}
 
 
 def with_periods_across(grid: pd.DataFrame, name: str) -> pd.DataFrame:
     """Make one header of the years and the months, quarters or weeks that stand below them."""
-    rows = [[cell.strip() for cell in row] for row in grid.head(TOP).to_numpy()]
-    for top, years in enumerate(rows):
-        if not any(map(YEAR.fullmatch, years)):
-            continue
-        # Quarters may stand between the years and the months, so the finest line comes first.
-        for bottom in range(min(top + 2, len(rows) - 1), top, -1):
-            between = [cell for row in rows[top + 1 : bottom] for cell in row[LABEL_COLUMNS:]]
-            if not all(QUARTER.fullmatch(cell) or is_total(cell) for cell in between if cell):
-                continue
-            if periods := periods_of(years, rows[bottom]):
-                return under_periods(grid, rows[top : bottom + 1], bottom, periods, name)
+    for direction in (1, -1):  # a sheet may run from right to left
+        rows = [[cell.strip() for cell in row[::direction]] for row in grid.head(TOP).to_numpy()]
+        for top, bottom in lines_of_periods(rows):
+            if periods := periods_of(rows[top], rows[bottom]):
+                return under_periods(grid.iloc[:, ::direction], bottom, periods, name)
     return grid
 
 
+def lines_of_periods(rows: list[list[str]]) -> Iterator[tuple[int, int]]:
+    """Yield each line with a year, and one that may hold its parts. Quarters may stand between."""
+    for top, years in enumerate(rows[:-1]):
+        if not any(map(YEAR.fullmatch, years)):
+            continue
+        numbers = [c for c in rows[top + 1] if kind_of(c) == "number" and not is_total(c)]
+        if top + 2 < len(rows) and not numbers:
+            yield top, top + 2
+        yield top, top + 1
+
+
 def under_periods(
-    grid: pd.DataFrame, headers: list[list[str]], bottom: int, periods: dict[int, str], name: str
+    grid: pd.DataFrame, bottom: int, periods: dict[int, str], name: str
 ) -> pd.DataFrame:
     first = min(periods)
-    labels = headers[-1][:first]
+    labels = grid.iloc[bottom, :first].tolist()
     below = grid.iloc[bottom + 1 : bottom + 2]
     if len(below) and not any(labels) and not any(below.iloc[0, first:]):  # as "Row Labels"
         labels = below.iloc[0, :first].tolist()

@@ -189,9 +189,10 @@ def month_block(columns: pd.Index) -> dict[str, dict[str, int]]:
     """Return the columns that are successive months with no year, as a block of steps."""
     months = {column: month_named(re.sub(r" \(\d+\)$", "", column)) for column in columns}
     named = [column for column, month in months.items() if month]
-    if len(named) < 3 or (np.diff([months[column] for column in named]) % 12 != 1).any():
-        return {}
-    return {"months": {column: step for step, column in enumerate(named, 1)}}
+    for order in (named, named[::-1]):
+        if len(order) > 2 and (np.diff([months[column] for column in order]) % 12 == 1).all():
+            return {"months": {column: step for step, column in enumerate(order, 1)}}
+    return {}
 
 
 def names_its_rows(table: Table, columns: list[str], options: DataOptions) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import log, some
+from datamodules.errors import InputError, log, some
 from datamodules.options import DataOptions, Names
 from datamodules.reading.files import Table
 from datamodules.reading.numbers import kind_of_column
@@ -41,6 +41,11 @@ def parts_without_year(table: Table, columns: Sequence[str]) -> tuple[str, ...]:
 def moments_of(table: Table, columns: tuple[str, ...]) -> pd.Series:
     """Return numbers that rise through the year."""
     parts = pd.DataFrame({column: part_numbers(table.frame[column]) for column in columns})
+    for line in parts.index[parts.isna().any(axis=1)][:1]:
+        raise InputError(
+            f"{table.name}, line {line}: {some(columns)} hold no time; correct the row, or delete "
+            "it if it is a total."
+        )
     return parts.groupby(list(columns)).ngroup()
 
 

@@ -53,8 +53,9 @@ def test_outer_labels_hold_until_their_subtotal(read):
     }
 
 
-def test_months_with_no_year_across_are_steps(read):
-    content = SALES.set_axis(DATES.strftime("%b")).T.rename_axis("Area").to_csv()
+@pytest.mark.parametrize("order", [1, -1])
+def test_months_with_no_year_across_are_steps(read, order):
+    content = SALES.set_axis(DATES.strftime("%b"))[::order].T.rename_axis("Area").to_csv()
     np.testing.assert_equal(wide(read(content, target="all")).to_numpy(), SALES.to_numpy())
 
 
@@ -153,3 +154,17 @@ def test_an_orders_fields_on_its_first_line_name_no_series(read):
     assert (len(frame), frame.y.sum()) == (40, sum(range(10, 51)))
     with pytest.raises(InputError, match="--duplicates sum"):
         read(lines(rows), target="Total")
+
+
+def test_a_bad_month_without_a_year_is_named(read):
+    rows = [["Month", "Day", "kWh"], *([1, day, day % 7] for day in range(1, 30)), ["?", 30, 4]]
+    with pytest.raises(InputError, match="line 31: Month, Day hold no time"):
+        read(lines(rows))
+
+
+@pytest.mark.parametrize(("name", "step"), [("Interval", "h"), ("paid at", "1234s")])
+def test_a_spreadsheets_serial_numbers_are_times(read, name, step):
+    times = pd.date_range("2023-03-06", periods=50, freq=step)
+    serials = (times - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+    content = pd.DataFrame({name: serials, "Calls": RANDOM.poisson(9, 50)}).to_csv(index=False)
+    assert list(read(content).ds) == list(times)
