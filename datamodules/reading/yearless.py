@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log, some
-from datamodules.options import DataOptions, Names
+from datamodules.options import DataOptions
 from datamodules.reading.files import Table
 from datamodules.reading.numbers import kind_of_column
 from datamodules.reading.parts import part_numbers, part_of
 from datamodules.reading.roles import JOINT_FILL, id_columns
 
 WITHOUT_YEAR = ("month day hour minute", "month day hour", "month day", "day hour", "month")
+STRAY_REPEATS = 0.01  # of the rows, as the hour that clocks repeat
 
 
 def yearless_columns(
@@ -57,11 +58,19 @@ def in_order_of(table: Table, columns: tuple[str, ...]) -> Table:
 
 
 def ids_without_year(
-    table: Table, named: Names, columns: tuple[str, ...], taken: set[str]
+    table: Table, options: DataOptions, columns: tuple[str, ...], taken: set[str]
 ) -> tuple[str, ...]:
     """A moment may come again in another year, so an id must have rows at most moments."""
     moments = moments_of(table, columns)
     most_series = len(moments) / moments.nunique() / JOINT_FILL
     too_varied = {c for c in table.frame.columns if table.frame[c].nunique() > most_series}
-    blocks = id_columns(table, named, None, taken)
-    return blocks or id_columns(table, named, moments, taken | too_varied)
+    ids = id_columns(table, options.id, None, taken)
+    ids = ids or id_columns(table, options.id, moments, taken | too_varied)
+    by_series = moments.groupby([table.frame[c] for c in ids]) if ids else moments
+    repeated = by_series.diff() == 0
+    if repeated.mean() > STRAY_REPEATS and options.time != "none":
+        raise InputError(
+            f"{table.name}, line {repeated.idxmax()}: repeats the {some(columns)} of the row "
+            "before, and there is no year; add a column with the year, or name the series with --id."
+        )
+    return ids

@@ -168,3 +168,17 @@ def test_a_spreadsheets_serial_numbers_are_times(read, name, step):
     serials = (times - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
     content = pd.DataFrame({name: serials, "Calls": RANDOM.poisson(9, 50)}).to_csv(index=False)
     assert list(read(content).ds) == list(times)
+
+
+def test_orders_with_no_year_are_not_numbered(read):
+    rows = [
+        ["Month", "Amount"],
+        *([f"{date:%b}", date.day] for date in pd.date_range("2023", None, 90)),
+    ]
+    with pytest.raises(InputError, match="line 3: repeats the Month.*no year"):
+        read(lines(rows))
+
+
+def test_a_duration_called_time_leaves_the_year_to_be_the_time(read):
+    rows = [["Year", "Time", "Runners"], *([2000 + k, f"02:1{k}:31", 90 + k * k] for k in range(9))]
+    assert list(read(lines(rows)).ds.dt.year) == list(range(2000, 2009))
