@@ -21,9 +21,11 @@ from datamodules.notes import collected_notes
 from datamodules.options import DataOptions
 from datamodules.reading.clean_csv import HEADER
 from datamodules.reading.files import Source, Table, files_in, name_of, table_of_frame
+from datamodules.reading.id_columns import (
+    series_ids,
+)
 from datamodules.reading.long import read_long
 from datamodules.reading.partitions import Parts, parts_in
-from datamodules.reading.roles import series_ids
 
 if TYPE_CHECKING:
     import pyarrow

@@ -15,7 +15,7 @@ from datamodules.notes import collected_notes
 from datamodules.options import FileOptions, checked, listed
 from datamodules.reading.files import Source
 from datamodules.reading.layout import Layout, covariate_heading
-from datamodules.series.panel import panel_of
+from datamodules.series.panel import Loaded, panel_of
 from datamodules.sources import load
 from datamodules.writing import write_csv, write_json
 from tsl.autoregression.whiteness import SIGNIFICANCE
@@ -155,6 +155,13 @@ def ranking_of(losses: dict[str, Losses], seconds: dict[str, float]) -> pd.DataF
     return scores
 
 
+def season_of(loaded: Loaded, settings: Settings) -> int:
+    """Return the season of the MASE. It is found with the split of `tsl train`, so both agree."""
+    panel, _ = panel_of(loaded, replace(settings, split=Settings.split))
+    log.info(panel.describe())
+    return min(panel.seasons, default=1)
+
+
 def cross_validate(
     data: Source,
     models: Models,
@@ -177,10 +184,7 @@ def cross_validate(
     by_model = settings_by_model(models, settings)
     loaded = load(data, shared)
     origins = Origins.of(loaded, shared.horizon, whole_number("windows", windows), step)
-    # With the split of `tsl train`, so that both commands scale by the same season.
-    panel, _ = panel_of(loaded, replace(shared, split=Settings.split))
-    log.info(panel.describe())
-    season = min(panel.seasons, default=1)
+    season = season_of(loaded, shared)
     if by_model[RIVAL].get("season", "auto") in ("auto", shared.season):
         by_model[RIVAL] |= {"season": season} if season > 1 else {"model": "naive"}
 

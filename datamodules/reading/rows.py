@@ -10,9 +10,12 @@ from datamodules.errors import InputError, log, some
 from datamodules.options import DataOptions, listed
 from datamodules.reading.cells import as_text, folded, kind_of
 from datamodules.reading.files import Table
+from datamodules.reading.id_columns import (
+    series_ids,
+)
 from datamodules.reading.numbers import kind_of_column
 from datamodules.reading.pivots import is_total
-from datamodules.reading.roles import TARGET_NAMES, series_ids
+from datamodules.reading.target_columns import TARGET_NAMES
 
 
 def rows_with_numbers(table: Table, columns: list[str]) -> Table:

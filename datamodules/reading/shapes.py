@@ -21,12 +21,18 @@ from datamodules.reading.cells import (
 )
 from datamodules.reading.files import Table
 from datamodules.reading.header import is_run_of_periods, is_run_of_years, unique_names
+from datamodules.reading.id_columns import (
+    series_ids,
+)
 from datamodules.reading.layout import Layout
 from datamodules.reading.numbers import kind_of_column, matches
 from datamodules.reading.parts import month_number
 from datamodules.reading.pivots import is_total
-from datamodules.reading.roles import PACKED_DAY, series_ids, time_columns
 from datamodules.reading.rows import labels_of, rows_named, rows_with_numbers, stacked
+from datamodules.reading.time_columns import (
+    PACKED_DAY,
+    time_columns,
+)
 
 FINENESS = (
     ("years", YEAR.pattern + "(JJ00)?"),

@@ -9,9 +9,12 @@ import pandas as pd
 from datamodules.errors import InputError, log, some
 from datamodules.options import DataOptions
 from datamodules.reading.files import Table
+from datamodules.reading.id_columns import (
+    JOINT_FILL,
+    id_columns,
+)
 from datamodules.reading.numbers import kind_of_column
 from datamodules.reading.parts import part_numbers, part_of
-from datamodules.reading.roles import JOINT_FILL, id_columns
 
 WITHOUT_YEAR = ("month day hour minute", "month day hour", "month day", "day hour", "month")
 STRAY_REPEATS = 0.01  # of the rows, as the hour that clocks repeat
@@ -71,6 +74,6 @@ def ids_without_year(
     if repeated.mean() > STRAY_REPEATS and options.time != "none":
         raise InputError(
             f"{table.name}, line {repeated.idxmax()}: repeats the {some(columns)} of the row "
-            "before, and there is no year; add a column with the year, or name the series with --id."
+            "before, and there is no year; add a column with it, or name the series with --id."
         )
     return ids

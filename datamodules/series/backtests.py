@@ -12,13 +12,20 @@ from datamodules.options import FileOptions, Names, listed
 from datamodules.reading.cells import as_text
 from datamodules.reading.dates import Spelling, parse_times
 from datamodules.reading.files import Source, Table, folded, name_of, tables_of
+from datamodules.reading.id_columns import (
+    id_columns,
+    series_ids,
+)
 from datamodules.reading.layout import Attributes, covariate_key, merged_attributes
 from datamodules.reading.long import NumberReader, attributes_of, categorical_columns, categories_of
 from datamodules.reading.numbers import kind_of_column
 from datamodules.reading.order import in_time_order, same_as_next
 from datamodules.reading.parts import joined_times
-from datamodules.reading.roles import id_columns, is_row_counter, series_ids, time_columns
 from datamodules.reading.subtotals import without_subtotals
+from datamodules.reading.target_columns import is_row_counter
+from datamodules.reading.time_columns import (
+    time_columns,
+)
 from datamodules.reading.zones import localised
 from datamodules.series.clock import Clock
 from datamodules.series.frequency import check_gaps, infer_clock

@@ -9,7 +9,7 @@ import pandas as pd
 from datamodules.notes import collected_notes
 from datamodules.numerics.arrays import BoolArray, at_most
 from datamodules.reading.cells import folded
-from datamodules.reading.roles import AMOUNTS
+from datamodules.reading.target_columns import AMOUNTS
 from datamodules.series.edges import Histories
 from tsl.evaluation.findings import number
 from tsl.pipeline.serving.borrowing import with_young

@@ -173,7 +173,7 @@ def test_a_spreadsheets_serial_numbers_are_times(read, name, step):
 def test_orders_with_no_year_are_not_numbered(read):
     rows = [
         ["Month", "Amount"],
-        *([f"{date:%b}", date.day] for date in pd.date_range("2023", None, 90)),
+        *([f"{date:%b}", date.day_of_year % 71 + 0.5] for date in pd.date_range("2023", None, 90)),
     ]
     with pytest.raises(InputError, match="line 3: repeats the Month.*no year"):
         read(lines(rows))

@@ -106,6 +106,8 @@ def test_a_saved_run_gathers_each_days_events_alike(tmp_path, zone, target):
         forecast = model.update(events[days == day]).predict()
         assert set(forecast.ds) == {day + pd.Timedelta(days=1)}
         assert model._fitted.ends.y.tolist() == truth[day].tolist()
+    totals = pd.DataFrame({"unique_id": ["a", "b"], "ds": pd.Timestamp("2024-10-01"), "y": [9, 2]})
+    assert model.update(totals)._fitted.ends.y.tolist() == [9, 2]
     assert (truth.sort_index()["2024-09-15":] == 0).any()
 
 
