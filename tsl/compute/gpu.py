@@ -1,5 +1,6 @@
 """Whether there is a GPU that works, and how much it takes at once."""
 
+import os
 import subprocess
 import sys
 from functools import cache
@@ -51,6 +52,9 @@ def trains_on_gpu(accelerator: object, several: bool = False) -> bool:
             "--trainer.accelerator to use the processor."
         )
     if fault:
+        # Lightning sets this. With it torch takes a counted GPU for usable, and Adam asks that GPU
+        # a question at each step, even on the processor.
+        os.environ.pop("PYTORCH_NVML_BASED_CUDA_CHECK", None)
         log.warning(
             f"The GPU cannot be used ({fault}), so the processor does the work; update the driver, "
             "or install the torch that fits it."

@@ -1,5 +1,7 @@
 """The dates are from the governments' own announcements, not from the `holidays` package."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,7 +70,7 @@ def test_chinas_working_weekends():
 
 def test_years_that_are_not_covered_are_named(caplog):
     features_of("DE", pd.date_range("1985", "1995"))  # the package begins with reunification
-    assert "knows no holidays in 1985 to 1990" in caplog.text
+    assert re.search("knows no holidays in 1985 to 19(89|90)", caplog.text)  # by its version
 
 
 def test_a_country_that_needs_its_region(caplog):

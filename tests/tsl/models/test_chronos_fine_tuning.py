@@ -38,9 +38,9 @@ def test_fine_tuning_learns_and_stores_only_its_adapters(untrained, tmp_path):
 
 @pytest.mark.parametrize("untrained", [untrained_bolt, untrained_chronos_2])
 def test_the_librarys_forecast_with_merged_adapters_is_the_one_that_trained(untrained, tmp_path):
-    from chronos import BaseChronosPipeline
-
-    pipeline = BaseChronosPipeline.from_pretrained(untrained(tmp_path))
+    pipeline = pytest.importorskip("chronos").BaseChronosPipeline.from_pretrained(
+        untrained(tmp_path)
+    )
     adapted = Adapted(pipeline.inner_model, 4, 8 if untrained is untrained_chronos_2 else None)
     for weight in adapted.parameters():
         torch.nn.init.normal_(weight, std=0.1)

@@ -2,6 +2,7 @@
 would wait for one fails, as does one that mixes devices."""
 
 import logging
+import os
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -79,7 +80,9 @@ def test_a_gpu_that_is_counted_and_does_not_work_leaves_it_to_the_processor(
 ):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(gpu, "fault_here", lambda: "RuntimeError: the driver is too old")
+    monkeypatch.setenv("PYTORCH_NVML_BASED_CUDA_CHECK", "1")  # as Lightning does on import
     fitted = Forecaster(**QUICK).fit(shops)
+    assert "PYTORCH_NVML_BASED_CUDA_CHECK" not in os.environ
     assert sum("the driver is too old" in note for note in fitted.metrics["notes"]) == 1
     assert np.isfinite(fitted.predict().forecast).all()
     with pytest.raises(InputError, match="driver is too old.*--trainer.accelerator"):
