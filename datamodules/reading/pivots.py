@@ -1,7 +1,7 @@
 """Undo a pivot table, in which a label stands once for a whole block of rows or columns."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ LABEL_COLUMNS = 4  # the first columns, in which rows have their labels
 FEWEST_PERIODS = 3
 QUARTER = re.compile(r"(?:q|qtr|quarter|qrtl|trim)\.? ?([1-4])", re.IGNORECASE)
 WEEK = re.compile(r"(?:w|wk|week|kw)\.? ?(\d\d?)", re.IGNORECASE)
+DAY = r"0?[1-9]|[12][0-9]|3[01]"
 SUBTOTAL = re.compile(r"(.+) (?:total|ergebnis|summe|汇总)|total (.+)", re.IGNORECASE)
 GRAND_TOTAL = re.compile(r"grand total|gesamtergebnis|total général|total general|总计", re.I)
 PREFIX_BY_COUNT = {4: "Q", 12: "M", 52: "W", 53: "W"}  # of plainly numbered parts in a year
@@ -40,7 +41,8 @@ def part_of_year(label: str) -> str:
 def periods_of(years: list[str], parts: list[str]) -> dict[int, str]:
     """Return, by place, the periods that a line of years and a line of their parts make.
 
-    A year holds until the next label. The result is empty unless the parts run on in each year.
+    A year holds until the next label. The result is empty unless the parts run on in each
+    year, with nothing but totals and headings between them.
 
     >>> periods_of(["2022", "", "2022 Total", "2023"], ["Nov", "Dec", "", "Jan"])
     {0: '2022M11', 1: '2022M12', 3: '2023M01'}
@@ -56,6 +58,8 @@ def periods_of(years: list[str], parts: list[str]) -> dict[int, str]:
     pairs = list(found.values())
     if len(pairs) < FEWEST_PERIODS or not all(part for _, part in pairs):
         return {}
+    if not all(years[place] or parts[place] for place in range(min(found), max(found))):
+        return {}  # each part stands over several finer ones
     if len({part.rstrip("0123456789") for _, part in pairs}) > 1:
         return {}
     within_years = [(a[1], b[1]) for a, b in zip(pairs, pairs[1:], strict=False) if a[0] == b[0]]
@@ -70,14 +74,39 @@ def periods_of(years: list[str], parts: list[str]) -> dict[int, str]:
     return {place: f"{year}{prefix}{int(part)}" for place, (year, part) in found.items()}
 
 
+def days_of(years: list[str], months: list[str], days: list[str]) -> dict[int, str]:
+    """Return, by place, the dates that three such lines make.
+
+    >>> days_of(["2023", "", ""], ["Nov", "Dec", ""], ["30", "1", "2"])
+    {0: '2023-11-30', 1: '2023-12-01', 2: '2023-12-02'}
+    """
+    dates = {}
+    year = ""
+    month = ""
+    for place, labels in enumerate(zip(years, months, days, strict=True)):
+        year = labels[0] or year
+        month = labels[1] or month
+        if YEAR.fullmatch(year) and month_named(month) and re.fullmatch(DAY, labels[2]):
+            dates[place] = f"{year}-{month_named(month):02}-{labels[2]:0>2}"
+    run_on = list(dates.values()) == sorted(set(dates.values()))
+    return dates if run_on and len(dates) >= max(FEWEST_PERIODS, len(days) / 2) else {}
+
+
 def with_periods_across(grid: pd.DataFrame, name: str) -> pd.DataFrame:
     """Make one header of the years and the months, quarters or weeks that stand below them."""
     for direction in (1, -1):  # a sheet may run from right to left
         rows = [[cell.strip() for cell in row[::direction]] for row in grid.head(TOP).to_numpy()]
         for top, bottom in lines_of_periods(rows):
-            if periods := periods_of(rows[top], rows[bottom]):
+            columns = zip(*rows[top + 1 :], strict=True)
+            parts = [part_or_total(cells[: bottom - top], any(cells)) for cells in columns]
+            if periods := periods_of(rows[top], parts) or days_of(rows[top], rows[top + 1], parts):
                 return under_periods(grid.iloc[:, ::direction], bottom, periods, name)
     return grid
+
+
+def part_or_total(labels: Sequence[str], has_cells: bool = True) -> str:
+    """Return the innermost label of a row or column. A quarter's total has an outer one alone."""
+    return "Total" if not has_cells or any(map(is_total, labels)) else labels[-1]
 
 
 def lines_of_periods(rows: list[list[str]]) -> Iterator[tuple[int, int]]:
@@ -108,27 +137,35 @@ def under_periods(
 
 
 def with_periods_down(frame: pd.DataFrame) -> pd.DataFrame:
-    """Join the years of the first column to their months, below them or in the next column."""
+    """Join the years of the first column to their months, below them or beside them."""
     first = frame.iloc[:, 0].str.strip()
     if frame.shape[1] < 2 or not YEAR.fullmatch(first.iloc[0]):
         return frame
     is_year = first.str.fullmatch(YEAR.pattern)
     if is_year.mean() > 0.5:  # no year stands for several rows
         return frame
-    years = first.where(is_year | first.map(GRAND_TOTAL.fullmatch).notna(), "").tolist()
-    is_compact = any(map(part_of_year, first[~is_year]))
-    if is_compact:
-        parts = first.mask(is_year, "")
-        if any(map(month_named, parts)):  # the quarters' rows are subtotals
-            parts = parts.mask(parts.str.fullmatch(QUARTER.pattern, case=False), "")
-    else:
-        parts = frame.iloc[:, 1].str.strip()
-    periods = periods_of(years, parts.tolist())
-    if not periods:
-        return frame
-    frame = frame.iloc[list(periods), 0 if is_compact else 1 :].copy()
-    frame.iloc[:, 0] = list(periods.values())
+    ends_year = first.map(is_total) & ~first.str.match(QUARTER.pattern, case=False)
+    years = first.where(is_year | ends_year, "").tolist()
+    for column, parts in parts_down(frame, first.mask(is_year, "")):
+        if periods := periods_of(years, parts):
+            frame = frame.iloc[list(periods), column:].copy()
+            frame.iloc[:, 0] = list(periods.values())
+            break
     return frame
+
+
+def parts_down(frame: pd.DataFrame, under_years: pd.Series) -> Iterator[tuple[int, list[str]]]:
+    """Yield each column that may hold the years' parts, the finest first, with its labels."""
+    if any(map(month_named, under_years)):  # then the quarters' rows are subtotals
+        is_quarter = under_years.str.fullmatch(QUARTER.pattern, case=False)
+        under_years = under_years.mask(is_quarter, "Total")
+    if any(map(part_of_year, under_years)):
+        yield 0, under_years.tolist()
+        return
+    beside = frame.iloc[:, 1:3].apply(lambda cells: cells.str.strip())
+    if frame.shape[1] > 3 and any(map(QUARTER.fullmatch, beside.iloc[:, 0])):
+        yield 2, list(map(part_or_total, beside.to_numpy().tolist()))
+    yield 1, beside.iloc[:, 0].tolist()
 
 
 def with_labels_filled(frame: pd.DataFrame, name: str) -> pd.DataFrame:

@@ -55,6 +55,7 @@ PIVOTS = {
     "with quarters between": across(totals=True, quarters=True),
     "right to left": lines(line.split(",")[::-1] for line in across(totals=True).splitlines()),
     "years beside months": lines([["Years", "Months", *SALES], *outline(totals=True)]),
+    "with quarters beside": lines([["Years", "Quarters", "Months", *SALES], *outline(True, True)]),
     "years among months": compact(),
     "packed months across": SALES.set_axis(DATES.strftime("%Y%m")).T.rename_axis("Area").to_csv(),
     "pandas' two levels": SALES.set_axis([DATES.year, DATES.month]).T.to_csv(),

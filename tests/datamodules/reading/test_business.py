@@ -182,3 +182,18 @@ def test_orders_with_no_year_are_not_numbered(read):
 def test_a_duration_called_time_leaves_the_year_to_be_the_time(read):
     rows = [["Year", "Time", "Runners"], *([2000 + k, f"02:1{k}:31", 90 + k * k] for k in range(9))]
     assert list(read(lines(rows)).ds.dt.year) == list(range(2000, 2009))
+
+
+def test_days_under_months_are_not_taken_for_the_months(read):
+    days = pd.date_range("2023-11-01", "2024-02-29")
+    values = RANDOM.integers(100, 900, (2, len(days)))
+    rows = [
+        ["", *(day.year if day.day_of_year in (1, 305) else "" for day in days)],
+        ["", *(f"{day:%b}" if day.day == 1 else "" for day in days)],
+        ["Row Labels", *days.day],
+        ["East", *values[0]],
+        ["West", *values[1]],
+    ]
+    table = wide(read(lines(rows), target="all"))
+    assert (list(table.index), list(table)) == (list(days), ["East", "West"])
+    np.testing.assert_equal(table.to_numpy(), values.T)
