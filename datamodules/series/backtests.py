@@ -124,7 +124,7 @@ def times_of(
     """Return `ds` and `cutoff`, as far as the table has them."""
     if not time:
         return {}
-    spelling = Spelling(options.date_order, merges=options.duplicates != "error")
+    spelling = Spelling(options.date_order, merges=options.merges)
     ds, found = parse_times(joined_times(table, time), table.name, spelling)
     if not cutoffs:
         return {"ds": ds}

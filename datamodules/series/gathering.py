@@ -119,11 +119,10 @@ def with_zeros(
         first = pd.concat([first, following]).groupby(level=0).min()
     spans = Spans(np.maximum(observed.ds.max() + 1 - first.to_numpy(), 0))
     limits.check_size(spans.total, limits.ROWS, f"rows by the {periods.every}", where)
-    within = np.arange(spans.total) - spans.each(spans.starts)
     every_period = pd.DataFrame(
         {
             "unique_id": spans.each(first.index.to_numpy()),
-            "ds": spans.each(first.to_numpy()) + within,
+            "ds": spans.each(first.to_numpy()) + spans.place,
         }
     )
     rows = every_period.merge(rows, "outer", indicator="side")

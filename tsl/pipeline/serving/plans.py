@@ -173,7 +173,7 @@ def blank_plan(schema: Schema, rows: pd.DataFrame) -> pd.DataFrame:
     else:
         columns = {}
     columns[layout.time[0] if len(layout.time) == 1 else "ds"] = rows.ds
-    covariates = {name: rows.get(covariate_key(name), np.nan) for name in layout.future}
+    covariates = {name: rows[covariate_key(name)] for name in layout.future}
     plan = pd.DataFrame(columns | covariates)
     if len(layout.target) > 1:  # which share their rows
         return plan.drop_duplicates(list(columns), ignore_index=True)
