@@ -48,6 +48,11 @@ class Layout:
         return labels_of(ids, self.whole_ids)
 
     @property
+    def shares_a_clock(self) -> bool:
+        """Rows that are only counted do not: one series' tenth need not be at another's time."""
+        return bool(self.time) and self.shape != "steps"
+
+    @property
     def covariates(self) -> tuple[str, ...]:
         return self.past + self.future + self.static
 

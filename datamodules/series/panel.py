@@ -10,17 +10,19 @@ import pandas as pd
 from datamodules import limits
 from datamodules.errors import InputError, log, some
 from datamodules.numerics.arrays import Array, BoolArray, IntArray
+from datamodules.numerics.spans import Spans
 from datamodules.numerics.stacked import Ragged
 from datamodules.options import DataOptions
 from datamodules.reading.layout import Layout, covariate_key
 from datamodules.reading.order import in_time_order, same_as_next
+from datamodules.series.boundaries import Boundaries
 from datamodules.series.clock import DAY, Clock
 from datamodules.series.edges import Edges
 from datamodules.series.frequency import check_gaps, infer_clock
 from datamodules.series.gathering import gathered
-from datamodules.series.placing import placed
+from datamodules.series.placing import placed, times_on
 from datamodules.series.rows import Rows
-from datamodules.series.schema import Schema, fit_schema, splits_of
+from datamodules.series.schema import Schema, fit_schema, lengths_in, places_on
 from datamodules.series.seasons import find_seasons, natural_periods
 from datamodules.series.series import Series
 from datamodules.series.split import Split
@@ -36,7 +38,8 @@ class Panel:
     schema: Schema
     series: Rows  # those that a model can learn from
     set_aside: Rows  # constant, or of one or two values
-    edges: Edges  # of both, in the table's order
+    late: Rows  # they begin too late to be learnt from before the test
+    edges: Edges  # of all three, in the table's order
     seasons: tuple[int, ...]
 
     @property
@@ -47,7 +50,7 @@ class Panel:
 
     @cached_property
     def every_series(self) -> Rows:
-        return self.series.beside(self.set_aside)
+        return self.series.beside(self.set_aside).beside(self.late)
 
     @property
     def horizon(self) -> int:
@@ -58,7 +61,8 @@ class Panel:
 
     def before_test(self, split: Split) -> "Panel":
         series = split.part_before_test(self.series)
-        return replace(self, series=series, set_aside=split.part_before_test(self.set_aside))
+        set_aside = split.part_before_test(self.set_aside)
+        return replace(self, series=series, set_aside=set_aside, late=self.late[:0])
 
     def describe(self) -> str:
         layout, clock, every = self.schema.layout, self.schema.clock, self.every_series
@@ -112,6 +116,10 @@ class Loaded:
             log.warning(f"{name}: its times are irregular. {EVENTS}")
         return cls(name, frame, layout, clock)
 
+    @property
+    def times(self) -> Ragged[IntArray]:
+        return Ragged(lengths_in(self.frame), self.clock.encode(self.frame.ds))
+
     def on_the_clock(self) -> pd.DataFrame:
         """Return the rows and gaps up to each series' last value or future covariate."""
         frame, clock = self.frame, self.clock
@@ -145,11 +153,14 @@ class Loaded:
 
 def panel_of(data: Loaded, options: DataOptions, tested: bool = True) -> tuple[Panel, Split]:
     """Return the series and their split. If they are to be `tested`, test rows decide nothing."""
-    schema = fit_schema(data.frame, data.layout, data.clock, options, tested)
+    places = places_on(data.clock, data.times)
+    boundaries = boundaries_of(data, places, options, tested)
+    schema = fit_schema(data.frame, data.layout, data.clock, options, places, boundaries)
+    del places  # to make room
     delivery = schema.encode(data.frame)
     on_clock = placed(schema, delivery.ids, delivery.rows)
     rows = on_clock.rows
-    validation_starts, test_starts = splits_of(rows.lengths, options, tested)
+    validation_starts, test_starts = boundaries.validation, boundaries.test
     if options.outliers == "auto":
         launches = launch_rows(rows.values.between(0, test_starts))
         rows = rows.between(launches, rows.lengths)
@@ -157,15 +168,31 @@ def panel_of(data: Loaded, options: DataOptions, tested: bool = True) -> tuple[P
         for number in np.flatnonzero(launches):
             validation_starts[number] = options.validation_start(int(test_starts[number]))
     known = rows.values.between(0, test_starts)
-    teaches = can_teach(known)
+    teaches = can_teach(known) & ~boundaries.is_late
     usable = rows.take(np.flatnonzero(teaches))
-    set_aside = rows.take(np.flatnonzero(~teaches))
-    if not usable:
+    set_aside = rows.take(np.flatnonzero(~teaches & ~boundaries.is_late))
+    late = rows.take(np.flatnonzero(boundaries.is_late))
+    if not (usable or late):
         check_not_constant(set_aside, data.name)
     known = known.among(np.flatnonzero(teaches))
     seasons = seasons_of(known.spans.split(known.values), data.clock, options)
-    panel = Panel(data.name, schema, usable, set_aside, on_clock.first_edges(), seasons)
+    panel = Panel(data.name, schema, usable, set_aside, late, on_clock.first_edges(), seasons)
     return panel, Split.at(rows, validation_starts, test_starts)
+
+
+def boundaries_of(
+    data: Loaded, places: Ragged[IntArray], options: DataOptions, tested: bool
+) -> Boundaries:
+    spans = places.spans
+    last_observed = spans.starts + spans.last_marked(data.frame.y.notna().to_numpy())
+    lengths = places.values[last_observed] + 1
+    own = Boundaries.by_length(lengths, options)
+    if not tested:
+        return own.without_test(lengths)
+    if not data.layout.shares_a_clock or (own.test == lengths).all():
+        return own
+    times = times_on(Spans(lengths), places, data.times.values, data.clock)
+    return Boundaries.on_one_date(Ragged(lengths, times), options)
 
 
 def seasons_of(histories: Sequence[Array], clock: Clock, options: DataOptions) -> tuple[int, ...]:

@@ -12,6 +12,7 @@ from datamodules.numerics.stacked import Ragged, objects
 from datamodules.options import DataOptions
 from datamodules.reading.layout import Layout, covariate_key
 from datamodules.reading.order import same_as_next
+from datamodules.series.boundaries import Boundaries
 from datamodules.series.clock import Clock
 from datamodules.series.covariates import Encoding, calendar_cycles, encoded
 from datamodules.series.edges import Delivery, Given
@@ -77,21 +78,24 @@ def places_on(clock: Clock, times: Ragged[IntArray]) -> Ragged[IntArray]:
 
 
 def fit_schema(
-    frame: pd.DataFrame, layout: Layout, clock: Clock, options: DataOptions, tested: bool
+    frame: pd.DataFrame,
+    layout: Layout,
+    clock: Clock,
+    options: DataOptions,
+    places: Ragged[IntArray],
+    boundaries: Boundaries,
 ) -> Schema:
-    """Return the schema of a sorted frame. If it is to be `tested`, the test rows have no say."""
+    """Return the schema of a sorted frame. Test rows and late series have no say in it."""
     times, observed = clock.encode(frame.ds), frame.y.notna().to_numpy()
-    places = places_on(clock, Ragged(lengths_in(frame), times))
     spans = places.spans
-    lengths = places.values[spans.starts + spans.last_marked(observed)] + 1
-    training_ends, known_ends = splits_of(lengths, options, tested)
-    training = places.values < spans.each(training_ends)
-    known = places.values < spans.each(known_ends)
-    last_given = spans.starts + spans.last_marked(training)
-    gaps_after = training_ends - 1 - places.values[last_given]
+    is_early = spans.each(~boundaries.is_late)
+    training = is_early & (places.values < spans.each(boundaries.validation))
+    known = is_early & (places.values < spans.each(boundaries.test))
+    last_given = spans.starts + spans.last_marked(training | ~is_early)
+    gaps_after = boundaries.validation - 1 - places.values[last_given]
     last_given_times = times[last_given]
     last_times = np.where(gaps_after, clock.shifted(last_given_times, gaps_after), last_given_times)
-    span = int((last_times - times[spans.starts]).max())
+    span = int((last_times - times[spans.starts])[~boundaries.is_late].max())
 
     def encodings(names: tuple[str, ...]) -> tuple[Encoding, ...]:
         columns = {name: frame[covariate_key(name)] for name in names}
@@ -123,11 +127,3 @@ def check_static(frame: pd.DataFrame, names: tuple[str, ...]) -> None:
                 f'"{name}" changes within the series "{values.idxmax()}", so it is not static; '
                 "name it with --past or --future."
             )
-
-
-def splits_of(lengths: IntArray, options: DataOptions, tested: bool) -> IntArray:
-    """Return (2, series): where validation begins and ends. With no test, its rows validate."""
-    distinct, which = np.unique(lengths, return_inverse=True)
-    training_ends, tests = np.array([options.split_points(rows) for rows in distinct.tolist()]).T
-    as_asked = tested | (tests == distinct)
-    return np.where(as_asked, [training_ends, tests], [tests, distinct])[:, which]

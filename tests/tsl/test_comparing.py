@@ -102,10 +102,12 @@ def test_many_ends_need_few_fits(monkeypatch):
     assert len(fits) <= 7
 
 
-def test_a_backtest_says_where_its_split_looks_ahead(ragged):
-    same_dates = ragged[ragged.ds < "2020-04-01"]
-    said = [" ".join(Forecaster("ses").fit(rows).metrics["notes"]) for rows in (ragged, same_dates)]
-    assert ["split by its own length" in notes for notes in said] == [True, False]
+def test_a_backtest_names_the_series_that_end_before_its_test():
+    noise = np.random.default_rng(0).normal(size=200)
+    frame = pd.concat(frame_of(noise[: 200 if k else 60], unique_id=f"s{k}") for k in range(5))
+    model = Forecaster("ses").fit(frame)
+    assert "no scores: s0;" in " ".join(model.metrics["notes"])
+    assert set(model.predictions.unique_id) == {"s1", "s2", "s3", "s4"}
 
 
 @pytest.mark.parametrize(

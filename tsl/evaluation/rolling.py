@@ -49,8 +49,7 @@ class Origins:
                 f"{horizon} steps, {step} apart; {fewer} a smaller --step or --horizon."
             )
         # Rows that are only counted share no clock, so their series are taken to end together.
-        shares_a_clock = data.layout.time and data.layout.shape != "steps"
-        moment = frame.ds if shares_a_clock else -from_end
+        moment = frame.ds if data.layout.shares_a_clock else -from_end
         backs = range(horizon + step * (windows - 1), horizon - 1, -step)
         return cls(frame, from_end, moment, backs, horizon)
 

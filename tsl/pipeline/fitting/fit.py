@@ -15,7 +15,7 @@ from datamodules.numerics.arrays import Array, IntArray
 from datamodules.numerics.stacked import Ragged, Stacked, Subset
 from datamodules.series.events import Events
 from datamodules.series.panel import Panel
-from datamodules.series.rows import Origins
+from datamodules.series.rows import Origins, Rows
 from datamodules.series.split import Split
 from tsl.autoregression.head import ErrorHead
 from tsl.heads.default import pace_of
@@ -79,6 +79,12 @@ class Fitted:
     events: Events
     validated: Validated
     held_out: HeldOut  # after the head
+
+    def joined_by(self, others: Rows, state: PipelineState) -> "Fitted":
+        """Add series that were not learnt from. Their errors so far are the naive forecast's."""
+        moves = others.values.with_values(others.y - others.spans.lagged(others.y, 1))
+        errors = Ragged.concat([self.errors, moves])
+        return replace(self, state=PipelineState.concat([self.state, state]), errors=errors)
 
 
 @dataclass(frozen=True)
@@ -251,13 +257,7 @@ class Fit:
         others = self.given.set_aside
         if not others:
             return fitted
-        _, state = fitted.pipeline.start_naive(others)
-        moves = others.values.with_values(others.y - others.spans.lagged(others.y, 1))
-        return replace(
-            fitted,
-            state=PipelineState.concat([fitted.state, state]),
-            errors=Ragged.concat([fitted.errors, moves]),
-        )
+        return fitted.joined_by(others, fitted.pipeline.start_naive(others)[1])
 
     def ready_for_totals(self, fitted: Fitted) -> Fitted:
         """Add how the errors go together, which a pipeline that only backtests does not need."""

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from datamodules.options import DataOptions
+from datamodules.series.boundaries import Boundaries
 from datamodules.series.edges import Delivery
 from datamodules.series.rows import Rows
-from datamodules.series.schema import splits_of
 from tsl.pipeline.fitting.backtest import Tested
 from tsl.pipeline.pipeline import PipelineState
 from tsl.pipeline.serving.arrivals import newcomers
 from tsl.pipeline.serving.predictor import Predictor
-from tsl.pipeline.serving.state import PanelState
+from tsl.pipeline.serving.state import EARLIEST, PanelState
 
 TESTED_ORIGINS = 2  # of each series; there are series enough
 
@@ -29,6 +29,7 @@ class Joining:
     predictor: Predictor
     no_series: PipelineState  # it still has what the series have learnt together
     skips_origins: bool = False
+    learnt_until: int = EARLIEST  # no test may begin before this time
 
     def started(self, history: Rows) -> PipelineState:
         _, state = self.predictor.pipeline.start(history)
@@ -43,7 +44,8 @@ class Joining:
     def scores(self, delivery: Delivery, where: str, options: DataOptions) -> ChunkScores | None:
         """Backtest the chunk, if the pipeline is the one from before the sample's test."""
         panel = newcomers(self.predictor, delivery, where).rows
-        _, starts = splits_of(panel.lengths, options, tested=True)
+        learnt = panel.spans.counts(panel.on_rows(panel.time) <= self.learnt_until)
+        starts = np.maximum(Boundaries.by_length(panel.lengths, options).test, learnt)
         series = np.flatnonzero(starts < panel.lengths)
         if not len(series):
             return None

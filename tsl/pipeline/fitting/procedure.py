@@ -7,7 +7,7 @@ import numpy as np
 from datamodules.errors import log, some
 from datamodules.numerics.arrays import IntArray, at_most, thinned
 from datamodules.numerics.stacked import places_of
-from datamodules.series.clock import Clock
+from datamodules.series.boundaries import Boundaries
 from datamodules.series.events import Events, in_order, merged_events
 from datamodules.series.panel import Loaded, Panel, panel_of
 from datamodules.series.rows import Rows
@@ -22,7 +22,7 @@ from tsl.pipeline.fitting.fit import Fit, Fitted, Validated
 from tsl.pipeline.fitting.joining import Joining
 from tsl.pipeline.pipeline import Pipeline, PipelineState
 from tsl.pipeline.serving.predictor import Predictor
-from tsl.pipeline.serving.state import PanelState
+from tsl.pipeline.serving.state import EARLIEST, PanelState
 from tsl.pipeline.stages.cleaning import Cleaning
 from tsl.pipeline.stages.flow import Flow
 from tsl.settings import Settings
@@ -32,6 +32,7 @@ SMALL = 150  # rows in all; so few are cheap to fit afresh, and each one may cha
 MANY_SHIFTED = 0.25  # of the series
 RESHAPED = 0.3  # usual moves
 COMPARED_SERIES = 100
+MOST_ROWS = 0.9  # of those that a fresh model would train on; an early test date leaves fewer
 
 
 @dataclass(frozen=True)
@@ -61,16 +62,21 @@ class Procedure:
         is_final = bool((starts == every.lengths).all()) or not settings.catch_up
         is_final |= settings.stale > 0
         first = self.first_fit(fit, is_final)
+        if late := split.part_before_test(panel.late):
+            first = first.joined_by(late, first.pipeline.start(late)[1])
         if settings.stale:
             first, starts = self.gone_stale(first, every, starts)
         tested = Tested.of(every, starts, first.pipeline, first.state, first.validated.stride)
         backtest = Backtest.of(first, tested, panel.schema, with_head=settings.may_have_fixed_head)
         note_choices(first, chosen, settings)
-        note_overlap(every, starts, panel.schema.clock)
+        note_test_date(panel, split, settings)
         longest = int(every.lengths.max())
         no_series = tested.state.take(np.empty(0, int))
         before_test = Joining(
-            Predictor(panel.schema, first.pipeline, longest), no_series, first.validated.stride > 1
+            Predictor(panel.schema, first.pipeline, longest),
+            no_series,
+            first.validated.stride > 1,
+            last_time_of(known) if panel.schema.layout.shares_a_clock else EARLIEST,
         )
         if is_final:
             events = merged_events(first.events, tested.events)
@@ -118,6 +124,8 @@ class Procedure:
         cleaning = Cleaning.of(whole, settings)
         afresh = outgrown or needs_a_fresh_start(panel, whole, tested.events)
         afresh |= restarts_of(whole, settings) != restarts_of(panel.before_test(split), settings)
+        learnt_rows = split.test_starts(panel.series).sum()
+        afresh |= learnt_rows < MOST_ROWS * whole_split.validation_starts(whole.series).sum()
         if afresh or effects_changed(whole, first.pipeline.cleaning, cleaning):
             chosen = chosen_model(settings, whole, whole_split)
             return Fit(whole, whole_split, chosen, settings, context, cleaning), None
@@ -168,19 +176,20 @@ def note_choices(fitted: Fitted, chosen: Chosen, settings: Settings) -> None:
         )
 
 
-def note_overlap(panel: Rows, test_starts: IntArray, clock: Clock) -> None:
-    """The papers split each series by its own length, which need not give one date."""
-    tested = test_starts < panel.lengths
-    if not (clock.dated and tested.any()):
-        return
-    first_tested = panel.time[panel.steps.starts + test_starts][tested].min()
-    last_learnt = panel.time[panel.steps.starts + test_starts - 1].max()
-    if last_learnt >= first_tested:
+def last_time_of(panel: Panel) -> int:
+    rows = panel.every_series
+    return int(rows.on_rows(rows.time).max())
+
+
+def note_test_date(panel: Panel, split: Split, settings: Settings) -> None:
+    rows = panel.every_series
+    untested = split.test_starts(rows) == rows.lengths
+    ended = untested & (Boundaries.by_length(rows.lengths, settings).test < rows.lengths)
+    if ended.any():
+        cutoff = panel.schema.clock.label(last_time_of(panel.before_test(split)))
         log.warning(
-            f"Each series is split by its own length, so the test begins at "
-            f"{clock.label(first_tested)} in one while another is learnt from up to "
-            f"{clock.label(last_learnt)}. What they share may flatter the scores; tsl compare "
-            "never looks ahead."
+            f"All series are tested after {cutoff}, so that no test looks ahead. Those that end "
+            f"before then have no scores: {some(rows.ids[ended], 5)}; tsl compare tests each one."
         )
 
 
