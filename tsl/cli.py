@@ -32,6 +32,7 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # The settings that new rows may need otherwise than the run's own file did.
 READING_AGAIN = ("date_order", "decimal", "encoding", "sheet", "duplicates", "missing")
 OUT_HELP = "the file to write: .csv, .tsv, .xlsx, .parquet or .json; printed if not given"
+INSIST_HELP = "take in rows that look like a mistake, as a long gap or a near twin of an id"
 
 
 def unused_folder(stem: str) -> Path:
@@ -113,7 +114,7 @@ def train(arguments: Sequence[str]) -> None:
     )
     parser.flag("--out", None, "the run folder; a new one under runs/ if not given")
     parser.switch("--resume", "continue the run in --out with its own settings")
-    parser.switch("--overwrite", "replace the run in --out")
+    parser.switch("--overwrite", "replace the run in --out; its history and its log are kept")
     parser.settings(Settings)
     given = parser.parse(arguments)
     if given["resume"] and given["out"]:
@@ -162,9 +163,10 @@ def forecast_parser() -> Parser:
         None,
         "write the updated run to this folder, which may be RUN, and log the forecast",
     )
-    parser.switch("--revise", "also take in late and changed actuals from --data")
+    parser.switch("--revise", "also take in changed rows from --data")
+    parser.switch("--insist", INSIST_HELP)
     parser.flag("--retire", None, "series to drop from forecasts and totals, as A,B")
-    parser.switch("--refit", "train again on --data, the whole history, from the run's weights")
+    parser.switch("--refit", "train again on the run's history, with any --data merged in")
     parser.switch("--overwrite", "replace another run in --save")
     for name in TAKE_CODE:
         parser.flag(f"--{name}", None, f"the run's own {name} again, as file.py:name")
@@ -180,8 +182,6 @@ def forecast(arguments: Sequence[str]) -> None:
     run, data, out = (
         given[name] and Path(given[name]).expanduser() for name in ("run", "data", "out")
     )
-    if given["refit"] and not data:
-        raise InputError("--refit needs the whole history; name it with --data.")
     if given["revise"] and not data:
         raise InputError("--revise needs the corrected rows; name them with --data.")
     check_out(out, data, given["plan"] and Path(given["plan"]).expanduser())
@@ -201,20 +201,22 @@ def forecast(arguments: Sequence[str]) -> None:
             {name: given[name] for name in READING_AGAIN if given[name] is not None}
         )
         if given["refit"]:  # in place, it leaves checkpoints of its own for those that it outdates
-            forecaster._refit(given["data"], run if in_place else None)
+            forecaster._refit(given["data"], given["insist"], run if in_place else None)
         elif data:
-            forecaster.update(given["data"], revise=given["revise"])
+            forecaster.update(given["data"], revise=given["revise"], insist=given["insist"])
         if given["retire"] is not None:
             forecaster.retire(named_series(forecaster, str(given["retire"])))
-        saves_rows = data and given["save"]
+        saves_rows = (data or given["refit"]) and given["save"]
         can_forecast = out or given["plan"] or forecaster._fitted.active.ready.any()
         try:
             frame = forecast_frame(forecaster, given) if can_forecast or not saves_rows else None
         except InputError as error:
             raise with_rows_saved(error, out) if saves_rows else error from None
         finally:  # the new rows are kept, whatever becomes of the forecast
-            if given["save"]:
-                forecaster.save(given["save"], overwrite=given["overwrite"] or in_place)
+            if given["refit"] and in_place:
+                forecaster._store_trained(run, staged=True)
+            elif given["save"]:
+                forecaster.save(given["save"], overwrite=given["overwrite"])
     if frame is None:
         print(f"The new rows are saved.\n{plan_advice(forecaster, given['save'])}")
         return
@@ -328,6 +330,7 @@ def correct(arguments: Sequence[str]) -> None:
     parser.flag(
         "--save", None, "also write the updated corrector to this folder, which may be AUDIT"
     )
+    parser.switch("--insist", INSIST_HELP)
     parser.flag("--head", None, "your own head again, as file.py:name, if the audit had one")
     given = parser.parse(arguments)
     if not given["data"]:
@@ -339,7 +342,7 @@ def correct(arguments: Sequence[str]) -> None:
 
     with held_if_saved(given["audit"], given["save"]):
         corrector = Corrector.load(given["audit"], given["head"])
-        frame = corrector._take(data, correcting=True)
+        frame = corrector._take(data, correcting=True, insist=given["insist"])
         if out and frame is not None:
             writer_for(out)(frame, out)
         if given["save"]:

@@ -119,7 +119,7 @@ def forecasts_of(
         if cutoff.fits:
             forecaster.fit(cutoff.rows)
         else:
-            forecaster.update(cutoff.rows)
+            forecaster.update(cutoff.rows, insist=True)
         keys = cutoff.windows[["unique_id", "ds"]]
         plan = cutoff.windows[["unique_id", "ds", *covariates["future"]]]
         forecast = forecaster.predict(plan=plan, quantiles=DECILES)

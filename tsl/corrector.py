@@ -19,17 +19,18 @@ from datamodules.reading.zones import localised
 from datamodules.series.backtests import Backtests, Columns, read_backtests
 from datamodules.series.clock import Clock
 from datamodules.series.events import Event
-from datamodules.writing import unescaped
 from tsl.evaluation.events import note_events
-from tsl.format import check_version
 from tsl.heads.checking import check_head
 from tsl.heads.named import online_head_from
 from tsl.own_code import Own, with_inert_names
 from tsl.pipeline.correcting.known_in_advance import KnownInAdvance
 from tsl.pipeline.correcting.ledger import KEY, Ledger
 from tsl.pipeline.correcting.ledger_head import LedgerHead
-from tsl.runs.archive import Revision, read_archive, write_archive
-from tsl.runs.folder import CORRECTOR, archive_in, locked
+from tsl.runs.archive import Lineage, Revision, check_unchanged, read_archive, write_archive
+from tsl.runs.corrector_history import CorrectorHistory
+from tsl.runs.folder import CORRECTOR, locked
+from tsl.runs.migrations.folders import corrector_in
+from tsl.runs.tables.files import as_listed, note_lost, opened, remove_others, set_aside, written
 from tsl.settings import AuditSettings
 from tsl.uncertainty.rolling import rolling_widths
 from tsl.uncertainty.scores import interval_columns
@@ -50,6 +51,7 @@ class CorrectorState:
     columns: Columns
     whole_ids: bool
     alarms: tuple[NamedAlarm, ...]
+    history: CorrectorHistory
     known: KnownInAdvance | None = None
     id_parts: Attributes = field(default_factory=dict)
 
@@ -82,7 +84,7 @@ class Corrector:
         AuditSettings.check_names(settings)
         self._settings = AuditSettings(**settings)
         self._state: CorrectorState | None = None
-        self._loaded: Revision | None = None
+        self._lineage = Lineage()
 
     def fit(self, backtest: Source) -> "Corrector":
         """Learn from past forecasts and their actuals."""
@@ -109,40 +111,49 @@ class Corrector:
             check_head(blank.head.head, horizon, shared.known.shape[1] if known else 0)
         ledgers = {}
         replays = {}
+        history = CorrectorHistory.empty(clock, future).with_actuals(given.frame, clock)
         for model in given.models:
             rows = shared.assign(forecast=forecasts_of(given.frame, model))
-            ledger, _ = blank.entering(rows, settings.horizon, given.name, renew=True)
+            ledger, rows = blank.entering(rows, settings.horizon, given.name, renew=True)
+            history = history.with_forecasts(given.frame, model, rows, ledger)
             ledgers[model], older = ledger.settling()
             latest, newer = ledgers[model].advanced()
             corrected = older.then(latest.carried_forward(newer))
             replays[model] = Replay(corrected.sorted_by(KEY), latest)
         self._state = CorrectorState(
-            ledgers, given.columns, given.whole_ids, (), known, given.id_parts
+            ledgers, given.columns, given.whole_ids, (), history, known, given.id_parts
         )
+        self._lineage = Lineage(self._lineage.loaded)
         self._keep(ledgers, {model: replay.ledger for model, replay in replays.items()})
         return given, replays
 
-    def update(self, actuals: Source) -> "Corrector":
-        """Take in actuals. They may be late, out of order or sent twice."""
-        self._take(actuals, correcting=False)
+    def update(self, actuals: Source, *, insist: bool = False) -> "Corrector":
+        """Take in actuals. They may be late, out of order or sent twice.
+
+        Rows that look like a mistake are refused, unless you `insist`.
+        """
+        self._take(actuals, False, insist)
         return self
 
-    def correct(self, forecasts: Source) -> pd.DataFrame:
+    def correct(self, forecasts: Source, *, insist: bool = False) -> pd.DataFrame:
         """Return the rows with `forecast` corrected, `backbone` as given, and intervals.
 
         The forecasts are remembered, to be learnt from when their actuals come.
         """
-        if (frame := self._take(forecasts, correcting=True)) is None:
+        if (frame := self._take(forecasts, True, insist)) is None:
             raise InputError(
                 f"There are no forecasts to correct; add a column {some(self._fitted.ledgers)}."
             )
         return frame
 
-    def _take(self, source: Source, correcting: bool) -> pd.DataFrame | None:
+    def _take(self, source: Source, correcting: bool, insist: bool) -> pd.DataFrame | None:
         state = self._fitted
         given = self._read(source)
         if correcting and given.models:
             check_covariates(given, listed(state.columns.future))
+        history, is_revised = state.history.admitted(
+            given.frame, state.first_ledger, given.name, insist
+        )
         shared = rows_of(given.frame, state.clock, state.known)
         ledgers = {}
         latest = {}
@@ -150,12 +161,16 @@ class Corrector:
         for model, ledger in state.ledgers.items():
             rows = shared.assign(forecast=forecasts_of(given.frame, model))
             ledger, rows = ledger.entering(rows, self._settings.horizon, given.name, correcting)
+            history = history.with_forecasts(given.frame, model, rows, ledger)
+            if is_revised:
+                ledger = history.replayed(model, ledger, state.known)
             latest[model], corrected = ledger.advanced()
             if correcting and model in given.models:
                 asked = rows[~np.isnan(rows.forecast)]
                 answers[model] = self._answer(asked, corrected, latest[model])
             ledgers[model], _ = ledger.settling()
-        self._state = replace(state, id_parts=merged_attributes(state.id_parts, given.id_parts))
+        id_parts = merged_attributes(state.id_parts, given.id_parts)
+        self._state = replace(state, id_parts=id_parts, history=history)
         self._keep(ledgers, latest)
         if not answers:
             return None
@@ -255,26 +270,35 @@ class Corrector:
 
     def save(self, path: str | Path) -> None:
         """Write the corrector into a folder. An earlier one there stays whole until this one is."""
-        settings = with_inert_names(self._settings.subset(AuditSettings))
-        content = {"settings": json.dumps(settings), "state": self._fitted}
+        state = self._fitted
+        settings = json.dumps(with_inert_names(self._settings.subset(AuditSettings)))
         folder = Path(path).expanduser()
+        archive = folder / CORRECTOR
         with locked(folder):
-            self._loaded = write_archive(content, folder / CORRECTOR, self._loaded)
+            check_unchanged(self._lineage.loaded, archive)
+            if not self._lineage.owns(archive) and has_own_rows(archive):
+                set_aside(state.history.tables, folder)
+            history = state.history.with_tables(written(state.history.tables, folder))
+            stored = replace(state, history=history.with_tables(as_listed(history.tables)))
+            write_archive({"settings": settings, "state": stored}, archive)
+            remove_others(history.tables, folder)
+            self._lineage = self._lineage.after_saving(archive)
+        self._state = replace(state, history=history)
 
     @classmethod
     def load(cls, path: str | Path, head: object = None) -> "Corrector":
         """Open what `save` or an audit wrote. Your own `head` is not stored, so give it again."""
         folder = Path(path).expanduser()
-        archive = archive_in(folder, CORRECTOR)
-        if archive is None:
-            corrector = cls._from_first_audit(folder)
-            checksums: tuple[int, ...] = ()
+        content, checksums = corrector_in(folder, read_archive)
+        corrector = cls(**json.loads(content["settings"]))
+        if state := content["state"]:
+            history = state.history.with_tables(opened(state.history.tables, folder))
+            note_lost(history.tables, folder)
+            corrector._state = replace(state, history=history)
         else:
-            content, checksums = read_archive(archive)
-            corrector = cls(**json.loads(content["settings"]))
-            corrector._state = content["state"]
+            corrector.fit(content["backtest"])
         corrector._take_code(head)
-        corrector._loaded = Revision((folder / CORRECTOR).resolve(), checksums)
+        corrector._lineage = Lineage.of(Revision((folder / CORRECTOR).resolve(), checksums))
         return corrector
 
     def _take_code(self, head: object) -> None:
@@ -293,31 +317,19 @@ class Corrector:
         }
         self._state = replace(state, ledgers=ledgers)
 
-    @classmethod
-    def _from_first_audit(cls, folder: Path) -> "Corrector":
-        """An audit of format 1 holds no corrector, so one is fitted to the rows that it kept."""
-        try:
-            metrics = json.loads((folder / "metrics.json").read_text("utf-8"))
-            check_version(metrics, str(folder))
-            models = list(metrics["models"])
-            rows = pd.read_csv(folder / "predictions.csv", dtype=str, keep_default_na=False)
-            rows[["unique_id", "model"]] = rows[["unique_id", "model"]].map(unescaped)
-            wide = rows.pivot(
-                index=["unique_id", "ds", "cutoff", "y"], columns="model", values="backbone"
-            )
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError):
-            raise InputError(
-                f"{folder}: holds no corrector; name a folder that tsl audit wrote."
-            ) from None
-        return cls(forecast=models, actual="y").fit(wide.reset_index())
-
     @property
     def _fitted(self) -> CorrectorState:
         if self._state is None:
             raise InputError("This Corrector has not been fitted; call fit(backtest) first.")
         return self._state
+
+
+def has_own_rows(archive: Path) -> bool:
+    """Say whether the corrector there may have rows that were in no audit's file."""
+    try:
+        return bool(read_archive(archive)[0]["state"].history.updates)
+    except InputError:
+        return True
 
 
 def longest_lead(frame: pd.DataFrame, clock: Clock, settings: AuditSettings) -> int:

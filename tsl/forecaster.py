@@ -1,8 +1,9 @@
 """The front door: fit, predict, update, save, load."""
 
 import time
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,57 +12,83 @@ from typing import Any
 import pandas as pd
 
 from datamodules import limits
-from datamodules.chunks import LargeTable, chunk_table
 from datamodules.errors import InputError, log, some
 from datamodules.notes import collected_notes
 from datamodules.options import Names, Numbers, checked
 from datamodules.reading.files import Source
 from datamodules.series.panel import panel_of
-from datamodules.sources import load, note_unused_columns
+from datamodules.sources import note_unused_columns
 from tsl.compute.parallel import cores_for
 from tsl.compute.ranks import asks_for_several, helped_to_train, is_helper_process, shares_training
 from tsl.compute.threads import ONE_THREAD_FOR_BLAS, allowing_threads
 from tsl.evaluation.findings import Text
 from tsl.evaluation.outcome import Outcome
 from tsl.models.interface import FitContext
-from tsl.models.registry import entry_of
 from tsl.models.unused import ignored_settings
 from tsl.pipeline.fitting.procedure import Procedure, Trained
 from tsl.pipeline.serving.explaining import explanation
 from tsl.pipeline.serving.totals import Periods, probabilities_of, sample_frame, totals_frame
 from tsl.reporting.results import Results, results_of
-from tsl.runs.archive import Revision
+from tsl.runs.archive import Lineage, check_unchanged
 from tsl.runs.backtests import KeptResults
 from tsl.runs.chunked import extended
 from tsl.runs.config import config_of, trusted_trainer
-from tsl.runs.folder import TRAINING_FILES, check_free, locked, remove
+from tsl.runs.folder import FORECASTER, TRAINING_FILES, check_free, locked, remove
 from tsl.runs.published import Log
-from tsl.runs.refitting import check_whole_history, continued, log_after_refit
+from tsl.runs.refitting import continued, data_for_refit, merged_in
 from tsl.runs.run import Run, one_frame
-from tsl.runs.saved import holds_same_fit, load_run, store_run, take_over_staging, write_files
+from tsl.runs.saved import (
+    holds_same_fit,
+    in_place_of_another,
+    load_run,
+    store_run,
+    take_over_staging,
+    write_files,
+)
 from tsl.runs.shards import Shard
 from tsl.runs.training import training_in
-from tsl.runs.updating import updated
+from tsl.runs.training_data import TrainingData
+from tsl.runs.updating import updated, with_rows_left_out
 from tsl.settings import Settings, check_levels, check_quantiles
 
 PLOTTED_SERIES = 20
 
 
-def can_go_by_chunks(settings: Settings) -> bool:
-    """Some models and heads need every series at once, and several devices share one training."""
-    needs_all = entry_of(settings).supports.joint or settings.has_named_head or settings.stale
-    return not (needs_all or asks_for_several(settings.trainer))
+@dataclass(frozen=True)
+class Fitting:
+    settings: Settings
+    deadline: float
+    notes: list[str]  # that have been given so far
+    scratch: Path
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a fit writes its run folder, if anywhere."""
+
+    folder: Path | None
+    resume: bool = False
+    overwrite: bool = False
+    stores: bool = True  # or else it only trains there
 
 
 def run_of(
-    source: str | None, settings: Settings, trained: Trained, description: str, notes: list[str]
+    source: str | None, settings: Settings, trained: Trained, data: TrainingData, results: Results
 ) -> Run:
     predictor = trained.predictor
-    ignored = ignored_settings(settings, predictor.schema)
-    results = results_of(trained.backtest, predictor, description, notes, ignored)
-    shard = Shard.of(trained.state, predictor.schema.horizon)
-    backtest = KeptResults(results.metrics, predictor.schema, results)
-    return Run(source, settings, predictor, (shard,), backtest)
+    schema = predictor.schema
+    shard = Shard.of(trained.state, schema.horizon)
+    backtest = KeptResults(results.metrics, schema, results)
+    history = data.history_under(schema, settings)
+    published = Log.empty(schema.clock, settings.levels[0])
+    run = Run(source, settings, predictor, (shard,), backtest, history, published)
+    return (
+        extended(run, trained.before_test, data.chunks) if data.chunks else with_rows_left_out(run)
+    )
+
+
+def name_of_file(data: Source | None) -> str | None:
+    return str(data) if isinstance(data, str | Path) else None
 
 
 class Forecaster:
@@ -81,7 +108,7 @@ class Forecaster:
         Settings.check_names(settings)
         self._settings = Settings(model=model, **settings)
         self._run: Run | None = None
-        self._loaded: Revision | None = None
+        self._lineage = Lineage()
 
     def fit(
         self,
@@ -92,64 +119,81 @@ class Forecaster:
         overwrite: bool = False,
     ) -> "Forecaster":
         """Train and backtest on a frame, a path or a benchmark; with `out`, write a run folder."""
-        return self._fit(data, None if out is None else Path(out).expanduser(), resume, overwrite)
-
-    def refit(self, data: Source) -> "Forecaster":
-        """Fit on a newer, whole history. A network starts from the weights that it has.
-
-        Data with clearly fewer rows than the last fit had is refused.
-        """
-        return self._refit(data, None)
-
-    def _refit(self, data: Source, folder: Path | None) -> "Forecaster":
-        return self._fit(data, folder, False, True, earlier=self._fitted)
-
-    def _fit(
-        self,
-        data: Source,
-        folder: Path | None,
-        resume: bool,
-        overwrite: bool,
-        earlier: Run | None = None,
-    ) -> "Forecaster":
-        source = str(data) if isinstance(data, str | Path) else None
-        with collected_notes() as notes, ONE_THREAD_FOR_BLAS, ExitStack() as stack:
-            settings = self._checked_settings()
-            deadline = time.time() + settings.budget
-            stack.enter_context(allowing_threads(cores_for(settings.jobs)))
-            large = LargeTable.of(data, settings) if can_go_by_chunks(settings) else None
-            chunks: list[Path] = []
-            published = log_after_refit(earlier, data) if earlier else Log()
-            if large:
-                scratch = Path(stack.enter_context(TemporaryDirectory(prefix="tsl-")))
-                sample, *chunks = large.dealt(scratch)
-                data = chunk_table(sample)
-            loaded = load(data, settings, earlier.predictor.schema.layout if earlier else None)
-            panel, split = panel_of(loaded, settings)
-            if earlier:
-                check_whole_history(earlier, panel, large.stream.rows if large else None)
-            description = panel.describe()
-            log.info(description)
-            note_unused_columns(data, loaded.layout)
-            config = config_of(source, settings)
-            with training_in(folder, config, panel, resume, overwrite) as workplace:
-                warm_start = earlier.predictor.pipeline.model if earlier else None
-                context = FitContext(
-                    workplace, resume, settings.jobs, warm_start, deadline=deadline
-                )
-                procedure = Procedure(loaded, settings, context)
-                trained = procedure.run(panel, split)
-                if helped_to_train():
-                    raise SystemExit(0)  # one process goes on with the result
-                run = run_of(source, settings, trained, description, notes)
-                run = extended(run, trained.before_test, chunks) if large else run
-                self._run = continued(run, earlier, published) if earlier else run
-                if folder and not is_helper_process(settings.trainer):
-                    self._store_trained(folder, staged=workplace != folder)
+        folder = None if out is None else Path(out).expanduser()
+        with self._fitting() as fitting:
+            given = TrainingData.of_table(data, fitting.settings, fitting.scratch)
+            self._train(fitting, given, name_of_file(data), Place(folder, resume, overwrite))
         return self
 
+    def refit(self, data: Source | None = None, *, insist: bool = False) -> "Forecaster":
+        """Fit again on the `history`. A network starts from the weights that it has.
+
+        `data` is first merged in, as new and revised rows. A run without a history needs all rows.
+        """
+        return self._refit(data, insist, None)
+
+    def _refit(self, data: Source | None, insist: bool, folder: Path | None) -> "Forecaster":
+        """It trains beside the run in the `folder`, which `_store_trained` then replaces."""
+        earlier = self._fitted
+        source = earlier.source if data is None else name_of_file(data)
+        with self._fitting() as fitting:
+            if data is not None and earlier.history.is_whole:
+                earlier = merged_in(earlier, data, insist, fitting.scratch)
+            given = data_for_refit(earlier, data, fitting.settings, fitting.scratch)
+            self._train(
+                fitting, given, source, Place(folder, overwrite=True, stores=False), earlier
+            )
+        return self
+
+    @contextmanager
+    def _fitting(self) -> Iterator[Fitting]:
+        with (
+            collected_notes() as notes,
+            ONE_THREAD_FOR_BLAS,
+            TemporaryDirectory(prefix="tsl-") as scratch,
+        ):
+            settings = self._checked_settings()
+            with allowing_threads(cores_for(settings.jobs)):
+                yield Fitting(settings, time.time() + settings.budget, notes, Path(scratch))
+
+    def _train(
+        self,
+        fitting: Fitting,
+        given: TrainingData,
+        source: str | None,
+        place: Place,
+        earlier: Run | None = None,
+    ) -> None:
+        settings = fitting.settings
+        loaded = given.to_fit(settings)
+        panel, split = panel_of(loaded, settings)
+        description = panel.describe()
+        log.info(description)
+        if loaded is not given.loaded:
+            log.info(f"The last {settings.every} may get more events, so it follows as an update.")
+        note_unused_columns(source, loaded.layout)
+        config = config_of(source, settings)
+        with training_in(place.folder, config, panel, place.resume, place.overwrite) as workplace:
+            warm_start = earlier.predictor.pipeline.model if earlier else None
+            context = FitContext(
+                workplace, place.resume, settings.jobs, warm_start, deadline=fitting.deadline
+            )
+            trained = Procedure(loaded, settings, context).run(panel, split)
+            if helped_to_train():
+                raise SystemExit(0)  # one process goes on with the result
+            ignored = ignored_settings(settings, trained.predictor.schema)
+            results = results_of(
+                trained.backtest, trained.predictor, description, fitting.notes, ignored
+            )
+            run = run_of(source, settings, trained, given, results)
+            self._run = continued(run, earlier) if earlier else run
+            if not earlier:
+                self._lineage = Lineage(self._lineage.loaded)
+            if place.folder and place.stores and not is_helper_process(settings.trainer):
+                self._store_trained(place.folder, staged=workplace != place.folder)
+
     def _checked_settings(self) -> Settings:
-        if self._loaded:
+        if self._lineage.loaded:
             self._settings = replace(
                 self._settings, trainer=trusted_trainer(self._settings.trainer)
             )
@@ -161,11 +205,18 @@ class Forecaster:
         return settings
 
     def _store_trained(self, folder: Path, staged: bool) -> None:
-        self._loaded = None
-        store_run(self._fitted, folder)
+        self._lineage = replace(self._lineage, loaded=None)
+        self._store(folder)
         if staged:
             take_over_staging(folder)
         write_files(self._fitted, folder, trained_now=True)
+
+    def _store(self, folder: Path) -> None:
+        run = self._fitted
+        if not self._lineage.owns(folder / FORECASTER):
+            run = in_place_of_another(run, folder)
+        self._run = store_run(run, folder)
+        self._lineage = self._lineage.after_saving(folder / FORECASTER)
 
     def predict(
         self,
@@ -251,17 +302,23 @@ class Forecaster:
         """Return the ids and times of the next steps, with the future covariates to fill in."""
         return self._fitted.blank_plan()
 
-    def update(self, data: Source, *, revise: bool = False) -> "Forecaster":
-        """Take in new rows, or new series, without training. Rows already seen are skipped.
+    def update(self, data: Source, *, revise: bool = False, insist: bool = False) -> "Forecaster":
+        """Take in new and late rows, or new series, without training. Known rows are skipped.
 
         A row whose target is empty supplies future covariates for `predict`.
 
-        With `revise`, late and changed actuals are taken in as if they had come right, and an empty
-        one takes a value back. That reaches 64 steps back, or a fortnight's up to 400, but not to
-        before the fit.
+        With `revise`, changed rows are taken in as if they had come right, and an empty target
+        takes a value back. Those from before the fit count at the next refit.
+
+        A file that looks like a mistake is refused whole, unless you `insist`.
         """
-        self._run = updated(self._fitted, data, revise)
+        self._run = updated(self._fitted, data, revise, insist)
         return self
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """All rows that the run has taken, as `tsl.read` gives them."""
+        return self._fitted.history_frame()
 
     @property
     def metrics(self) -> dict[str, Any]:
@@ -312,17 +369,20 @@ class Forecaster:
         return Charted.of(run.results.outcomes, updates, run.service).outcomes
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write a run folder. A run that is there stays whole until this one is."""
+        """Write a run folder. A run that is there stays whole until this one is.
+
+        To replace any but this run's own earlier save takes `overwrite`.
+        """
         folder = Path(path).expanduser()
-        run = self._fitted
         with locked(folder):
-            if not overwrite:
+            check_unchanged(self._lineage.loaded, folder / FORECASTER)
+            if not (overwrite or self._lineage.owns(folder / FORECASTER)):
                 check_free(folder)
-            same_fit = holds_same_fit(folder, run)
-            self._loaded = store_run(run, folder, self._loaded)
+            same_fit = holds_same_fit(folder, self._fitted)
+            self._store(folder)
             if not same_fit:
                 remove(folder, TRAINING_FILES)
-            write_files(run, folder, trained_now=False)
+            write_files(self._fitted, folder, trained_now=False)
 
     @classmethod
     def load(
@@ -342,7 +402,8 @@ class Forecaster:
         given = {"model": backbone, "head": head, "loss": loss, "optimizer": optimizer}
         own_code = {flag: code for flag, code in given.items() if code is not None}
         forecaster = cls.__new__(cls)
-        forecaster._run, forecaster._loaded = load_run(Path(path).expanduser(), own_code)
+        forecaster._run, revision = load_run(Path(path).expanduser(), own_code)
+        forecaster._lineage = Lineage.of(revision)
         forecaster._settings = forecaster._run.settings
         return forecaster
 

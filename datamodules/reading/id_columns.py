@@ -140,6 +140,18 @@ def series_ids(table: Table, columns: tuple[str, ...]) -> pd.Series:
     return pd.Series(pd.Categorical(first).repeat(np.diff(starts, append=len(frame))), frame.index)
 
 
+def spelling_of(name: str) -> str:
+    """Return what is left of an id without its case, width, punctuation and a spreadsheet's zeros.
+
+    >>> spelling_of("Shop-A 1.10"), spelling_of("007"), spelling_of("7.0")
+    ('shopa1.10', '7', '7')
+    """
+    if whole := re.fullmatch(r"0*(\d+?)(\.0+)?", name):
+        return whole[1]
+    # Between digits a mark keeps its meaning: 1.10 is not 11.0.
+    return re.sub(r"(?<!\d)[\W_]+(?!\d)|(?<=[^\W\d])[\W_]+|(?<=\d)[\W_]+(?!\d)", "", folded(name))
+
+
 def note_near_twins(ids: pd.Series, where: str) -> None:
     """Tell of an id that differs from a common one only by case, width or punctuation."""
     counts = ids.value_counts()
@@ -147,11 +159,7 @@ def note_near_twins(ids: pd.Series, where: str) -> None:
         return
     spellings = defaultdict(list)
     for name, rows in counts.items():
-        # Between digits a mark keeps its meaning: 1.10 is not 11.0.
-        letters = re.sub(
-            r"(?<!\d)[\W_]+(?!\d)|(?<=[^\W\d])[\W_]+|(?<=\d)[\W_]+(?!\d)", "", folded(name)
-        )
-        spellings[letters].append((name, rows))
+        spellings[spelling_of(name)].append((name, rows))
     twins = [
         f'"{name}" beside "{common}"'
         for (common, most), *others in spellings.values()

@@ -17,7 +17,13 @@ from datamodules.reading.id_columns import (
     series_ids,
 )
 from datamodules.reading.layout import Attributes, covariate_key, merged_attributes
-from datamodules.reading.long import NumberReader, attributes_of, categorical_columns, categories_of
+from datamodules.reading.long import (
+    LINE,
+    NumberReader,
+    attributes_of,
+    categorical_columns,
+    categories_of,
+)
 from datamodules.reading.numbers import kind_of_column
 from datamodules.reading.order import in_time_order, same_as_next
 from datamodules.reading.parts import joined_times
@@ -50,7 +56,7 @@ class Columns:
 @dataclass(frozen=True)
 class Backtests:
     name: str
-    # Sorted: unique_id, ds, y, perhaps cutoff, `f:name` for a model and `x:name` for a covariate.
+    # Sorted: unique_id, ds, y, line, perhaps cutoff, `f:` and each model, `x:` and each covariate.
     frame: pd.DataFrame
     columns: Columns
     whole_ids: bool
@@ -192,6 +198,7 @@ def long_backtest(table: Table, file_id: str, options: FileOptions, columns: Col
         **times,
         "unique_id": series_ids(table, ids).astype(object) if ids else lone_id,
         "y": numbers.read(actuals[0]) if actuals else np.nan,
+        LINE: 0 if file_id else table.frame.index,
         **{f"f:{model}": numbers.read(model) for model in models},
     }
     for name, column in zip(listed(columns.future), future, strict=True):

@@ -35,24 +35,6 @@ class Delivery(Stacked):
         """Return these rows, of the series that have any."""
         return Delivery(self.ids, self.rows.where(kept)).having_rows()
 
-    def observed(self) -> "Delivery":
-        return self.where(~np.isnan(self.rows.values.y))
-
-    def are_later(self, times: IntArray) -> BoolArray:
-        """Mark the rows after each series' time."""
-        return self.rows.values.time > self.rows.spans.each(times)
-
-    def later_than(self, times: IntArray) -> "Delivery":
-        return self.where(self.are_later(times))
-
-    def rows_of(self, ids: Objects) -> Ragged[Given]:
-        return rows_by_id(self.rows, self.ids, ids)
-
-    def with_rows(self, others: "Delivery") -> "Delivery":
-        """Return this with the others' rows in place of those that their series had."""
-        rest = self.among(np.flatnonzero(places_of(self.ids, others.ids) < 0))
-        return Delivery.concat([rest, others.having_rows()])
-
 
 def rows_by_id(rows: Ragged[Values], known: Objects, wanted: Objects) -> Ragged[Values]:
     """A series that is not known gets no rows."""

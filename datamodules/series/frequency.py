@@ -10,6 +10,7 @@ from datamodules.errors import InputError, log
 from datamodules.series.clock import DAY, MONTH, MONTH_ENDS, SECOND, WEEK, Clock, day_in, month_of
 
 HOLIDAYS = 6  # the longest run of business days on which a market closes
+PAUSE = 30  # steps without a row that raise no doubt, however few the rows
 ROUND_SECONDS = (1, 2, 5, 10, 15, 20, 30)
 ROUND_MINUTES = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 360, 720, 1440)
 ROUND_STEPS = SECOND * np.r_[ROUND_SECONDS, 60 * np.array(ROUND_MINUTES)]
@@ -136,7 +137,7 @@ def with_opening_hours(clock: Clock, distinct: np.ndarray) -> Clock:
 
 
 def check_gaps(
-    clock: Clock, ticks: np.ndarray, same_series: np.ndarray, where: str, allowed: int = 30
+    clock: Clock, ticks: np.ndarray, same_series: np.ndarray, where: str, allowed: int = PAUSE
 ) -> int:
     """Return the number of gap rows; refuse a jump that dwarfs the data before it is filled."""
     if ((np.diff(ticks) == clock.step) | ~same_series).all():

@@ -11,11 +11,11 @@ from datamodules.numerics.arrays import BoolArray, IntArray
 from datamodules.numerics.stacked import Spans
 from datamodules.options import DataOptions
 from datamodules.reading.order import merged
-from datamodules.series.clock import DAY, SECOND
+from datamodules.series.clock import DAY, SECOND, WEEK
 from datamodules.series.periods import period_of, period_start
 
 MINUTES = {"minute": 1, "5min": 5, "10min": 10, "15min": 15, "30min": 30, "hour": 60}
-WEEKEND = 3 * DAY  # from a Friday's stamp to its week's end: a file may stop so early and be whole
+WEEKEND = 3 * DAY  # from a Friday's stamp to its week's end
 FEWEST_TIMES = 10  # to tell that the rows are coarser than the period
 UNEVEN = 3  # days by which months differ in length
 LONGEST_LULL = 30  # days without an event that raise no doubt, however short the file
@@ -60,23 +60,24 @@ class Periods:
         return str(self.labels(np.array([number]))[0]).removesuffix(" 00:00:00")
 
 
-def gathered(
-    frame: pd.DataFrame, options: DataOptions, where: str, ends: pd.Series | None = None
-) -> pd.DataFrame:
-    """Return a row for each series and period. `ends` has a run's last time for each series."""
+def way_of_merging(options: DataOptions) -> str:
+    return "sum" if options.duplicates == "error" else options.duplicates
+
+
+def gathered(frame: pd.DataFrame, options: DataOptions, where: str) -> pd.DataFrame:
+    """Return a row for each series and period."""
     if frame.ds.dtype.kind != "M":
         raise InputError(f"{where}: --every needs dates; name their column with --time.")
-    how = "sum" if options.duplicates == "error" else options.duplicates
+    how = way_of_merging(options)
     periods = Periods.of(options.every, frame.ds)
     frame = frame.sort_values("ds", kind="stable", ignore_index=True)
     ticks = periods.ticks(frame.ds)
     events = np.unique(ticks[frame.y.notna().to_numpy()])
     rows = merged(frame.assign(ds=periods.numbers(ticks)), ["unique_id", "ds"], how)
     if len(events):  # a plan has none
-        if ends is None:
-            check_events(events, periods, where)
+        check_events(events, periods, where)
         if how == "sum":
-            rows = with_zeros(rows, periods, ends, where)
+            rows = with_zeros(rows, periods, where)
         rows["y"] = rows.y.mask(are_covered_in_part(rows.ds.to_numpy(), events, periods, where))
         empty = "is 0" if how == "sum" else "is missing"
         log.info(f"{where}: took each {options.every}'s {how}; one without a row {empty}.")
@@ -106,17 +107,11 @@ def check_events(events: IntArray, periods: Periods, where: str) -> None:
         )
 
 
-def with_zeros(
-    rows: pd.DataFrame, periods: Periods, ends: pd.Series | None, where: str
-) -> pd.DataFrame:
+def with_zeros(rows: pd.DataFrame, periods: Periods, where: str) -> pd.DataFrame:
     """A table is taken to hold all events of its span, from each series' first one on."""
     rows = rows.astype({"unique_id": object})
     observed = rows[rows.y.notna()]
     first = observed.groupby("unique_id").ds.min()
-    if ends is not None:
-        following = pd.Series(periods.numbers(periods.ticks(ends)) + 1, ends.index)
-        following = following.clip(lower=observed.ds.min())
-        first = pd.concat([first, following]).groupby(level=0).min()
     spans = Spans(np.maximum(observed.ds.max() + 1 - first.to_numpy(), 0))
     limits.check_size(spans.total, limits.ROWS, f"rows by the {periods.every}", where)
     every_period = pd.DataFrame(
@@ -130,16 +125,21 @@ def with_zeros(
     return rows.astype({"unique_id": "category"})
 
 
+def partial_periods(events: IntArray, periods: Periods) -> list[int]:
+    """Return a first or last period of which the events lack more than they ever pause."""
+    first, last = periods.numbers(events[[0, -1]]).tolist()
+    start, end = periods.starts(np.array([first, last + 1]))
+    shows_its_weekends = events[-1] - events[0] >= WEEK
+    longest_pause = np.diff(events).max(initial=DAY if shows_its_weekends else WEEKEND)
+    lacking = ((first, events[0] - start), (last, end - events[-1]))
+    return sorted({number for number, time in lacking if time > longest_pause})
+
+
 def are_covered_in_part(
     numbers: IntArray, events: IntArray, periods: Periods, where: str
 ) -> BoolArray:
-    """Mark a first or last period of which the table lacks more than it ever pauses."""
-    first, last = periods.numbers(events[[0, -1]]).tolist()
-    start, end = periods.starts(np.array([first, last + 1]))
-    longest_pause = max(WEEKEND, np.diff(events).max(initial=0))
-    lacking = ((first, events[0] - start), (last, end - events[-1]))
-    partial = sorted({number for number, time in lacking if time > longest_pause})
-    if len(partial) > last - first:
+    partial = partial_periods(events, periods)
+    if len(partial) > np.ptp(periods.numbers(events[[0, -1]])):
         raise InputError(
             f"{where}: covers no whole {periods.every}; give all rows of each {periods.every} "
             "together."

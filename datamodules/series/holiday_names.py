@@ -1,7 +1,6 @@
 """Tell which of a run's holidays a name stands for, though the package may have renamed it."""
 
 from collections.abc import Collection, Mapping, Sequence
-from difflib import get_close_matches
 
 SAME_DAYS = 0.5  # the share of a holiday's days on which another name must fall, to be the same
 
@@ -21,18 +20,4 @@ def matched_by_days(
             places[name] = names.index(name)
         elif max(shares, default=0) > SAME_DAYS:
             places[name] = shares.index(max(shares))
-    return places
-
-
-def matched_by_spelling(names: Sequence[str], present: Collection[str]) -> dict[str, int]:
-    """As `matched_by_days`, for a run that was stored without the days.
-
-    >>> matched_by_spelling(["Labor Day", "Thanksgiving"], ["Thanksgiving Day", "Labor Day"])
-    {'Labor Day': 0, 'Thanksgiving Day': 1}
-    """
-    places = {name: place for place, name in enumerate(names) if name in present}
-    for place, name in enumerate(names):
-        if name not in present:
-            unclaimed = [other for other in present if other not in places]
-            places |= dict.fromkeys(get_close_matches(name, unclaimed, 1), place)
     return places

@@ -13,12 +13,11 @@ import numpy as np
 from datamodules.errors import InputError, log, some
 from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.clock import DAY, Clock, DayRange
-from datamodules.series.holiday_names import matched_by_days, matched_by_spelling
+from datamodules.series.holiday_names import matched_by_days
 from datamodules.series.series import Column
 
 OFFSETS = (0, -1, 1)
 FAR = 15  # days: a holiday may still act as the same weekday two weeks before
-RECENT_YEARS = 15  # in which a run that has only names looks for them
 BRIDGE_DAY = "Day off (substituted"  # how the package begins the name of a day that is worked off
 
 
@@ -138,8 +137,7 @@ class Holidays:
     code: str
     names: tuple[str, ...]
     offsets: tuple[int, ...] = OFFSETS  # the days around each holiday that have features too
-    # Runs from before format 3 took every stamp as its period's start, and knew no such weekends.
-    by_period: bool = False
+    by_period: bool = False  # or else each stamp counts as its period's start, as the model learnt
     working_weekends: bool = False
     # Those of each name at the fit, which identify it whatever it is called later.
     days: tuple[tuple[int, ...], ...] = field(default=(), compare=False)
@@ -160,20 +158,11 @@ class Holidays:
     @cached_property
     def places(self) -> dict[str, int]:
         """Where the names that the package has today stand among the run's."""
-        if self.days:
-            years = years_of(np.concatenate(self.days))
-            return matched_by_days(self.names, self.days, days_by_name(self.code, years))
-        year = date.today().year
-        present = days_by_name(self.code, range(year - RECENT_YEARS, year + 1))
-        places = {name: place for place, name in enumerate(self.names)}
-        matched = matched_by_spelling(self.names, present)
-        lost = [name for name, place in places.items() if place not in matched.values()]
-        if lost and len(matched) < len(present):
-            log.warning(
-                f"The holidays package no longer has {some(lost, 5)} under that name. If it was "
-                "renamed, it now counts as any holiday; refit the run to learn it again."
-            )
-        return places | matched
+        days = [day for own in self.days for day in own]
+        if not days:
+            return {}
+        present = days_by_name(self.code, years_of(np.array(days)))
+        return matched_by_days(self.names, self.days, present)
 
     def first_days(self, place: int, years: range) -> IntArray:
         """Return the days on which the holiday at this place among the `names` begins."""

@@ -18,7 +18,7 @@ from datamodules.reading.order import in_time_order, same_as_next
 from datamodules.series.boundaries import Boundaries
 from datamodules.series.clock import DAY, Clock
 from datamodules.series.edges import Edges
-from datamodules.series.frequency import check_gaps, infer_clock
+from datamodules.series.frequency import PAUSE, check_gaps, infer_clock
 from datamodules.series.gathering import gathered
 from datamodules.series.placing import placed, times_on
 from datamodules.series.rows import Rows
@@ -97,11 +97,21 @@ class Loaded:
     frame: pd.DataFrame
     layout: Layout
     clock: Clock
+    events: pd.DataFrame | None = None  # that the rows were gathered from
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, layout: Layout, options: DataOptions, name: str) -> "Loaded":
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        layout: Layout,
+        options: DataOptions,
+        name: str,
+        pause: int = PAUSE,
+    ) -> "Loaded":
+        """A gap that dwarfs the data is refused, if it is longer than the `pause` too."""
+        events = None
         if options.every != "none":
-            frame = gathered(frame, options, name)
+            events, frame = frame, gathered(frame, options, name)
         advice = EVENTS if layout.dated else ""
         frame = in_time_order(frame, options.duplicates, name, advice=advice)
         frame = without_leading_gaps(frame, name)
@@ -110,11 +120,11 @@ class Loaded:
         same_series = same_as_next(frame.unique_id)
         limits.check_size(int((~same_series).sum()) + 1, limits.SERIES, "series", name)
         clock = infer_clock(frame.ds, same_series, options.gaps == "ignore")
-        gaps = check_gaps(clock, clock.encode(frame.ds), same_series, name)
+        gaps = check_gaps(clock, clock.encode(frame.ds), same_series, name, pause)
         is_ragged = clock.irregular or (gaps > len(frame) and clock.step < DAY)
         if is_ragged and clock.dated and options.gaps != "ignore" and options.every == "none":
             log.warning(f"{name}: its times are irregular. {EVENTS}")
-        return cls(name, frame, layout, clock)
+        return cls(name, frame, layout, clock, events)
 
     @property
     def times(self) -> Ragged[IntArray]:
@@ -127,7 +137,7 @@ class Loaded:
             given = frame[["y", *map(covariate_key, self.layout.future)]].notna().any(axis=1)
             frame = frame[given[::-1].groupby(frame.unique_id, observed=True).cummax()[::-1]]
         times, same = clock.encode(frame.ds), same_as_next(frame.unique_id)
-        if check_gaps(clock, times, same, self.name):
+        if check_gaps(clock, times, same, self.name, allowed=limits.ROWS):
             skipped = np.r_[clock.skipped(times) * same, 0]
             rows = np.repeat(np.arange(len(times)), skipped + 1)
             steps = np.arange(len(rows)) - np.searchsorted(rows, rows)

@@ -6,6 +6,7 @@ Each measurement is a process of its own, and its helpers count towards its memo
 import argparse
 import logging
 import multiprocessing
+import shutil
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, wait
@@ -93,21 +94,28 @@ def by_tsl(folder: Path) -> dict[str, float]:
     model = Forecaster("auto", preset="fast", horizon=HORIZON, future="price,event", static=STATIC)
     forecast = model.fit(folder / "history.parquet").predict(plan=later)
     seconds = time.perf_counter() - start
-    model.save(folder / "run", overwrite=True)
-    stored = (folder / "run" / FORECASTER).stat().st_size
+    shutil.rmtree(folder / "run", ignore_errors=True)  # or its history would be kept
+    model.save(folder / "run")
+    return {"seconds": seconds, "RMSE": rmse(forecast, later)} | sizes_of(folder / "run")
+
+
+def sizes_of(run: Path) -> dict[str, float]:
+    history = sum(file.stat().st_size for file in run.glob("history/*/*"))
+    return {"archive GB": (run / FORECASTER).stat().st_size / 1e9, "history GB": history / 1e9}
+
+
+def day_by_day(folder: Path) -> dict[str, float]:
+    """Go on from a copy of the run that `by_tsl` has saved."""
+    logging.getLogger("tsl").setLevel(logging.ERROR)
+    run = folder / "in-service"
+    shutil.rmtree(run, ignore_errors=True)
+    model = Forecaster.load(shutil.copytree(folder / "run", run))
     days = []
-    for _, rows in islice(later.groupby("ds"), DAYS_UPDATED):
+    for _, rows in islice(pd.read_parquet(folder / "later.parquet").groupby("ds"), DAYS_UPDATED):
         start = time.perf_counter()
-        model.update(rows).save(folder / "run", overwrite=True)
+        model.update(rows).save(run)
         days.append(time.perf_counter() - start)
-    return {
-        "seconds": seconds,
-        "a day's update and save": float(np.mean(days)),
-        "the slowest day": max(days),
-        "stored GB": stored / 1e9,
-        "stored GB after the updates": (folder / "run" / FORECASTER).stat().st_size / 1e9,
-        "RMSE": rmse(forecast, later),
-    }
+    return {"seconds": float(np.mean(days)), "the slowest day": max(days)} | sizes_of(run)
 
 
 def by_mlforecast(folder: Path) -> dict[str, float]:
@@ -117,6 +125,9 @@ def by_mlforecast(folder: Path) -> dict[str, float]:
     plan = later.drop(columns=["y", *STATIC]).astype({"unique_id": history.unique_id.dtype})
     forecast = boosted_forecast(history, plan, HORIZON, STATIC)
     return {"seconds": time.perf_counter() - start, "RMSE": rmse(forecast, later)}
+
+
+SYSTEMS = {"tsl": by_tsl, "tsl-daily": day_by_day, "mlforecast": by_mlforecast}
 
 
 def watched(work: Callable[[], dict[str, float]]) -> dict[str, float]:
@@ -134,7 +145,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/retail"))
     parser.add_argument("--series", type=int, nargs="+", default=[SERIES // 10, SERIES])
-    parser.add_argument("--systems", nargs="+", default=["tsl", "mlforecast"])
+    parser.add_argument("--systems", nargs="+", default=list(SYSTEMS))
     args = parser.parse_args()
     ledger = Ledger(args.out)
     for series in args.series:
@@ -142,7 +153,7 @@ def main() -> None:
         if not (folder / "later.parquet").exists():
             write_data(folder, series)
         for system in args.systems:
-            work = partial(by_tsl if system == "tsl" else by_mlforecast, folder)
+            work = partial(SYSTEMS[system], folder)
             ledger.record({"series": series, "system": system}, partial(watched, work))
     print(markdown(ledger.frame()))
 

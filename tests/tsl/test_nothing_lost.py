@@ -22,22 +22,28 @@ def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_a_refit_on_revised_rows_alone_is_refused(here, command):
+def test_without_a_history_a_refit_on_revised_rows_alone_is_refused(here, command):
     fitted = Forecaster("ses", report=False).fit(WEEKS[:100], out="run")
+    shutil.rmtree("run/history")
     WEEKS[98:100].assign(y=np.array([90.0, 91])).to_csv("revised.csv", index=False)
-    assert "whole history" in command("forecast", "run", "--data", "revised.csv")[2]
+    assert "whole history" in command("forecast", "run", "--data", "revised.csv", "--revise")[2]
     code, _, error = command("forecast", "run", "--data", "revised.csv", "--refit", "--save", "run")
     assert code == 2 and error_in(error)
-    assert "has 2 rows and the run was fitted on 100" in error
+    assert "has 2 rows and the run has taken 100" in error
     assert Forecaster.load("run").predictions.equals(fitted.predictions)
 
 
-def test_a_refit_takes_a_moving_window_and_names_the_rows_that_it_drops(caplog):
-    model = Forecaster("ses").fit(WEEKS[:100]).update(WEEKS)
-    assert model.refit(WEEKS[10:]).predict().ds[0] == WEEKS.ds.max() + pd.Timedelta(weeks=1)
+def test_without_a_history_a_refit_takes_a_moving_window_but_no_earlier_one(here, caplog):
+    both = pd.concat([WEEKS, WEEKS.assign(unique_id="b")])
+    Forecaster("ses", report=False).fit(both[both.index < 100]).update(both).save("run")
+    shutil.rmtree("run/history")
+    moved = Forecaster.load("run").refit(both[both.index >= 10])
+    assert moved.predict().ds[0] == WEEKS.ds.max() + pd.Timedelta(weeks=1)
     assert "lacks the latest rows" not in caplog.text
-    model.refit(WEEKS[:100])
-    assert "lacks the latest rows of a" in caplog.text
+    Forecaster.load("run").refit(both[:-5])
+    assert "lacks the latest rows of b" in caplog.text
+    with pytest.raises(InputError, match="would go back in time"):
+        Forecaster.load("run").refit(both[both.index < 100])
 
 
 READERS = {

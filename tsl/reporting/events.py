@@ -55,9 +55,9 @@ def hparams_of(folder: Path, config: dict[str, Any]) -> list[Summary]:
 def final_values(results: Results, with_overview: bool) -> Summary:
     metrics = results.metrics
     groups = {name: metrics[name] for name in ("test", "naive")}
-    groups["horizon"] = metrics.get("horizon", {}).get("test", {})
-    groups["test_share"] = metrics.get("shares", {})
-    groups["test_head"] = numbers_among(metrics.get("head_diagnostics", {}))
+    groups["horizon"] = metrics["horizon"]["test"]
+    groups["test_share"] = metrics["shares"]
+    groups["test_head"] = numbers_among(metrics["head_diagnostics"])
     for tag, scalars in SCALARS.items():
         values = scalars(results.outcomes if tag == "alarms" else sampled(results.outcomes))
         groups[f"test_{tag}"] = values
@@ -103,7 +103,7 @@ def write_closing_events(
         final_values(results, with_overview),
         images_of(pictures),
     ]
-    if alarms := results.metrics.get("alarms"):
+    if alarms := results.metrics["alarms"]:
         summaries.append(text_pb("alarms", alarm_lines(alarms)))
     writer = EventFileWriter(str(folder))
     for summary in summaries:

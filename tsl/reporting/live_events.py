@@ -13,12 +13,11 @@ from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from tsl.autoregression.drift import KINDS
-from tsl.pipeline.serving.monitoring import scores_of
+from tsl.pipeline.serving.tally import MOST_TIMES, scores_of
 from tsl.reporting.events import alarm_lines
 from tsl.reporting.service import Service
 
 SUFFIX = ".live"
-MOST_STEPS = 1_000  # the latest; TensorBoard would show no more
 TAGS = {
     "wape": "live/wape",
     "wape_alone": "live/wape_of_the_model_alone",
@@ -35,12 +34,11 @@ def alarms_in(service: Service) -> pd.DataFrame:
 
 def curves_of(service: Service, shares: pd.DataFrame) -> pd.DataFrame:
     """Return a column for each tag, by time. The alarms are counted since the fit."""
-    monitor = service.monitor
-    rows = monitor.rows[monitor.rows.ds > service.fitted_until]
-    scores = scores_of(monitor.sums_by(rows, rows.ds))[list(TAGS)].rename(columns=TAGS)
+    sums = service.monitor.sums_by_time
+    scores = scores_of(sums[sums.index > service.fitted_until])[list(TAGS)].rename(columns=TAGS)
     rung = alarms_in(service).time.to_numpy(np.int64).searchsorted(shares.index, side="right")
     updates = shares.assign(**{"live/alarms": rung})
-    return scores.join(updates, how="outer").tail(MOST_STEPS)
+    return scores.join(updates, how="outer").tail(MOST_TIMES)
 
 
 def events_of(service: Service, curves: pd.DataFrame) -> Iterator[Event]:

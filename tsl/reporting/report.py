@@ -71,7 +71,7 @@ class Section:
         accuracy = results.accuracy
         if service:
             accuracy = [f"The fit's backtest: {' '.join(accuracy)}"]
-        by_step = results.metrics.get("horizon", {}).get("by_step")
+        by_step = results.metrics["horizon"]["by_step"]
         return cls(
             name="",
             verdict=[line for line in (outlook.headline, *accuracy) if line],

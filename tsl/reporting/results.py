@@ -49,12 +49,8 @@ class Results:
         )
 
     @property
-    def fitted_rows(self) -> int:
-        return sum(int(np.count_nonzero(~np.isnan(outcome.y))) for outcome in self.outcomes)
-
-    @property
     def tables(self) -> list[list[list[str]]]:
-        """Return the scores over the horizon, which format 1 lacks, then those one step ahead."""
+        """Return the scores over the horizon, then those one step ahead."""
         metrics = self.metrics
         if metrics["test"]["mse"] is None:
             return []
@@ -63,28 +59,29 @@ class Results:
             alone = "its backbone alone" if self.leans_on_head else "without the head"
             named = {f"with {self.head}": metrics["test"], alone: metrics["backbone"]}
         one_step = score_rows(named | {"Naive": metrics["naive"]})
-        return [horizon_table(metrics["horizon"]), one_step] if "horizon" in metrics else [one_step]
+        horizon = horizon_table(metrics["horizon"])
+        return [horizon, one_step] if horizon else [one_step]
 
     @property
     def head(self) -> str:
         """What corrected the backtest's forecasts, or "" if nothing did."""
         metrics = self.metrics
-        named = metrics.get("head", "fixed")
+        named = metrics["head"]
         if named not in WORDS:
             return f"the {head_label(named)} head"
         if metrics["order"]:
             return f"the head (order {metrics['order']})"
         corrected, alone = (metrics[name]["mse"] for name in ("test", "backbone"))
-        has_share = bool(shares_sentence(metrics.get("shares", {})))
+        has_share = bool(shares_sentence(metrics["shares"]))
         differs = not np.isclose(corrected, alone, rtol=NOTICEABLE, atol=0)
         return "the online head" if has_share or differs else ""
 
     @property
     def leans_on_head(self) -> bool:
-        """Whether the backbone may have been trained with its head. Older runs do not say."""
+        """Whether the backbone may have been trained with its head."""
         metrics = self.metrics
-        has_fixed_head = metrics["order"] or metrics.get("head", "fixed") not in WORDS
-        return bool(metrics.get("trained_in_turns", True) and has_fixed_head)
+        has_fixed_head = metrics["order"] or metrics["head"] not in WORDS
+        return bool(metrics["trained_in_turns"] and has_fixed_head)
 
     @property
     def accuracy(self) -> list[str]:
@@ -93,7 +90,7 @@ class Results:
         if metrics["test"]["mse"] is None:
             return ["No rows were held out for a test, so there are no scores."]
         covered = metrics["all_steps"]["coverage"].items()
-        sentences = horizon_sentence(metrics.get("horizon"))
+        sentences = horizon_sentence(metrics["horizon"])
         if (every := metrics.get("all_chunks")) and every["series"]:
             against = change(every["mase"], every["seasonal_naive"])
             sentences.append(
@@ -120,8 +117,8 @@ class Results:
             )
         elif self.head:
             sentences.append(f"It is {change(test, backbone)} the same model's without the head.")
-        found = head_sentence(metrics.get("head_diagnostics", {}))
-        shares = shares_sentence(metrics.get("shares", {}))
+        found = head_sentence(metrics["head_diagnostics"])
+        shares = shares_sentence(metrics["shares"])
         return [*sentences, *shares, *found, whiteness_sentence(metrics["test"])]
 
     @property
@@ -186,7 +183,9 @@ def head_sentence(diagnostics: dict[str, Any]) -> list[str]:
 
 def horizon_table(scores: dict[str, Any]) -> list[list[str]]:
     ahead = "1 step" if scores["steps"] == 1 else f"{scores['steps']} steps"
-    shown = [name for name in HORIZON_SCORES if name in scores["test"]]  # older runs lack some
+    shown = [name for name in HORIZON_SCORES if scores["test"][name] is not None]
+    if not shown:
+        return []
     return [
         [f"{ahead} ahead", *(HORIZON_SCORES[name] for name in shown)],
         ["model", *(number(scores["test"][name]) for name in shown)],
@@ -194,8 +193,8 @@ def horizon_table(scores: dict[str, Any]) -> list[list[str]]:
     ]
 
 
-def horizon_sentence(scores: dict[str, Any] | None) -> list[str]:
-    if not scores or scores["test"]["mase"] is None:
+def horizon_sentence(scores: dict[str, Any]) -> list[str]:
+    if scores["test"]["mase"] is None:
         return []
     ours, naive = scores["test"]["mase"], scores["seasonal_naive"]["mase"]
     outcome = (

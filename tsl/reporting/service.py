@@ -9,7 +9,8 @@ import pandas as pd
 
 from datamodules.errors import some
 from tsl.evaluation.findings import number, percent
-from tsl.pipeline.serving.monitoring import Monitor, scores_of
+from tsl.pipeline.serving.monitoring import Monitor
+from tsl.pipeline.serving.tally import scores_of, sums_of
 from tsl.reporting.results import Results
 
 MOST_WATCHED = 20  # series in the table of those that need a look
@@ -51,7 +52,7 @@ class Service:
                 f"Updated up to {latest}. No published forecast has an actual yet; tsl forecast "
                 "--save publishes them, as does predict(publish=True)."
             )
-        tested = self.results.metrics.get("horizon", {}).get("test", {}).get("wape")
+        tested = self.results.metrics["horizon"]["test"]["wape"]
         beside = "" if tested is None else f" (backtest: {percent(tested)})"
         return (
             f"Up to {latest}, {overall.scored:,.0f} published forecasts had a WAPE of "
@@ -74,8 +75,8 @@ class Service:
         growth = steps / np.median(self.results.histories.rows.lengths)
         if growth >= GROWTH:
             advice = (
-                f"A refit would pay: the history has grown by {growth:.0%} since the fit. Give all "
-                "of it to tsl forecast --refit."
+                f"A refit would pay: the history has grown by {growth:.0%} since the fit. Run tsl "
+                "forecast with --refit."
             )
         else:
             advice = (
@@ -90,7 +91,7 @@ class Service:
         monitor = self.monitor
         rows = monitor.rows
         recent = rows[(rows.cutoff >= self.fitted_until) & (rows.ds >= monitor.recent_from)]
-        scores = scores_of(monitor.sums_by(recent, np.zeros(len(recent), int)))
+        scores = scores_of(sums_of(recent, np.zeros(len(recent), int), monitor.level))
         if not (scores.wape_alone > LARGE_GAIN * scores.wape).any():
             return ""
         return (

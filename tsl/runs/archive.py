@@ -29,20 +29,45 @@ class Revision:
     checksums: tuple[int, ...]
 
 
+@dataclass(frozen=True)
+class Lineage:
+    """The archives that a forecaster or a corrector has all the rows of."""
+
+    loaded: Revision | None = None  # another writer's save there is not written over
+    own: tuple[Revision, ...] = ()
+
+    @classmethod
+    def of(cls, loaded: Revision) -> "Lineage":
+        return cls(loaded, (loaded,))
+
+    def owns(self, path: Path) -> bool:
+        return revision_at(path) in self.own
+
+    def after_saving(self, path: Path) -> "Lineage":
+        saved = revision_at(path)
+        assert saved is not None
+        others = tuple(one for one in self.own if one.path != saved.path)
+        in_place = self.loaded is not None and self.loaded.path == saved.path
+        return Lineage(saved if in_place else self.loaded, (*others, saved))
+
+
 def checksums_of(archive: zipfile.ZipFile) -> tuple[int, ...]:
     return tuple(entry.CRC for entry in archive.infolist())
 
 
+def revision_at(path: Path) -> Revision | None:
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return Revision(path.resolve(), checksums_of(archive))
+    return None
+
+
 def check_unchanged(loaded: Revision | None, path: Path) -> None:
     """Refuse to write over rows that another writer has saved in the meantime."""
-    if loaded is None or loaded.path != path.resolve():
-        return
-    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(loaded.path) as archive:
-        if checksums_of(archive) != loaded.checksums:
-            raise InputError(
-                f"{loaded.path.parents[1]} has been saved by another writer since it was loaded; "
-                "load it again and repeat the update, or save to another folder."
-            )
+    if loaded and loaded.path == path.resolve() and revision_at(path) not in (None, loaded):
+        raise InputError(
+            f"{loaded.path.parents[1]} has been saved by another writer since it was loaded; "
+            "load it again and repeat the update, or save to another folder."
+        )
 
 
 def pickled(value: Any) -> bytes:
@@ -79,12 +104,8 @@ class Plain(pickle.Unpickler):
         return description[2]
 
 
-def write_archive(
-    content: dict[str, Any], path: Path, loaded: Revision | None = None
-) -> Revision | None:
-    """Replace the archive in one step. Return what `loaded` stands for from now on."""
-    in_place = loaded if loaded and loaded.path == path.resolve() else None
-    check_unchanged(loaded, path)
+def write_archive(content: dict[str, Any], path: Path) -> None:
+    """Replace the archive in one step."""
     text, block = encode_in_pieces(content)
     checksum = zlib.crc32(text.encode())
     for part in block.parts:
@@ -101,11 +122,10 @@ def write_archive(
             for part in block.parts:
                 stream.write(part)
         archive.writestr("archive/version", "3")
-    return Revision(in_place.path, checksums_of(archive)) if in_place else loaded
 
 
-def decoded(text: str, block: bytearray, version: int) -> dict[str, Any]:
-    arrays = np.frombuffer(block, np.uint8)
+def decoded(text: str, block: bytes, version: int) -> dict[str, Any]:
+    arrays = np.frombuffer(block, np.uint8)  # read-only: arrays are copied, and none pins the rest
     if version == FORMAT_VERSION:
         return decode(text, arrays)
     return remade(up_to_date(decode(text, arrays, Record), version), build)
@@ -117,9 +137,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
         with zipfile.ZipFile(path) as archive:
             root = archive.namelist()[0].partition("/")[0]
             content = Plain(io.BytesIO(archive.read(f"{root}/data.pkl"))).load()
-            block = bytearray(
-                archive.read(f"{root}/data/{content['block']}") if "block" in content else b""
-            )
+            block = archive.read(f"{root}/data/{content['block']}") if "block" in content else b""
     except MemoryError:
         raise
     except Exception:  # a damaged archive fails in many ways

@@ -7,6 +7,7 @@ import pandas as pd
 
 from datamodules.series.schema import Schema
 from tsl.reporting.results import Results
+from tsl.runs.migrations.results import metrics_up_to_date
 from tsl.runs.packing import Packed
 
 TIMES = ("ds", "cutoff")
@@ -22,7 +23,7 @@ class KeptResults:
     def results(self) -> Results:
         if isinstance(self.source, Results):
             return self.source
-        return results_from(self.source.unpacked(), self.metrics, self.schema)
+        return results_from(self.source.unpacked(), metrics_up_to_date(self.metrics), self.schema)
 
     @cached_property
     def packed(self) -> Packed:

@@ -12,22 +12,36 @@ from datamodules.chunks import chunk_table
 from datamodules.errors import log
 from datamodules.notes import collected_notes
 from datamodules.reading.layout import Attributes
+from datamodules.reading.order import same_as_next
+from datamodules.series.edges import Delivery
+from datamodules.series.frequency import check_gaps
 from datamodules.series.placing import RECENT_ROWS
 from tsl.compute.parallel import each
 from tsl.evaluation.findings import finite
 from tsl.pipeline.fitting.joining import ChunkScores, Joining
-from tsl.pipeline.serving.arrivals import from_first_value, read_update
+from tsl.pipeline.serving.arrivals import LONGEST_PAUSE, by_period, from_first_value, read_rows
 from tsl.reporting.results import Results
 from tsl.runs.backtests import KeptResults
+from tsl.runs.history import History, delivery_of, no_rows, rows_of
+from tsl.runs.intake.guards import Arrival, Known
 from tsl.runs.run import Run
 from tsl.runs.shards import Shard
+from tsl.runs.tables.parts import Part
+from tsl.runs.training_data import Chunk
 from tsl.settings import Settings
+
+
+@dataclass(frozen=True)
+class ReadChunk:
+    delivery: Delivery
+    attributes: Attributes
+    parts: tuple[Part, ...]  # for the history, unless they are from it
 
 
 @dataclass(frozen=True)
 class JoinedChunk:
     shard: Shard
-    rows: int  # that have a value
+    parts: tuple[Part, ...]  # of the history
     attributes: Attributes
     scores: ChunkScores | None
 
@@ -40,24 +54,38 @@ class ChunkWork:
     before_test: Joining
     settings: Settings
 
-    def __call__(self, chunk: Path) -> JoinedChunk | None:
+    def __call__(self, chunk: Chunk) -> JoinedChunk | None:
         """Return None for a chunk without values."""
         gc.collect()  # pandas leaves cycles that hold the last chunk's columns
         schema = self.final.predictor.schema
         with collected_notes(silent=True):  # the sample has given each kind of note
-            update = read_update(chunk_table(chunk), self.settings, schema, ends=None)
-            delivery = from_first_value(update.delivery)
+            if isinstance(chunk, Path):
+                read = self.read(chunk)
+            else:
+                read = ReadChunk(delivery_of(chunk.between(no_rows(schema)), schema), {}, ())
+            delivery = from_first_value(read.delivery)
             if not len(delivery):
                 return None
-            scores = self.before_test.scores(delivery, update.where, self.settings)
-            state = self.final.joined(delivery, update.where)
-        rows = int(np.count_nonzero(~np.isnan(delivery.rows.values.y)))
-        return JoinedChunk(
-            Shard.of(state, schema.horizon).packed(), rows, update.attributes, scores
-        )
+            scores = self.before_test.scores(delivery, self.settings)
+            state = self.final.joined(delivery)
+        shard = Shard.of(state, schema.horizon).packed()
+        return JoinedChunk(shard, read.parts, read.attributes, scores)
+
+    def read(self, chunk: Path) -> ReadChunk:
+        predictor = self.final.predictor
+        schema = predictor.schema
+        sent = read_rows(chunk_table(chunk), self.settings, schema, ends=None)
+        frame = by_period(sent, self.settings)
+        rows = rows_of(frame, schema)
+        known = Known.nothing(schema.clock)
+        Arrival(sent.where, rows.assign(line=np.zeros(len(rows), int)), known).check_pace()
+        pause = max(LONGEST_PAUSE, predictor.longest)
+        check_gaps(schema.clock, rows.ds, same_as_next(frame.unique_id), sent.where, pause)
+        parts = History.empty(schema).with_fitted(rows).rows.packed().parts
+        return ReadChunk(schema.encode(frame), sent.attributes, parts)
 
 
-def extended(run: Run, before_test: Joining, chunks: Sequence[Path]) -> Run:
+def extended(run: Run, before_test: Joining, chunks: Sequence[Chunk]) -> Run:
     (sample,) = run.shards
     # The sample's totals are not the panel's, and the report draws few of so many series.
     pipeline = replace(run.predictor.pipeline, level_shares={})
@@ -78,10 +106,12 @@ def extended(run: Run, before_test: Joining, chunks: Sequence[Path]) -> Run:
     )
     log.info(note)
     results = with_chunks(run.results, done, note)
+    rows = run.history.rows.packed().then([part for chunk in done for part in chunk.parts])
     return replace(
         run,
         predictor=replace(predictor, schema=schema),
         shards=shards,
+        history=replace(run.history, rows=rows),
         backtest=KeptResults(results.metrics, schema, results),
     )
 
@@ -93,7 +123,6 @@ def with_chunks(results: Results, chunks: list[JoinedChunk], note: str) -> Resul
     predictions = pd.concat([results.predictions, *(chunk.predictions for chunk in scores)])
     every = {
         "series": len(mase),
-        "rows": results.fitted_rows + sum(chunk.rows for chunk in chunks),
         "mase": finite(mase[0].mean()),
         "seasonal_naive": finite(mase[1].mean()),
     }

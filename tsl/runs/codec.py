@@ -111,7 +111,8 @@ def value_of(node: Any, block: np.ndarray, make: Maker) -> Any:
     ((tag, content),) = node.items()
     if tag == "array":
         dtype, shape, start = content
-        return np.frombuffer(block, dtype, prod(shape), start).reshape(shape)
+        view = np.frombuffer(block, dtype, prod(shape), start).reshape(shape)
+        return view if view.flags.writeable else view.copy()
     if tag == "objects":
         return objects(value_of(content, block, make))
     parts = {key: value_of(item, block, make) for key, item in content.items()}

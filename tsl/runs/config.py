@@ -72,11 +72,7 @@ def unimported(config: dict[str, Any]) -> dict[str, Any]:
 def with_own_code(settings: Settings, given: dict[str, Any]) -> Settings:
     """Return a stored run's settings with the code that the user has given again, by flag."""
     for flag, code in given.items():
-        # Runs up to format 3 recorded a user's module as the default model.
-        may_be_own = isinstance(getattr(settings, flag), Own) or (
-            flag == "model" and settings.model == Settings.model
-        )
-        if not (may_be_own and is_code(code)):
+        if not (isinstance(getattr(settings, flag), Own) and is_code(code)):
             raise InputError(
                 f"--{flag} {code} cannot change a stored run, whose {flag} is "
                 f"{getattr(settings, flag)}; it only gives a run's own code again."

@@ -5,13 +5,13 @@ other files are derived from it and follow. Writers take turns under a lock.
 """
 
 import errno
-import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from datamodules.errors import InputError, log
+from tsl.runs.migrations.folders import bring_back
 
 if TYPE_CHECKING:
     from filelock import BaseFileLock
@@ -41,14 +41,7 @@ def files_in(folder: Path, patterns: Iterable[str | Path]) -> list[Path]:
 
 
 def holds_finished_run(folder: Path) -> bool:
-    """An audit of format 1 has no archive, so its `metrics.json` stands for one."""
     return bool(files_in(folder, (*ARCHIVES, "metrics.json")))
-
-
-def archive_in(folder: Path, name: Path) -> Path | None:
-    """Return the archive, also from where a release that wrote format 2 had moved it aside."""
-    places = [folder, *moved_aside(folder)]
-    return next((place / name for place in places if (place / name).is_file()), None)
 
 
 def acquired_lock(folder: Path) -> "BaseFileLock":
@@ -142,23 +135,8 @@ def write_derived(folder: Path, writers: dict[str, Callable[[Path], None]], reme
         )
 
 
-def moved_aside(folder: Path) -> list[Path]:
-    """Return the folders that a killed save of format 1 or 2 left, the latest first."""
-    asides = [path for path in folder.glob("replaced-*") if path.is_dir()]
-    return sorted(asides, key=lambda path: path.stat().st_mtime, reverse=True)
-
-
 def recover(folder: Path) -> None:
-    """Clear away what a killed writer left, and bring back a run that it had moved aside."""
+    """Clear away what a killed writer left."""
     remove(folder, (f".{name}.*.part" for name in DERIVED))
     remove(folder, ["checkpoints/.*.part"])
-    if files_in(folder, ARCHIVES):
-        return
-    aside = next((path for path in moved_aside(folder) if files_in(path, ARCHIVES)), None)
-    if aside is None:
-        return
-    if (folder / "checkpoints" / "data.sha256").exists():  # a new training, which may resume
-        move(folder, folder / STAGING, ("config.yaml", *TRAINING_FILES))
-    move(aside, folder, (*DERIVED, *TRAINING_FILES))
-    move(aside, folder, ARCHIVES)  # last, so that a kill here leaves this to be done again
-    shutil.rmtree(aside, ignore_errors=True)
+    bring_back(folder, move)

@@ -9,7 +9,7 @@ from datamodules.errors import InputError
 from tsl.runs.codec import Maker, build, decode, encode
 
 CODEC = "zstd"
-LEVEL = 1  # higher ones take longer than a day's update, and gain little on numbers
+LEVEL = -1  # packing is the largest part of a day's update; 1 takes half as long again for 9% less
 
 
 @dataclass(frozen=True)

@@ -1,143 +1,133 @@
-"""The log of published forecasts and of their actuals, as Parquet files that are never rewritten.
+"""The log of published forecasts, and of their actuals."""
 
-A save writes the new files first, and then the archive, which lists them. So a kill between the two
-leaves files that the run does not count, and the next save removes them.
-"""
-
-import io
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from hashlib import sha256
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError, log
+from datamodules.numerics.array_table import ArrayTable
+from datamodules.numerics.arrays import Objects
+from datamodules.numerics.stacked import objects
 from datamodules.series.clock import Clock
-from datamodules.series.edges import Delivery
-from datamodules.writing import atomically
-from tsl.runs.folder import remove
+from datamodules.series.edges import differs
+from tsl.pipeline.serving.monitoring import recent_steps
+from tsl.pipeline.serving.tally import Tally
+from tsl.runs.history import AWAITED, History
+from tsl.runs.tables.keys import ROW, aligned, joined, last_of_each
+from tsl.runs.tables.parquet import Parquet
+from tsl.runs.tables.table import Table, span_of
 
-FOLDER = "published"
-FORECASTS = "forecasts"
-ACTUALS = "actuals"
-ROW = ["unique_id", "ds"]
-KEY = ["unique_id", "cutoff", "ds"]
-
-
-@dataclass(frozen=True)
-class Part:
-    kind: str  # FORECASTS or ACTUALS
-    number: int
-    digest: str
-    rows: int
-    first: int  # of its times
-    last: int
-    source: bytes | Path = field(default=b"", metadata={"stored": False})
-
-    def path_in(self, folder: Path) -> Path:
-        return (
-            folder
-            / FOLDER
-            / Path(self.kind).name
-            / Path(f"{self.number:06}-{self.digest}.parquet").name
-        )
-
-    def content(self) -> bytes | None:
-        """Return None for a file that is gone, as when someone has pruned the log."""
-        if isinstance(self.source, bytes):
-            return self.source
-        try:
-            content = self.source.read_bytes()
-        except FileNotFoundError:
-            return None
-        if digest_of(content) != self.digest:
-            raise InputError(f"{self.source} is damaged; copy it again, or delete it.")
-        return content
-
-
-def digest_of(content: bytes) -> str:
-    return sha256(content).hexdigest()[:12]
+KEY = ("unique_id", "cutoff", "ds")
+ROWS_AT_ONCE = 3_000_000  # of the forecasts; the report of every save reads about so many at most
+FEWEST_STEPS = 64  # whose forecasts the report draws
+SLACK = 0.25  # of those steps, by which the tally may fall behind, so that it is seldom added to
+NO_ACTUALS = ArrayTable(unique_id=objects([]), ds=np.empty(0, np.int64), y=np.empty(0))
 
 
 @dataclass(frozen=True)
 class Log:
-    parts: tuple[Part, ...] = ()
+    forecasts: Table
+    actuals: Table
+    level: float  # of the interval that is scored
+    tally: Tally = Tally()  # of the old forecasts, so that the monitor need not read those
 
-    def of_kind(self, kind: str) -> list[Part]:
-        return [part for part in self.parts if part.kind == kind]
+    @classmethod
+    def empty(cls, clock: Clock, level: float) -> "Log":
+        return cls(Table(Parquet(clock), KEY), Table(Parquet(clock)), level)
 
-    def appended(self, kind: str, frame: pd.DataFrame, clock: Clock) -> "Log":
-        """A command that is run twice adds its rows once."""
-        buffer = io.BytesIO()
-        frame.assign(unique_id=frame.unique_id.astype(str)).to_parquet(buffer, index=False)
-        content = buffer.getvalue()
-        digest = digest_of(content)
-        if [part.digest for part in self.of_kind(kind)[-1:]] == [digest]:
+    @property
+    def clock(self) -> Clock:
+        return self.forecasts.parquet.clock
+
+    @property
+    def no_forecasts(self) -> ArrayTable:
+        figures = ["forecast", f"lo-{self.level:g}", f"hi-{self.level:g}", "backbone"]
+        keys = NO_ACTUALS.only(ROW).assign(cutoff=NO_ACTUALS.ds)
+        return keys.assign(**dict.fromkeys(figures, NO_ACTUALS.y))
+
+    def with_forecasts(self, frame: pd.DataFrame) -> "Log":
+        """A command that is run twice replaces its rows, and those end where these do."""
+        codes, ids = pd.factorize(frame.unique_id)
+        times = {name: self.clock.encode(frame[name]) for name in ("ds", "cutoff")}
+        figures = {
+            name: frame[name].to_numpy(float, copy=True) for name in frame if name not in KEY
+        }
+        rows = ArrayTable(unique_id=objects(map(str, ids))[codes], **times, **figures)
+        forecasts = self.forecasts.without(rows, ending_from=rows.ds.max()).appended(rows)
+        return self.changed_to(replace(self, forecasts=forecasts), rows)
+
+    def with_actuals(self, rows: ArrayTable) -> "Log":
+        """Add those at times that were forecast. An empty one takes a value back."""
+        is_covered = (rows.ds >= self.forecasts.first) & (rows.ds <= self.forecasts.last)
+        if not is_covered.any():
             return self
-        times = clock.encode(frame.ds)
-        number = self.parts[-1].number + 1 if self.parts else 1
-        part = Part(kind, number, digest, len(frame), times.min(), times.max(), content)
-        return Log((*self.parts, part))
+        rows = rows.only([*ROW, "y"])[is_covered]
+        rows = rows[differs(rows.y, self.actuals.at(NO_ACTUALS, rows).y)]
+        actuals = self.actuals.without(rows).appended(rows[~np.isnan(rows.y)])
+        return self.changed_to(replace(self, actuals=actuals), rows)
 
-    def with_actuals(self, delivery: Delivery, clock: Clock) -> "Log":
-        """Add those at times that were forecast. A later one replaces an earlier."""
-        forecasts = self.of_kind(FORECASTS)
-        if not forecasts:
+    def changed_to(self, after: "Log", changed: ArrayTable) -> "Log":
+        """Return the log after a change of these rows, with its tally put right."""
+        old = changed[changed.ds < self.tally.until]
+        if not len(old):
+            return after
+        tally = self.tally
+        for first, last in self.stretches(*span_of(old)):
+            ids = old.unique_id[(old.ds >= first) & (old.ds <= last)]
+            if len(ids):
+                tally = tally.plus(after.scored(first, last, ids), self.level)
+                tally = tally.plus(self.scored(first, last, ids), self.level, sign=-1)
+        return replace(after, tally=tally)
+
+    def scored(self, first: int, last: int, ids: Objects | None = None) -> pd.DataFrame:
+        """Return the forecasts of these times that have an actual. Times are the clock's ticks."""
+        actuals = self.actuals.between(NO_ACTUALS, first, last, ids)
+        rows = self.forecasts.between(self.no_forecasts, *span_of(actuals), ids)
+        rows = rows.assign(y=aligned(actuals, rows).y)
+        return rows[~np.isnan(rows.y)].to_frame()
+
+    def steps_at_once(self) -> int:
+        first, last = np.array([[self.forecasts.first], [self.actuals.last]])
+        steps = max(int(self.clock.steps_between(first, last)[0]), 1) if last >= first else 1
+        return max(ROWS_AT_ONCE * steps // max(self.forecasts.rows, 1), 1)
+
+    def stretches(self, first: int, last: int) -> list[tuple[int, int]]:
+        """Cut a span into such as fit in memory."""
+        starts = range(first, last + 1, self.steps_at_once() * self.clock.step)
+        return [(start, min(start + starts.step - 1, last)) for start in starts]
+
+    def tallied(self, latest: int) -> "Log":
+        """Return it with all forecasts in the tally that the monitor needs only the sums of."""
+        if not self.actuals.parts:
             return self
-        rows = delivery.rows.values
-        first = min(part.first for part in forecasts)
-        covered = (rows.time >= first) & (rows.time <= max(part.last for part in forecasts))
-        if not covered.any():
+        steps = min(max(recent_steps(self.clock), FEWEST_STEPS), self.steps_at_once())
+        back = np.array([1 - steps, -int((1 + SLACK) * steps)])
+        until, due = self.clock.shifted(np.full(2, latest), back).tolist()
+        first = max(self.tally.until, self.actuals.first)
+        if first > due:
             return self
-        ids = delivery.rows.spans.each(delivery.ids)
-        actuals = {"unique_id": ids[covered], "ds": clock.decode(rows.time[covered])}
-        return self.appended(ACTUALS, pd.DataFrame(actuals | {"y": rows.y[covered]}), clock)
+        tally = self.tally
+        for start, stop in self.stretches(first, until - 1):
+            tally = tally.plus(self.scored(start, stop), self.level)
+        return replace(self, tally=replace(tally, until=until))
 
-    def latest(self, rows: int, known_until: int) -> "Log":
-        """Return the last forecasts that can have been scored, up to about so many rows."""
-        begun = [part for part in self.of_kind(FORECASTS) if part.first <= known_until][::-1]
-        count = np.searchsorted(np.cumsum([part.rows for part in begun]), rows) + 1
-        forecasts = begun[:count][::-1]
-        first = min((part.first for part in forecasts), default=known_until + 1)
-        return Log((*forecasts, *(part for part in self.of_kind(ACTUALS) if part.last >= first)))
-
-    def frames(self, kind: str) -> Iterator[pd.DataFrame]:
-        contents = [part.content() for part in self.of_kind(kind)]
-        if None in contents:
-            log.warning(
-                f"{contents.count(None):,} file(s) of {FOLDER}/{kind} are gone, and left out."
-            )
-        return (pd.read_parquet(io.BytesIO(content)) for content in contents if content)
-
-    def frame(self, level: float, clock: Clock) -> pd.DataFrame:
+    def frame(self) -> pd.DataFrame:
         """Return the last word on each forecast, with its actual. The ids are text."""
-        no_times = clock.decode(np.empty(0, int))
-        no_rows = pd.DataFrame({"unique_id": pd.Series(dtype=str), "ds": no_times})
-        figures = dict.fromkeys(["forecast", f"lo-{level:g}", f"hi-{level:g}", "backbone"], np.nan)
-        forecasts = [*self.frames(FORECASTS)] or [no_rows.assign(cutoff=no_times, **figures)]
-        actuals = [*self.frames(ACTUALS)] or [no_rows.assign(y=np.nan)]
-        rows = pd.concat(forecasts).drop_duplicates(KEY, keep="last")
-        rows = rows.merge(pd.concat(actuals).drop_duplicates(ROW, keep="last"), "left", ROW)
-        return rows.sort_values(KEY, ignore_index=True)
+        rows = last_of_each(joined([*self.forecasts.each_part(), self.no_forecasts]), KEY)
+        rows = rows.assign(y=aligned(self.actuals.between(NO_ACTUALS), rows).y)
+        times = {name: self.clock.decode(getattr(rows, name)) for name in ("ds", "cutoff")}
+        return rows.to_frame().assign(**times)
 
-    def found_in(self, folder: Path) -> "Log":
-        place = folder.resolve()
-        return Log(tuple(replace(part, source=part.path_in(place)) for part in self.parts))
+    def with_actuals_of(self, history: History) -> "Log":
+        log = self
+        for rows in history.rows.each_part(self.forecasts.first, self.forecasts.last):
+            log = log.with_actuals(rows[rows.valued != AWAITED])
+        return log
 
-    def write(self, folder: Path) -> None:
-        for part in self.parts:
-            path = part.path_in(folder)
-            if not path.is_file() and (content := part.content()):
-                path.parent.mkdir(parents=True, exist_ok=True)
-                with atomically(path) as draft:
-                    draft.write_bytes(content)
+    def on(self, clock: Clock) -> "Log":
+        tally = self.tally if clock.wall == self.clock.wall else Tally()
+        return Log(self.forecasts.on(clock), self.actuals.on(clock), self.level, tally)
 
-    def remove_others(self, folder: Path) -> None:
-        """Remove the files of a run that was replaced, or of a save that was killed."""
-        own = {part.path_in(folder) for part in self.parts}
-        for kind in (FORECASTS, ACTUALS):
-            place = folder / FOLDER / kind
-            found = place.glob("[0-9]" * 6 + "-" + "[0-9a-f]" * 12 + ".parquet")
-            remove(place, [".*.part", *(path.name for path in found if path not in own)])
+    def completed_by(self, earlier: "Log") -> "Log":
+        forecasts = self.forecasts.completed_by(earlier.forecasts)
+        return Log(forecasts, self.actuals.completed_by(earlier.actuals), self.level)

@@ -1,54 +1,97 @@
-"""What a refit keeps of a run. It learns from its data alone, which must be the whole history."""
+"""What a refit learns from, and what it keeps of the run."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from datamodules.chunks import chunk_table
 from datamodules.errors import InputError, log, some
-from datamodules.notes import collected_notes
 from datamodules.numerics.stacked import places_of
-from datamodules.reading.files import Source
-from datamodules.series.panel import Panel
-from tsl.runs.published import Log
+from datamodules.reading.files import Source, name_of
+from tsl.pipeline.serving.arrivals import read_rows
+from tsl.runs.intake.admitting import admitted
+from tsl.runs.intake.sorting import Revising
 from tsl.runs.run import Run
+from tsl.runs.training_data import TrainingData, chunks_of
+from tsl.settings import Settings
 
-# Of the rows of the last fit. A moving window, or a few series that were delisted, still pass.
+# Of the rows that a run has taken. A moving window, or a few series that were delisted, still pass.
 LEAST_SHARE = 0.9
 
 
-def check_whole_history(run: Run, panel: Panel, chunked_rows: int | None) -> None:
-    """Where the panel is only the first chunk of a table, `chunked_rows` counts the table's."""
-    rows = chunked_rows or np.count_nonzero(~np.isnan(panel.every_series.y))
-    fitted_rows = run.backtest.metrics.get("all_chunks", {}).get("rows", run.results.fitted_rows)
-    if rows < LEAST_SHARE * fitted_rows:
+def merged_in(run: Run, data: Source, insist: bool, scratch: Path) -> Run:
+    """Return the run with the rows in its history and its log. Its state is left behind."""
+    chunks = chunks_of(data, run.settings, scratch)
+    new = revised = 0
+    for source in map(chunk_table, chunks) if chunks else [data]:
+        sent = read_rows(source, run.settings, run.predictor.schema, run.ends, from_start=True)
+        rows = admitted(run, sent, Revising.FOR_A_REFIT, insist)
+        run = replace(run.with_attributes(sent.attributes), history=rows.history)
+        run = run.with_rows(rows.revised).with_rows(rows.new)
+        new += int(np.count_nonzero(~np.isnan(rows.new.y)))
+        revised += len(rows.revised)
+    log.info(f"Read {name_of(data)}: {new:,} new rows, and {revised:,} late or changed ones.")
+    return run
+
+
+def data_for_refit(
+    run: Run, data: Source | None, settings: Settings, scratch: Path
+) -> TrainingData:
+    """A run without its whole history learns from the data alone."""
+    if run.history.is_whole:
+        return TrainingData.of_history(run, settings)
+    if data is None:
+        raise run.lack_of_history()
+    given = TrainingData.of_table(data, settings, scratch, run.predictor.schema.layout)
+    check_whole_history(run, given)
+    return given
+
+
+def rows_taken(run: Run) -> int:
+    """Count the fitted series' rows and their steps since. One shard stands for all."""
+    fitted = run.results.histories
+    times = fitted.rows.values.time[fitted.rows.spans.stops - 1]
+    steps = run.predictor.schema.clock.steps_between(times, run.ends.time_of(fitted.ids))
+    rows = np.count_nonzero(~np.isnan(fitted.rows.values.y)) + steps.sum()
+    return int(rows * len(run.ends) // len(run.shards[0].ends))
+
+
+def check_whole_history(run: Run, given: TrainingData) -> None:
+    from pyarrow import parquet
+
+    loaded = given.loaded
+    rows = loaded.on_the_clock()
+    count = rows.y.count() + sum(parquet.read_metadata(chunk).num_rows for chunk in given.chunks)
+    taken = rows_taken(run)
+    way_out = "give the whole history with any revised rows in it, or train anew on these alone"
+    if count < LEAST_SHARE * taken:
         raise InputError(
-            f"{panel.name}: has {rows:,} rows and the run was fitted on {fitted_rows:,}, so a "
-            "refit would lose history; give the whole history with any revised rows in it, or "
-            "train anew to learn from these rows alone."
+            f"{loaded.name}: has {count:,} rows and the run has taken {taken:,}, so a refit would "
+            f"lose history; {way_out}."
         )
-    if chunked_rows:
-        return
-    places = places_of(run.ends.ids, panel.edges.ids)
-    lost = run.ends.ids[(places < 0) | (panel.edges.last.time[places] < run.ends.time)]
-    if len(lost):
+    last_dates = rows.dropna(subset="y").groupby("unique_id").ds.max()
+    ends = loaded.clock.encode(last_dates)
+    if ends.max() < run.ends.time.max() and not (given.chunks or run.settings.rows_used):
+        latest = run.predictor.schema.clock.label(run.ends.time.max())
+        raise InputError(
+            f"{loaded.name}: ends before the run's last row, at {latest}, so a refit would go back "
+            f"in time; {way_out}."
+        )
+    places = places_of(run.ends.ids, last_dates.index.astype(str).to_numpy(object))
+    lost = run.ends.ids[(places < 0) | (ends[places] < run.ends.time)]
+    if len(lost) and not given.chunks:
         log.warning(
-            f"{panel.name}: lacks the latest rows of {some(lost, 5)}, or all of them; the refitted "
-            "run no longer has those."
+            f"{loaded.name}: lacks the latest rows of {some(lost, 5)}, or all of them; the "
+            "refitted run no longer has those."
         )
 
 
-def log_after_refit(run: Run, history: Source) -> Log:
-    """Return the log with the actuals that only this history has brought."""
-    if not run.log.parts:
-        return run.log
-    with collected_notes(silent=True):  # the fit reads it again
-        delivery = run.read(history).delivery
-    new = delivery.later_than(run.ends.time_of(delivery.ids))
-    return run.log.with_actuals(new.observed(), run.predictor.schema.clock)
-
-
-def continued(run: Run, earlier: Run, published: Log) -> Run:
+def continued(run: Run, earlier: Run) -> Run:
     """Return a refitted run with what outlives a refit."""
+    published = earlier.log.on(run.predictor.schema.clock)
+    if not earlier.history.is_whole:
+        published = published.with_actuals_of(run.history)
     return replace(run, log=published, retired=still_retired(earlier.retired, run))
 
 

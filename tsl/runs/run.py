@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, log, some
+from datamodules.numerics.array_table import ArrayTable
 from datamodules.numerics.arrays import Array, BoolArray, Objects, any_in_row
 from datamodules.numerics.spans import Spans
 from datamodules.numerics.stacked import objects, places_of
 from datamodules.reading.files import Source
-from tsl.pipeline.serving.arrivals import Update, read_update
+from datamodules.reading.layout import Attributes
+from datamodules.series.panel import Loaded
+from tsl.pipeline.serving.arrivals import Plan, read_plan
 from tsl.pipeline.serving.monitoring import Monitor
 from tsl.pipeline.serving.new_series import planned_with_new
 from tsl.pipeline.serving.plans import (
@@ -28,22 +31,23 @@ from tsl.pipeline.serving.plans import (
 )
 from tsl.pipeline.serving.predictor import Predictor
 from tsl.pipeline.serving.roster import Roster
-from tsl.pipeline.serving.state import Ends
+from tsl.pipeline.serving.state import LATEST, Ends
 from tsl.pipeline.serving.totals import Part, Periods, parts_of
 from tsl.reporting.results import Results
 from tsl.reporting.service import Service
 from tsl.runs.backtests import KeptResults
 from tsl.runs.config import config_of
 from tsl.runs.happenings import Happenings, HeadShares
-from tsl.runs.journal import Journal
-from tsl.runs.published import ACTUALS, FORECASTS, Log
+from tsl.runs.history import History, frame_of
+from tsl.runs.published import Log
+from tsl.runs.replaying import Snapshot
 from tsl.runs.shards import Shard, dealt, mapped
+from tsl.runs.tables.files import FORECASTS, Tables
 from tsl.settings import Settings, check_quantiles
 
 Answer = TypeVar("Answer")
 Question = Callable[[Predictor, Future], Answer]  # it can go to another process, with a shard
-Task = tuple[Shard, Update | Roster]
-MONITORED_ROWS = 3_000_000  # of the log; the report of every save reads them
+Task = tuple[Shard, Plan | Roster]
 
 
 class Answered(NamedTuple, Generic[Answer]):
@@ -59,8 +63,10 @@ class Run:
     predictor: Predictor
     shards: tuple[Shard, ...]  # the first has the series that the model learnt from
     backtest: KeptResults
-    journal: Journal = Journal()
-    log: Log = Log()
+    history: History
+    log: Log
+    snapshots: tuple[Snapshot, ...] = ()
+    is_updated: bool = False  # since the fit
     happenings: Happenings = Happenings.of({})
     head_shares: HeadShares = HeadShares.none()
     retired: tuple[str, ...] = ()  # they still take in rows, and are not forecast
@@ -102,22 +108,67 @@ class Run:
         label = re.sub(r"\W+", "-", self.predictor.schema.clock.label(self.ends.time.max()))
         return folder / f"plan-after-{label}.csv"
 
-    def read(self, source: Source, plan: bool = False) -> Update:
-        return read_update(source, self.settings, self.predictor.schema, self.ends, plan)
+    @property
+    def reach(self) -> Ends:
+        """Revisions of the rows after these can be replayed."""
+        return self.snapshots[0].ends if self.snapshots else self.ends
 
-    def under(self, source: Source | None) -> tuple["Run", Update | None]:
+    @property
+    def tables(self) -> Tables:
+        return {
+            "history/rows": self.history.rows,
+            "history/events": self.history.events,
+            FORECASTS: self.log.forecasts,
+            "published/actuals": self.log.actuals,
+        }
+
+    def with_tables(self, tables: Tables) -> "Run":
+        rows, events, forecasts, actuals = (tables[place] for place in self.tables)
+        history = replace(self.history, rows=rows, events=events)
+        return replace(
+            self, history=history, log=replace(self.log, forecasts=forecasts, actuals=actuals)
+        )
+
+    def with_rows(self, rows: ArrayTable) -> "Run":
+        """Put rows into the history and the log. The state stays as it is."""
+        history = replace(self.history, rows=self.history.rows.with_rows(rows))
+        return replace(self, history=history, log=self.log.with_actuals(rows))
+
+    def history_frame(self) -> pd.DataFrame:
+        if not self.history.is_whole:
+            raise self.lack_of_history()
+        schema = self.predictor.schema
+        frame = frame_of(self.history.between(schema), schema.clock)
+        return Loaded("the history", frame, schema.layout, schema.clock).on_the_clock()
+
+    def lack_of_history(self) -> InputError:
+        cause = "it is from an earlier release"
+        if self.history.began_with_the_run:
+            cause = "files of history/rows are gone or damaged"
+        return InputError(
+            f"The run does not have its whole history, as {cause}; give all of it once to "
+            "refit(data), or to --refit with --data."
+        )
+
+    def with_tally(self) -> "Run":
+        return replace(self, log=self.log.tallied(self.ends.time.max()))
+
+    def with_attributes(self, attributes: Attributes) -> "Run":
+        schema = self.predictor.schema
+        schema = replace(schema, layout=schema.layout.with_attributes(attributes))
+        return replace(self, predictor=replace(self.predictor, schema=schema))
+
+    def under(self, source: Source | None) -> tuple["Run", Plan | None]:
         """Read a plan. Return it after the run that knows the attributes of its new series."""
         if source is None:
             return self, None
-        plan = self.read(source, plan=True)
+        plan = read_plan(source, self.settings, self.predictor.schema, self.ends)
         if (places_of(plan.delivery.ids, self.ends.ids) >= 0).all():
             return self, plan
-        schema = self.predictor.schema
-        schema = replace(schema, layout=schema.layout.with_attributes(plan.attributes))
-        return replace(self, predictor=replace(self.predictor, schema=schema)), plan
+        return self.with_attributes(plan.attributes), plan
 
     def asked(
-        self, question: Question[Answer], plan: Update | None, in_step: bool = False
+        self, question: Question[Answer], plan: Plan | None, in_step: bool = False
     ) -> list[Answer]:
         """Return each shard's answer about the plan, or about the next steps."""
         tasks = self.tasks_without_plan(in_step) if plan is None else self.tasks_of(plan)
@@ -143,7 +194,7 @@ class Run:
         pairs = zip(self.shards, parts, strict=True)
         return [(shard, part) for shard, part in pairs if part.wanted.any()]
 
-    def check_new_series(self, plan: Update) -> None:
+    def check_new_series(self, plan: Plan) -> None:
         """Without its attributes, an id that the run lacks is most likely misspelt."""
         schema = self.predictor.schema
         new = plan.delivery.among(np.flatnonzero(places_of(plan.delivery.ids, self.ends.ids) < 0))
@@ -161,7 +212,7 @@ class Run:
                 f"history: {some(new.ids, 5)}."
             )
 
-    def tasks_of(self, plan: Update) -> list[Task]:
+    def tasks_of(self, plan: Plan) -> list[Task]:
         ids = plan.delivery.ids
         self.check_new_series(plan)
         active = self.are_active(ids)
@@ -176,13 +227,13 @@ class Run:
         ]
 
     def forecast(
-        self, plan: Update | None, levels: Sequence[float], probabilities: Sequence[float]
+        self, plan: Plan | None, levels: Sequence[float], probabilities: Sequence[float]
     ) -> pd.DataFrame:
         question = partial(Predictor.forecast, levels=levels, probabilities=probabilities)
         return one_frame(self.asked(question, plan))
 
     def published(
-        self, plan: Update | None, levels: Sequence[float], probabilities: Sequence[float]
+        self, plan: Plan | None, levels: Sequence[float], probabilities: Sequence[float]
     ) -> tuple[pd.DataFrame, "Run"]:
         """Return the forecast, and the run with it in its log, which always has the first level."""
         schema = self.predictor.schema
@@ -198,11 +249,11 @@ class Run:
         forecast = schema.layout.with_id_columns(
             rows.drop(columns=["cutoff", "backbone", *unasked])
         )
-        return forecast, replace(self, log=self.log.appended(FORECASTS, rows, schema.clock))
+        return forecast, replace(self, log=self.log.with_forecasts(rows))
 
     def log_frame(self) -> pd.DataFrame:
         schema = self.predictor.schema
-        rows = self.log.frame(self.settings.levels[0], schema.clock).drop(columns="backbone")
+        rows = self.log.frame().drop(columns="backbone")
         return schema.layout.with_id_columns(
             rows.assign(unique_id=schema.layout.labels(rows.unique_id))
         )
@@ -210,18 +261,16 @@ class Run:
     @cached_property
     def service(self) -> Service | None:
         """None until the run has taken in rows, or has scored forecasts from before a refit."""
-        updated = self.journal.chapters or self.shards[0].state().edges.since_fit.any()
-        if not (updated or self.log.of_kind(ACTUALS)):
+        if not (self.is_updated or self.log.actuals.parts):
             return None
         return Service(self.monitor(), self.results)
 
     def monitor(self) -> Monitor:
-        schema = self.predictor.schema
-        level = self.settings.levels[0]
-        rows = self.log.latest(MONITORED_ROWS, self.ends.time.max()).frame(level, schema.clock)
-        rows = rows[rows.y.notna() & ~rows.unique_id.isin(self.retired)]
-        rows = rows.assign(**{name: schema.clock.encode(rows[name]) for name in ("ds", "cutoff")})
-        return Monitor(schema, level, self.active, rows, self.happenings.by_id())
+        kept = self.with_tally().log
+        rows = kept.scored(kept.tally.until, LATEST)
+        rows = rows[~rows.unique_id.isin(self.retired)]
+        events = self.happenings.by_id()
+        return Monitor(self.predictor.schema, kept.level, self.active, rows, kept.tally, events)
 
     def with_retired(self, names: Sequence[str]) -> "Run":
         ids = self.ends.ids
@@ -243,7 +292,7 @@ class Run:
         return no_rows.drop(columns=["cutoff", "y", "backbone"])
 
     def parts_of_totals(
-        self, plan: Update | None, across_series: bool, periods: Periods, probabilities: Array
+        self, plan: Plan | None, across_series: bool, periods: Periods, probabilities: Array
     ) -> list[Part]:
         histories = self.results.histories if self.predictor.pipeline.level_shares else None
         question = partial(
@@ -265,7 +314,7 @@ class Run:
 
 
 def answered(
-    question: Question[Answer], predictor: Predictor, shard: Shard, plan: Update | Roster
+    question: Question[Answer], predictor: Predictor, shard: Shard, plan: Plan | Roster
 ) -> Answered[Answer]:
     schema = predictor.schema
     state = shard.state()
@@ -284,7 +333,11 @@ def one_frame(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Join the shards' answers, with the series in the order of their names."""
     if len(parts) == 1:
         return parts[0]
-    frame = pd.concat(parts)
+    # Column by column, since pandas would look through whole frames for those that are all empty.
+    columns = {
+        name: pd.concat([part[name] for part in parts], ignore_index=True) for name in parts[0]
+    }
+    frame = pd.DataFrame(columns, copy=False)
     codes, ids = pd.factorize(frame.unique_id)
     ranks = ids.astype(str).argsort().argsort()
     return frame.take(ranks[codes].argsort(kind="stable")).reset_index(drop=True)

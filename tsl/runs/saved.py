@@ -3,7 +3,6 @@
 import json
 import shutil
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,55 +11,61 @@ from typing import Any
 import pandas as pd
 
 from datamodules.errors import InputError
+from datamodules.notes import collected_notes
 from datamodules.writing import write_csv, write_json, write_text
 from tsl.models.registry import entry_of
 from tsl.own_code import Own
 from tsl.pipeline.pipeline import Pipeline
-from tsl.runs.archive import Revision, check_unchanged, read_archive, write_archive
-from tsl.runs.backtests import KeptResults, results_from
+from tsl.runs.archive import Revision, read_archive, revision_at, write_archive
+from tsl.runs.backtests import KeptResults
 from tsl.runs.config import unimported, with_own_code, write_config
 from tsl.runs.folder import (
     CORRECTOR,
     FORECASTER,
     STAGING,
     TRAINING_FILES,
-    archive_in,
     files_in,
     move,
     remove,
     write_derived,
 )
-from tsl.runs.published import Log
+from tsl.runs.inheriting import inheriting
+from tsl.runs.migrations.folders import archive_in, remove_shard_files, with_shard_files
 from tsl.runs.run import Run
 from tsl.runs.shards import Shard
+from tsl.runs.tables.files import as_listed, note_lost, opened, remove_others, written
 from tsl.settings import Settings
 
-SHARD_FILES = Path("checkpoints", "shards")  # where format 3 kept all shards but the first
-SINCE_THE_FIT = ("journal", "happenings", "head_shares", "retired")  # older archives lack them
+AS_THEY_ARE = ("history", "log", "is_updated", "happenings", "head_shares", "retired")
 
 
-def store_run(run: Run, folder: Path, loaded: Revision | None = None) -> Revision | None:
-    """Replace the folder's archive. From here on, the folder opens as this run."""
+def in_place_of_another(run: Run, folder: Path) -> Run:
+    """Return the run with what it keeps of the one that the folder holds."""
+    try:
+        with collected_notes(silent=True):
+            earlier, _ = load_run(folder, {})
+    except InputError:
+        return inheriting(run, None, folder)
+    return inheriting(run, earlier, folder)
+
+
+def store_run(run: Run, folder: Path) -> Run:
+    """Replace the folder's archive, and return the run as it opens from here on."""
+    run = run.with_tables(written(run.tables, folder))
+    stored = run.with_tables(as_listed(run.tables))
     content = {
         "config": json.dumps(run.config),
         "metrics": json.dumps(run.backtest.metrics),
         "predictor": run.predictor,
         "shards": [shard.packed() for shard in run.shards],
         "backtest": run.backtest.packed,
-        "journal": run.journal.packed(),
-        "log": run.log,
-        "happenings": run.happenings,
-        "head_shares": run.head_shares,
-        "retired": run.retired,
+        "snapshots": [snapshot.packed() for snapshot in run.snapshots],
+        **{name: getattr(stored, name) for name in AS_THEY_ARE},
     }
-    check_unchanged(loaded, folder / FORECASTER)
-    run.log.write(folder)
-    revision = write_archive(content, folder / FORECASTER, loaded)
-    run.log.remove_others(folder)
-    remove(folder, [SHARD_FILES / "*.ckpt"])
-    with suppress(OSError):
-        (folder / SHARD_FILES).rmdir()
-    return revision
+    write_archive(content, folder / FORECASTER)
+    remove_others(run.tables, folder)
+    remove_shard_files(folder)
+    return run
 
 
 def stored_metrics(folder: Path) -> dict[str, Any] | None:
@@ -144,7 +149,7 @@ def load_run(folder: Path, own_code: dict[str, Any]) -> tuple[Run, Revision]:
         if (folder / "config.yaml").exists():
             way_out = "finish it with tsl train --resume"
         raise InputError(f"{folder}: holds no finished run; {way_out}.")
-    parts, checksums = read_with_shard_files(path)
+    parts, checksums = with_shard_files(path, read_archive)
     config = json.loads(parts["config"])
     source = config.pop("data")
     Settings.check_names(config)
@@ -155,12 +160,22 @@ def load_run(folder: Path, own_code: dict[str, Any]) -> tuple[Run, Revision]:
     if len(shards) == 1:
         shards = (Shard(shards[0].ends, shards[0].state()),)
     metrics = json.loads(parts["metrics"])
-    results = parts.get("backtest") or results_from(parts, metrics, predictor.schema)
-    backtest = KeptResults(metrics, predictor.schema, results)
-    life = {name: parts[name] for name in SINCE_THE_FIT if name in parts}
-    log = parts.get("log", Log()).found_in(folder)
-    run = Run(source, settings, predictor, shards, backtest, log=log, **life)
-    return run, Revision((folder / FORECASTER).resolve(), checksums)
+    backtest = KeptResults(metrics, predictor.schema, parts["backtest"])
+    life = {name: parts[name] for name in (*AS_THEY_ARE, "snapshots")}
+    run = Run(source, settings, predictor, shards, backtest, **life)
+    run = run.with_tables(opened(run.tables, folder))
+    is_replaced = revision_at(path) != Revision(path.resolve(), checksums)
+    if is_replaced and any(table.lost for table in run.tables.values()):
+        return load_run(folder, own_code)  # a save has removed files in the meantime
+    note_lost(run.tables, folder)
+    return with_lost_rows(run).with_tally(), Revision((folder / FORECASTER).resolve(), checksums)
+
+
+def with_lost_rows(run: Run) -> Run:
+    """A replay from a snapshot needs all rows since."""
+    lost = len(run.history.rows.lost)
+    snapshots = () if lost > run.history.lost_parts else run.snapshots
+    return replace(run, history=replace(run.history, lost_parts=lost), snapshots=snapshots)
 
 
 def with_code_of(settings: Settings, pipeline: Pipeline) -> Pipeline:
@@ -170,17 +185,3 @@ def with_code_of(settings: Settings, pipeline: Pipeline) -> Pipeline:
         learning = pipeline.learning and pipeline.learning.with_code_of(settings)
         pipeline = replace(pipeline, head=pipeline.head.with_code_of(settings), learning=learning)
     return pipeline
-
-
-def read_with_shard_files(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
-    parts, checksums = read_archive(path)
-    shards = list(parts["shards"])
-    for name in parts.get("shard_files", ()):
-        try:
-            (shard,) = read_archive(path.parents[1] / SHARD_FILES / Path(name).name)[0]["shards"]
-        except InputError:
-            if read_archive(path)[1] == checksums:
-                raise
-            return read_with_shard_files(path)  # a save has replaced the run in the meantime
-        shards = [shard.packed() for shard in (*shards, shard)]
-    return parts | {"shards": tuple(shards)}, checksums

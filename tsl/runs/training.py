@@ -101,10 +101,10 @@ def remove_if_unused(folder: Path) -> None:
 
 
 def check_resumable(workplace: Path, config: dict[str, Any], panel: Panel) -> None:
-    if (workplace / FORECASTER).exists() and has_other_rows(workplace, panel):
+    if (workplace / FORECASTER).exists() and load_run(workplace, {})[0].is_updated:
         raise InputError(
             f"{workplace} is finished, and holds rows that resuming would discard; forecast from "
-            "it with tsl forecast, or train anew with --overwrite."
+            "it with tsl forecast, which --refit trains again."
         )
     for name, value in read_config(workplace).items():
         if name not in MAY_CHANGE_ON_RESUME and str(config.get(name)) != str(value):
@@ -114,11 +114,3 @@ def check_resumable(workplace: Path, config: dict[str, Any], panel: Panel) -> No
             )
     if (workplace / FINGERPRINT).read_text() != fingerprint(panel):
         raise InputError(f"{workplace} was started on other data; restore it, or start a new run.")
-
-
-def has_other_rows(folder: Path, panel: Panel) -> bool:
-    """Say whether the stored run ends elsewhere than the panel does, as it will after an update."""
-    run, _ = load_run(folder, {})
-    ends = run.shards[0].ends
-    stored = dict(zip(ends.ids, ends.time, strict=True))
-    return stored != dict(zip(panel.edges.ids, panel.edges.last.time, strict=True))

@@ -57,7 +57,7 @@ class Losses:
 
     @classmethod
     def read(cls, path: Path) -> "Losses | None":
-        """Results of format 3 and earlier have none."""
+        """Return None if they are gone. The run is then tested over its seeds alone."""
         try:
             return cls(pd.read_parquet(path))
         except (OSError, ValueError):

@@ -11,6 +11,7 @@ from datamodules.writing import write_json
 from tsl.compute.threads import one_thread
 from tsl.format import FORMAT_VERSION, check_version
 from tsl.own_code import search_also
+from tsl.runs.migrations.results import study_result_up_to_date
 from tsl.settings import Settings
 from tsl.studies.plan import key_of, settings_of
 
@@ -40,7 +41,8 @@ class Task:
         except (OSError, ValueError):
             return None
         check_version(result, str(self.result_path))
-        return result if result.get("digest", self.digest) == self.digest else None
+        result = study_result_up_to_date(result, self.digest)
+        return result if result["digest"] == self.digest else None
 
     @property
     def done(self) -> bool:

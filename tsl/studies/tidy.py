@@ -12,17 +12,14 @@ ONE_STEP_SCORES = ("mse", "mae", "ca", "ipe_passed", "ipe_total")
 INTERNAL = ["losses", "targets"]  # columns that the tests read, and results.csv leaves out
 
 
-def horizon_columns(scores: dict[str, Any] | None) -> dict[str, Any]:
-    """Results of format 1 have none, and those of format 2 only some."""
-    if not scores:
-        return {}
-    about = {"steps": scores["steps"], "origins": scores.get("origins")}
+def horizon_columns(scores: dict[str, Any]) -> dict[str, Any]:
+    about = {"steps": scores["steps"], "origins": scores["origins"]}
     rival = {"seasonal_naive_mase": scores["seasonal_naive"]["mase"]}
-    return about | {name: scores["test"].get(name) for name in HORIZON_SCORES} | rival
+    return about | {name: scores["test"][name] for name in HORIZON_SCORES} | rival
 
 
 def head_that_ran(metrics: dict[str, Any]) -> str:
-    head = metrics.get("head", "fixed")
+    head = metrics["head"]
     if head not in ("fixed", "auto"):
         return head.rpartition(":")[2]
     if metrics["order"]:
@@ -32,21 +29,21 @@ def head_that_ran(metrics: dict[str, Any]) -> str:
 
 def measured(result: dict[str, Any]) -> dict[str, Any]:
     metrics = result["metrics"]
-    has_order = metrics.get("head", "fixed") in ("none", "fixed", "auto")
-    has_order |= "order" in metrics.get("head_diagnostics", ())
+    has_order = metrics["head"] in ("none", "fixed", "auto")
+    has_order |= "order" in metrics["head_diagnostics"]
     row = {name: metrics["test"][name] for name in ONE_STEP_SCORES}
     row |= {
         "naive_mse": metrics["naive"]["mse"],
         "validation_mse": metrics["validation_mse"],
         "head_that_ran": head_that_ran(metrics),
         "chosen_order": metrics["order"] if has_order else None,
-        "ignored": ", ".join(metrics.get("ignored", ())),
+        "ignored": ", ".join(metrics["ignored"]),
         "seconds": result["seconds"],
         "cpu_seconds": result["cpu_seconds"],
         "all_steps_mse": metrics["all_steps"]["mse"],
     }
-    standard = {name: metrics.get(name) for name in STANDARD_SCORES}
-    return row | standard | horizon_columns(metrics.get("horizon"))
+    standard = {name: metrics[name] for name in STANDARD_SCORES}
+    return row | standard | horizon_columns(metrics["horizon"])
 
 
 def tidy(tasks: list[Task]) -> pd.DataFrame:

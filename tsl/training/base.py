@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,13 +27,14 @@ from tsl.training.blueprint import Blueprint, Sizes
 from tsl.training.descent import ManualDescent
 from tsl.training.devices import float64_device
 from tsl.training.metrics import HeldOutScores
+from tsl.training.migrations import view_in
 from tsl.training.network import Network, Outputs
 from tsl.training.optimisers import unfused
 from tsl.training.other_head import HeadInTurns
 from tsl.training.passes import Pass
 from tsl.training.predicting import forecast_frame
 from tsl.training.record import Weighting, outcomes_of
-from tsl.training.view import View, plain, restored
+from tsl.training.view import View, plain
 
 SPREAD_WINDOWS = 1_000  # that set the scale of each step's output
 
@@ -191,7 +191,7 @@ class BackboneWithHead(ManualDescent):
         state = checkpoint["tsl"]
         if self.sizes is None:
             self.build(Sizes(**state["sizes"]), len(checkpoint["state_dict"]["alpha"]))
-        self.view = partial(restored, state.get("view"))
+        self.view = view_in(state)
         self.warming_up = state["warming_up"]
         recency = state["recency"] and Recency(**state["recency"])
         self.weighting = Weighting(state["weights"], recency, state["recency_chosen"])

@@ -1,13 +1,11 @@
 """How a network saw its data. A checkpoint keeps that, since the weights mean nothing without."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 from datamodules.base import SeriesDataModule
-from datamodules.batches.choosing import choose_transform
 from datamodules.batches.normalisation import Normaliser
 from datamodules.batches.segments import Shape
-from datamodules.batches.shapes import lag_shape
 
 View = tuple[Shape, str, dict[str, Normaliser] | None]
 
@@ -18,17 +16,6 @@ def plain(data: SeriesDataModule) -> dict[str, Any]:
     return {"shape": asdict(data.shape), "transform": data.transform, "normalisers": normalisers}
 
 
-def restored(view: dict[str, Any] | None, data: SeriesDataModule) -> View:
-    if view is not None:
-        normalisers = {name: Normaliser(*values) for name, values in view["normalisers"].items()}
-        return Shape(**view["shape"]), view["transform"], normalisers
-    # Format 1 kept no view. Its lags began at 1 under every transform.
-    options = data.options
-    lags = 2 if options.lags == 1 and options.transform != "none" else options.lags
-    shape = replace(
-        lag_shape(data.panel, data.split, replace(options, lags=lags), "none"), period=1
-    )
-    transform = options.transform
-    if transform == "auto":
-        transform = choose_transform(data.panel.series, data.split, lambda _: shape)
-    return shape, transform, None
+def restored(view: dict[str, Any], data: SeriesDataModule) -> View:
+    normalisers = {name: Normaliser(*values) for name, values in view["normalisers"].items()}
+    return Shape(**view["shape"]), view["transform"], normalisers

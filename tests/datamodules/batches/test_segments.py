@@ -38,11 +38,10 @@ def test_the_window_follows_its_formula_and_has_a_floor():
 @given(st.lists(st.integers(30, 200), min_size=1, max_size=3), st.integers(1, 3))
 def test_processes_score_each_observed_target_once(lengths, world):
     parts = [
-        pd.DataFrame({"unique_id": str(i), "ds": range(n), "y": np.sin(range(n))})
-        for i, n in enumerate(lengths)
+        pd.DataFrame({"unique_id": f"s{i}", "y": np.sin(range(n))}) for i, n in enumerate(lengths)
     ]
-    frame = pd.concat(parts)
-    frame.loc[frame.ds == 9, "y"] = np.nan
+    frame = pd.concat(parts)  # with no times, each series is split by its own length
+    frame.loc[9, "y"] = np.nan
     data = SeriesDataModule(frame, transform="diff", horizon=2)
     stops = data.validation_starts
     sweeps = [Sweep(data.segments, 0 * stops, stops, rank, world) for rank in range(world)]

@@ -111,13 +111,13 @@ def test_a_saved_run_gathers_each_days_events_alike(tmp_path, zone, target):
     assert (truth.sort_index()["2024-09-15":] == 0).any()
 
 
-def test_part_of_a_month_is_no_update():
+def test_part_of_a_month_counts_once_the_rest_has_come():
     events = payments(start="2021-01-01", count=4000)
     early = events["paid at"] < "2024-09-01"
     model = Forecaster("ses", every="month", report=False).fit(events[early])
-    with pytest.raises(InputError, match="no whole month"):
-        model.update(events[~early][:20])
-    assert model.update(events[~early]).predict().ds.tolist() == [pd.Timestamp("2024-10-01")]
+    assert model.update(events[~early][:20]).predict().ds.tolist() == [pd.Timestamp("2024-09-01")]
+    assert model.update(events[~early][20:]).predict().ds.tolist() == [pd.Timestamp("2024-10-01")]
+    pd.testing.assert_frame_equal(model.history, tsl.read(events, every="month"))
 
 
 def test_models_are_compared_on_the_periods():

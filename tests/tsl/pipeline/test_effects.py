@@ -17,6 +17,7 @@ from tsl import Forecaster, InputError
 from tsl.models.classical.growth import compounds
 from tsl.models.responses.pooling import Sums, signed_ridge
 from tsl.pipeline.stages.cleaning import Cleaning
+from tsl.runs.migrations.to_format_6_holidays import with_days
 from tsl.settings import Settings
 
 FAST = {"model": "auto", "preset": "fast", "jobs": 1}
@@ -249,8 +250,10 @@ def test_a_run_knows_its_holidays_under_other_names(rename_holidays, tmp_path):
 def test_a_run_without_the_days_goes_by_the_spelling_or_says_that_it_cannot(
     rename_holidays, caplog
 ):
+    stored = {"code": "US", "names": ("Labor Day", "Thanksgiving")}
+
     def place_of(name):
-        return holidays.Holidays("US", ("Labor Day", "Thanksgiving")).places.get(name)
+        return holidays.Holidays(**with_days(stored).fields).places.get(name)
 
     assert place_of("Thanksgiving Day") == 1
     assert not caplog.text

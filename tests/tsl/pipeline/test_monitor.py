@@ -83,7 +83,7 @@ def test_without_publishing_there_is_no_log(caplog):
     assert "publish=True" in caplog.text
 
 
-def test_the_log_is_parquet_that_is_only_added_to(tmp_path, command):
+def test_the_log_is_parquet_that_an_update_adds_to(tmp_path, command):
     frame = weekly(steady(2))
     run, week = tmp_path / "run", tmp_path / "week.csv"
     Forecaster("theta", report=False).fit(frame[frame.ds < WEEKS[-3]], out=run)

@@ -72,6 +72,16 @@ def write_in_service(sample):
     updated.to_csv(sample / "in-service-updated.csv", index=False)
 
 
+def write_events(sample):
+    """A run under --every, whose last day has come up to noon."""
+    events = frame_of((50 + autoregressive([0.7], 160)).round(2))
+    events["ds"] = pd.date_range("2020", periods=160, freq="6h")
+    forecaster = Forecaster("ses", every="day", horizon=2, report=False).fit(events[:-2])
+    forecaster.save(sample / "open-period" / "run")
+    events[-3:].to_csv(sample / "open-period" / "new-rows.csv", index=False)
+    forecaster.update(events[-3:]).predict().to_csv(sample / "open-period/updated.csv", index=False)
+
+
 if __name__ == "__main__":
     sample = Path(__file__).parent / f"format-{FORMAT_VERSION}"
     sample.mkdir()
@@ -86,6 +96,7 @@ if __name__ == "__main__":
         updated.to_csv(sample / f"{name}-updated.csv", index=False)
     write_chunked(sample)
     write_in_service(sample)
+    write_events(sample)
     errors = autoregressive([0.8], 300)
     audit(frame_of((50 + errors).round(2), forecast=50.0), out=sample / "audit")
     (sample / "audit" / "report.html").unlink()  # large, and never read again

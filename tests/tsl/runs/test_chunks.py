@@ -178,10 +178,21 @@ def test_a_fault_has_the_line_that_it_has_in_the_file(tmp_path, monkeypatch, lin
     assert messages[0] == messages[1]
 
 
-def test_a_refit_on_part_of_a_large_panel_is_refused(in_memory, monkeypatch):
+def test_a_large_panel_is_refitted_from_its_history(in_memory, monkeypatch, tmp_path):
     scale_down(monkeypatch)
-    with pytest.raises(InputError, match="has 2,400 rows and the run was fitted on 4,800"):
-        copy.copy(in_memory).refit(HISTORY[:2_400])
+    copy.copy(in_memory).update(NEXT).save(tmp_path)
+    model = Forecaster.load(tmp_path).refit(HISTORY[:2_400])
+    rows = SHOPS[DAY <= 122]
+    pd.testing.assert_frame_equal(model.history, tsl.read(rows, future="offer", static="region"))
+    expected = Forecaster(**FLAGS, jobs=1).fit(rows).predict(plan=LATER)
+    pd.testing.assert_frame_equal(model.predict(plan=LATER), expected)
+
+
+def test_a_revision_is_replayed_in_its_shard(in_memory):
+    wrong = NEXT.assign(y=NEXT.y.mask(NEXT.index % 252 == 120, 0))
+    revised = copy.copy(in_memory).update(wrong).update(NEXT, revise=True)
+    expected = copy.copy(in_memory).update(NEXT).predict(plan=LATER)
+    pd.testing.assert_frame_equal(revised.predict(plan=LATER), expected)
 
 
 def test_updates_leave_no_memory_behind_for_the_garbage_collector(in_memory):

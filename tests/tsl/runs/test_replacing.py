@@ -77,24 +77,47 @@ def test_a_kill_at_any_moment_leaves_the_state_before_or_after(tmp_path, command
     assert not list(run.rglob("*.part"))
 
 
-@pytest.mark.parametrize("retrained", [False, True])
-def test_the_run_opens_before_each_change_to_its_folder(tmp_path, monkeypatch, retrained):
-    model = Forecaster(report=False, **QUICK).fit(ROWS[:200], out=tmp_path)
-    before, seen = model.predict().to_csv(), []
-    for original in (Path.replace, Path.unlink):
+def contents_of(model):
+    return "".join(frame.to_csv() for frame in (model.predict(), model.history, model.published))
 
-        def watched(*arguments, change=original, **keywords):
-            seen.append(next_forecast("forecast", tmp_path))
-            return change(*arguments, **keywords)
 
-        monkeypatch.setattr(Path, original.__name__, watched)
-    if retrained:
-        model.fit(ROWS, out=tmp_path, overwrite=True)
-    else:
-        model.update(ROWS).save(tmp_path, overwrite=True)
-    assert list(dict.fromkeys(seen)) == [before, model.predict().to_csv()]
-    assert (tmp_path / "checkpoints" / "best.ckpt").is_file()
-    assert not (tmp_path / run_folder.STAGING).exists()
+@pytest.mark.parametrize("change", ["update", "refit", "retrain"])
+def test_the_run_is_as_before_or_after_at_each_write(tmp_path, monkeypatch, command, change):
+    """Each state is copied as a kill would leave it, and must open, and take the same command."""
+    run, new = tmp_path / "run", tmp_path / "new.csv"
+    model = Forecaster(report=False, **QUICK).fit(ROWS[:193], out=run)
+    for stop in range(194, 201):  # so that the next rows merge the files
+        model.predict(publish=True)
+        model.update(ROWS[:stop])
+    model.save(run)
+    ROWS.assign(y=ROWS.y.mask(ROWS.index.isin([5, 196]), 55)).to_csv(new, index=False)
+    flags = {
+        "update": ["forecast", "--revise", "--save", run, run],
+        "refit": ["forecast", "--refit", "--save", run, run],
+        "retrain": ["train", "--config", run / "config.yaml", "--overwrite", "--out", run],
+    }[change]
+    copies = []
+    with monkeypatch.context() as patched:
+        for original in (Path.replace, Path.unlink):
+
+            def watched(*arguments, write=original, **keywords):
+                if arguments[0].exists():
+                    copies.append(shutil.copytree(run, tmp_path / str(len(copies))))
+                return write(*arguments, **keywords)
+
+            patched.setattr(Path, original.__name__, watched)
+        assert command(*flags, "--data", new)[0] == 0
+    after = Forecaster.load(run)
+    seen = list(dict.fromkeys(contents_of(Forecaster.load(copy)) for copy in copies))
+    assert [seen[0], seen[-1]] == [contents_of(model), contents_of(after)]
+    assert len(seen) == 2
+    assert (run / "checkpoints" / "best.ckpt").is_file()
+    assert not (run / run_folder.STAGING).exists()
+    for copy in copies[::3]:
+        opened = Forecaster.load(copy)
+        opened.save(copy)
+        assert len(pd.read_parquet(copy / "history" / "rows")) == len(opened.history)
+        assert len(pd.read_parquet(copy / "published" / "forecasts")) == len(opened.published)
 
 
 @forks

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from tests.simulate import QUICK, frame_of
+from tests.tsl.runs.make_sample import shop
 from tsl import Corrector, ErrorCorrected, Forecaster, InputError
 from tsl.catalogue import CATALOGUE
 from tsl.format import FORMAT_VERSION
@@ -71,6 +72,19 @@ def test_a_stored_run_keeps_its_log_and_can_be_revised(sample):
     assert not forecaster.predict().equals(before)
     forecaster.update(last, revise=True)
     assert_same(forecaster.predict(), sample / "in-service" / "forecast.csv")
+
+
+@pytest.mark.parametrize("sample", SAMPLES[5:], ids=lambda path: path.name)
+def test_a_stored_run_keeps_its_history_and_its_open_period(sample):
+    history = Forecaster.load(sample / "gru").history
+    assert history.y.dropna().tolist() == [*shop("007", 0).y[:120], *shop("b", 1).y[:120]]
+    folder = sample / "open-period"
+    forecaster = Forecaster.load(folder / "run")
+    afternoon = pd.read_csv(folder / "new-rows.csv").y[1:].sum()
+    whole_day = forecaster.history.y.iloc[-1] + afternoon
+    forecaster.update(folder / "new-rows.csv")
+    assert forecaster.history.y.iloc[-1] == pytest.approx(whole_day)
+    assert_same(forecaster.predict(), folder / "updated.csv")
 
 
 @every_sample
@@ -136,7 +150,6 @@ def test_a_stored_config_still_trains(sample, shops, tmp_path, command):
     shops.to_csv(tmp_path / "shops.csv", index=False)
     flags = ["--data", tmp_path / "shops.csv", "--out", tmp_path / "run"]
     assert command("train", "--config", sample / "gru" / "config.yaml", *flags)[0] == 0
-    assert len(Forecaster.load(sample / "gru").refit(shops).predictions)
 
 
 @every_sample
@@ -194,3 +207,23 @@ def test_saving_keeps_an_earlier_run_and_the_users_own_files(tmp_path):
     second.save(tmp_path, overwrite=True)
     assert Forecaster.load(tmp_path).metrics == second.metrics
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+@every_sample
+@pytest.mark.parametrize("name", ["gru", "auto"])
+def test_a_stored_run_is_updated_revised_and_refitted(sample, name, tmp_path):
+    rows = pd.concat([shop("007", 0), shop("b", 1)])
+    rows = rows.assign(y=rows.y.where(rows.index < 123), visits=rows.visits.where(rows.index < 123))
+    wrong = rows[rows.index >= 120].assign(y=lambda new: new.y + 9 * (new.index == 121))
+    Forecaster.load(sample / name).update(wrong).save(tmp_path)
+    forecaster = Forecaster.load(tmp_path).update(sample / "new-rows.csv", revise=True)
+    assert_same(forecaster.predict(), sample / f"{name}-updated.csv")
+    if sample in SAMPLES[:5]:
+        with pytest.raises(InputError, match="from an earlier release"):
+            forecaster.refit()
+        with pytest.raises(InputError, match="has 200 rows and the run has taken 246"):
+            forecaster.refit(rows[rows.index < 100])
+        with pytest.raises(InputError, match="go back in time"):
+            forecaster.refit(rows[rows.index < 120])
+    forecaster.refit(rows).save(tmp_path)
+    assert Forecaster.load(tmp_path).history.y.count() == 246

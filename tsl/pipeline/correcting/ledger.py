@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError, log
+from datamodules.errors import InputError
 from datamodules.numerics.array_table import ArrayTable
 from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.clock import DAY, Clock
-from datamodules.series.frequency import check_gaps
 from tsl.autoregression.drift import DriftDetector
 from tsl.heads.delay import NEVER
 from tsl.pipeline.correcting.ledger_feeds import Layout, Placed, feed_of
@@ -23,7 +22,6 @@ from tsl.uncertainty.rolling import group_of, latest_scores
 
 OPEN_ROWS = (64, 400)  # how late an actual may be: a fortnight, within these numbers of steps
 SETTLED_AT_ONCE = 16  # steps; settling a few costs no more than settling one
-LONGEST_PAUSE = 1_000  # steps
 ROW = ["series", "ds"]
 KEY = [*ROW, "cutoff"]
 
@@ -92,14 +90,6 @@ class Ledger:
         settled_until = ledger.settled_until[rows.series]
         is_open = rows.ds > settled_until
         actuals = latest_actuals(self.actuals.then(rows.only([*ROW, "y"])[is_open]))
-        if self.names:
-            same_series = np.diff(actuals.series) == 0
-            check_gaps(self.clock, actuals.ds, same_series, where, LONGEST_PAUSE)
-        if late := int((~is_open & ~np.isnan(rows.y)).sum()):
-            log.info(
-                f"{where}: skipped {late:,} actuals from more than {self.open_rows} steps back."
-            )
-
         key = KEY if "cutoff" in rows else ROW
         if "cutoff" not in rows:
             rows = rows.assign(cutoff=implied_cutoffs(rows, actuals, self.clock, horizon))
@@ -113,6 +103,11 @@ class Ledger:
             new = new[new.places_in(self.fresh, key) < 0]
         fresh = self.fresh.then(new).last_of_each(KEY)
         return replace(ledger, actuals=actuals, fresh=fresh), rows
+
+    def emptied(self) -> "Ledger":
+        """Return it as before its first row."""
+        head = LedgerHead(self.head.name, self.head.recipe, given=self.head.given)
+        return Ledger(self.clock, head, self.names, (Settled(),) * len(self.names))
 
     def numbering(self, rows: ArrayTable) -> tuple["Ledger", ArrayTable]:
         """Return the ledger with any new series, and the rows with `series` for `unique_id`."""

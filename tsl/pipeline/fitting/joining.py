@@ -35,15 +35,15 @@ class Joining:
         _, state = self.predictor.pipeline.start(history)
         return PipelineState.concat([self.no_series, state])
 
-    def joined(self, delivery: Delivery, where: str) -> PanelState:
+    def joined(self, delivery: Delivery) -> PanelState:
         """Return the state after the chunk's rows, which are no update but its part of the fit."""
-        arrived = newcomers(self.predictor, delivery, where)
+        arrived = newcomers(self.predictor, delivery)
         edges = replace(arrived.edges, since_fit=np.zeros(len(arrived.rows), int))
         return PanelState.of(edges, self.started(arrived.rows), arrived.rows, self.predictor.schema)
 
-    def scores(self, delivery: Delivery, where: str, options: DataOptions) -> ChunkScores | None:
+    def scores(self, delivery: Delivery, options: DataOptions) -> ChunkScores | None:
         """Backtest the chunk, if the pipeline is the one from before the sample's test."""
-        panel = newcomers(self.predictor, delivery, where).rows
+        panel = newcomers(self.predictor, delivery).rows
         learnt = panel.spans.counts(panel.on_rows(panel.time) <= self.learnt_until)
         starts = np.maximum(Boundaries.by_length(panel.lengths, options).test, learnt)
         series = np.flatnonzero(starts < panel.lengths)

@@ -6,18 +6,23 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from datamodules.numerics.arrays import IntArray
+from datamodules.series.clock import Clock
 from datamodules.series.events import ZERO_RUNS, Events
 from datamodules.series.schema import Schema
 from tsl.autoregression.drift import KINDS
 from tsl.pipeline.serving.misses import Miss, misses_in
 from tsl.pipeline.serving.roster import longest_silence, steps_behind
 from tsl.pipeline.serving.state import Ends
+from tsl.pipeline.serving.tally import Tally, scores_of, sums_of, together
 
 COLUMNS = ["unique_id", "scored", "wape", "bias", "coverage", "status", "reason"]
 STATUSES = ("off", "stopped", "alarm", "silent", "ok")  # the most pressing first
 RECENT_ROWS = 12  # that a status rests on, or
 RECENT_WEEKS = 10  # so many weeks if that is more
+
+
+def recent_steps(clock: Clock) -> int:
+    return max(RECENT_ROWS, RECENT_WEEKS * clock.rows_in_a_week())
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,8 @@ class Monitor:
     schema: Schema
     level: float
     ends: Ends  # of the series that are not retired
-    rows: pd.DataFrame  # of the log, with their actuals
+    rows: pd.DataFrame  # the log's recent ones, with their actuals
+    tally: Tally  # of the others
     events: Events  # since the fit
 
     def bounds_of(self, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
@@ -36,24 +42,17 @@ class Monitor:
     @cached_property
     def recent_from(self) -> int:
         clock = self.schema.clock
-        steps = max(RECENT_ROWS, RECENT_WEEKS * clock.rows_in_a_week())
+        steps = recent_steps(clock)
         return int(clock.shifted(self.ends.time.max(keepdims=True), np.array([1 - steps]))[0])
-
-    def sums_by(self, rows: pd.DataFrame, groups: pd.Series | IntArray) -> pd.DataFrame:
-        """Return what the scores are ratios of."""
-        sums = {
-            "scored": 1,
-            "volume": rows.y.abs(),
-            "missed": (rows.forecast - rows.y).abs(),
-            "over": rows.forecast - rows.y,
-            "covered": rows.y.between(*self.bounds_of(rows)).astype(int),
-            "missed_alone": (rows.backbone - rows.y).abs(),
-        }
-        return pd.DataFrame(sums).groupby(groups).sum()
 
     @cached_property
     def sums(self) -> pd.DataFrame:
-        return self.sums_by(self.rows, self.rows.unique_id).reindex(self.ends.ids, fill_value=0)
+        recent = sums_of(self.rows, self.rows.unique_id, self.level)
+        return together(self.tally.by_series, recent).reindex(self.ends.ids, fill_value=0)
+
+    @property
+    def sums_by_time(self) -> pd.DataFrame:
+        return together(self.tally.by_time, sums_of(self.rows, self.rows.ds, self.level))
 
     @cached_property
     def freshest(self) -> pd.DataFrame:
@@ -63,13 +62,15 @@ class Monitor:
 
     @cached_property
     def misses(self) -> dict[str, Miss]:
-        return misses_in(self.freshest[self.freshest.ds >= self.recent_from], self.level)
+        rows = self.freshest
+        is_bounded = self.bounds_of(rows)[0].notna()
+        return misses_in(rows[is_bounded & (rows.ds >= self.recent_from)], self.level)
 
     def verdict(self, name: str, end: int, behind: int) -> tuple[str, str]:
         """Return a series' status, and the reason for it."""
         label = self.schema.clock.label
         events = self.events.get(name, ())
-        if behind > longest_silence(self.schema):
+        if behind > longest_silence(self.schema.clock):
             return "silent", f"no rows since {label(end)}; send them, or retire the series"
         if stop := next((e for e in events if e.kind in ZERO_RUNS and e.last == end), None):
             advice = "blank those values if it is out of stock, or retire it if it is gone"
@@ -103,17 +104,3 @@ class Monitor:
     @property
     def overall(self) -> pd.Series:
         return scores_of(self.sums.sum().to_frame().T).iloc[0]
-
-
-def scores_of(sums: pd.DataFrame) -> pd.DataFrame:
-    """The bias is positive where the forecasts were too high. `wape_alone` is without any head."""
-    volume = sums.volume.where(sums.volume > 0)
-    scores = {
-        "scored": sums.scored.astype(int),
-        "volume": sums.volume,
-        "wape": sums.missed / volume,
-        "bias": sums.over / volume,
-        "coverage": sums.covered / sums.scored.where(sums.scored > 0),
-        "wape_alone": sums.missed_alone / volume,
-    }
-    return pd.DataFrame(scores).astype({name: float for name in scores if name != "scored"})

@@ -9,7 +9,7 @@ from datamodules.numerics.arrays import Array, IntArray
 from datamodules.numerics.stacked import Ragged, places_of
 from datamodules.series.schema import Schema
 from tsl.pipeline.pipeline import Pipeline, Prediction
-from tsl.pipeline.serving.arrivals import Update
+from tsl.pipeline.serving.arrivals import Plan
 from tsl.pipeline.serving.plans import Future, NewSeries, next_steps, planned_steps
 from tsl.pipeline.serving.stand_ins import StandIns, attributes_in, stand_ins_for
 from tsl.pipeline.serving.state import PanelState
@@ -17,7 +17,7 @@ from tsl.pipeline.stages.similar_series import CHOSEN
 from tsl.uncertainty.paths import GRID, MASSES
 
 
-def planned_with_new(schema: Schema, state: PanelState, plan: Update) -> Future:
+def planned_with_new(schema: Schema, state: PanelState, plan: Plan) -> Future:
     """A series that the run lacks takes the state of its nearest stand-in, but not its plan."""
     delivery = plan.delivery
     new = np.flatnonzero(places_of(delivery.ids, state.edges.ids) < 0)

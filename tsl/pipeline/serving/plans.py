@@ -16,7 +16,7 @@ from datamodules.series.placing import placed
 from datamodules.series.rows import Rows
 from datamodules.series.schema import Schema, places_on
 from datamodules.series.usual import blocks_of
-from tsl.pipeline.serving.arrivals import LONGEST_PAUSE, Update
+from tsl.pipeline.serving.arrivals import LONGEST_PAUSE, Plan
 from tsl.pipeline.serving.stand_ins import StandIns
 from tsl.pipeline.serving.state import PanelState
 from tsl.pipeline.stages.similar_series import CHOSEN
@@ -99,7 +99,7 @@ def has_blank(rows: Ragged[Given]) -> BoolArray:
     return any_in_row(np.isnan(rows.values.future))
 
 
-def planned_steps(schema: Schema, state: PanelState, plan: Update) -> Future:
+def planned_steps(schema: Schema, state: PanelState, plan: Plan) -> Future:
     """The origin is the edge or, if the horizon does not reach from there, just late enough."""
     state = state.among(places_of(plan.delivery.ids, state.edges.ids))
     edges = state.edges
@@ -122,11 +122,11 @@ def planned_steps(schema: Schema, state: PanelState, plan: Update) -> Future:
     return Future(placed(schema, edges.ids, rows, missing).new_rows(), state, wanted, blanks)
 
 
-def plan_of(plan: Update, number: int) -> str:
+def plan_of(plan: Plan, number: int) -> str:
     return f'{plan.where}: the plan of "{plan.delivery.ids[number]}"'
 
 
-def check_reach(plan: Update, edges: Edges, schema: Schema) -> None:
+def check_reach(plan: Plan, edges: Edges, schema: Schema) -> None:
     clock = schema.clock
     times = times_of(plan.delivery.rows)
     if plan.absent and (matching_rows(times, times_of(edges.pending)) < 0).any():

@@ -9,14 +9,14 @@ import pandas as pd
 from datamodules.errors import some
 from datamodules.numerics.arrays import IntArray
 from datamodules.numerics.stacked import Ragged, places_of
-from datamodules.series.edges import Delivery, Given, Histories, laid_over
+from datamodules.series.edges import Delivery, Given, laid_over
 from datamodules.series.panel import can_teach
 from datamodules.series.rows import Origins, Rows
 from datamodules.series.schema import Schema
 from tsl.models.interface import Occasion, Request
 from tsl.pipeline.pipeline import Pipeline, Prediction
 from tsl.pipeline.serving import arrivals
-from tsl.pipeline.serving.arrivals import LONGEST_PAUSE, Arrived
+from tsl.pipeline.serving.arrivals import LONGEST_PAUSE
 from tsl.pipeline.serving.new_series import with_new_series
 from tsl.pipeline.serving.plans import Future
 from tsl.pipeline.serving.receipt import Receipt
@@ -39,48 +39,38 @@ class Predictor:
     def drops_launch(self) -> bool:
         return self.pipeline.cleaning.peaks is not None
 
-    def taken(
-        self, state: PanelState, delivery: Delivery, where: str, histories: Histories | None = None
-    ) -> tuple[PanelState, Receipt]:
+    def taken(self, state: PanelState, delivery: Delivery) -> tuple[PanelState, Receipt]:
         """Return the state after those of the rows that it has not seen."""
         places = places_of(delivery.ids, state.edges.ids)
         order = np.argsort(np.where(places < 0, len(state), places), kind="stable")
         delivery = delivery.among(order)
         places = places[order]
-        grown = (places >= 0) & (state.young.lengths[places] == 0)
+        grown = np.append(state.young.lengths == 0, False)[places]  # -1 takes the last
         receipts = []
         if grown.any():
             rows = delivery.rows.among(np.flatnonzero(grown))
-            state, receipt = self.continued(
-                state, places[grown], rows, where, histories or Histories.none()
-            )
+            state, receipt = self.continued(state, places[grown], rows)
             receipts.append(receipt)
         if not grown.all():
-            state, receipt = self.joined(state, delivery.among(np.flatnonzero(~grown)), where)
+            state, receipt = self.joined(state, delivery.among(np.flatnonzero(~grown)))
             receipts.append(receipt)
         return state, Receipt.total(receipts)
 
     def continued(
-        self,
-        state: PanelState,
-        series: IntArray,
-        given: Ragged[Given],
-        where: str,
-        histories: Histories,
+        self, state: PanelState, series: IntArray, given: Ragged[Given]
     ) -> tuple[PanelState, Receipt]:
         before = state.among(series)
-        arrived = arrivals.continued(self, before.edges, given, where)
+        arrived = arrivals.continued(self, before.edges, given)
         self.pipeline.limits.check(arrived.rows, self.schema.clock)
         request = Request(self.origins_among(arrived.rows), Occasion.UPDATE)
         steps_known = arrived.edges.steps_known if self.schema.future else None
         flow, stages = self.pipeline.advance(arrived.rows, before.stages, request, steps_known)
-        revised = arrivals.revised_times(given, before.edges, histories)
         after = replace(before, edges=arrived.edges, stages=stages)
         shares = {}
         if self.pipeline.learning and stages.learning is not None:
             by_series = self.pipeline.learning.shares(stages.learning)
             shares = {name: float(own.sum()) for name, own in by_series.items()}
-        receipt = replace(receipt_of(arrived), revised=revised, events=flow.events, shares=shares)
+        receipt = Receipt(len(series), events=flow.events, shares=shares)
         return state.put(series, after), receipt
 
     def origins_among(self, rows: Rows) -> Origins:
@@ -88,9 +78,7 @@ class Predictor:
         on_grid = self.schema.clock.numbers(rows.on_rows(rows.time)) % self.pipeline.stride == 0
         return Ragged(rows.lengths, rows.spans.place).where(on_grid)
 
-    def joined(
-        self, state: PanelState, delivery: Delivery, where: str
-    ) -> tuple[PanelState, Receipt]:
+    def joined(self, state: PanelState, delivery: Delivery) -> tuple[PanelState, Receipt]:
         """Start new series, and start again those that are young. The young come first."""
         places = places_of(delivery.ids, state.edges.ids)
         young = places[places >= 0]
@@ -100,7 +88,7 @@ class Predictor:
         whole = arrivals.from_first_value(whole)
         if not len(whole):
             return state, Receipt()
-        arrived = arrivals.newcomers(self, whole, where)
+        arrived = arrivals.newcomers(self, whole)
         rows = arrived.rows
         self.pipeline.limits.check(rows, self.schema.clock)
         flow, stages = self.pipeline.start(rows)
@@ -113,8 +101,8 @@ class Predictor:
         order = np.arange(len(state))
         order[places[places >= 0]] = len(state) + np.flatnonzero(places >= 0)
         order = np.r_[order, len(state) + np.flatnonzero(places < 0)]
-        receipt = replace(
-            receipt_of(arrived),
+        receipt = Receipt(
+            len(rows),
             joined=tuple(rows.ids[flow.modelled & (places < 0)]),
             waiting=tuple(rows.ids[~flow.modelled]),
             events=flow.events,
@@ -158,8 +146,3 @@ class Predictor:
             f"{some(self.schema.layout.future)} must be known for the next {self.schema.horizon} "
             "step(s); give them with --plan, or add those rows with the target left empty."
         )
-
-
-def receipt_of(arrived: Arrived) -> Receipt:
-    planned = bool(arrived.edges.pending.lengths.any())
-    return Receipt(len(arrived.rows), len(arrived.rows.y), planned, arrived.skipped)

@@ -7,6 +7,7 @@ import numpy as np
 from datamodules.errors import some
 from datamodules.numerics.arrays import BoolArray, IntArray
 from datamodules.numerics.stacked import Stacked
+from datamodules.series.clock import Clock
 from datamodules.series.closure_rules import ENDED_ROWS, ENDED_WEEKS
 from datamodules.series.schema import Schema
 from tsl.pipeline.serving.plans import Future, next_steps
@@ -21,9 +22,9 @@ def steps_behind(ends: Ends, active: BoolArray, schema: Schema) -> IntArray:
     return np.maximum(schema.clock.steps_between(ends.time, latest), 0)
 
 
-def longest_silence(schema: Schema) -> int:
+def longest_silence(clock: Clock) -> int:
     """Return the steps without rows after which a series seems to be gone, as after zeros."""
-    return max(ENDED_ROWS, ENDED_WEEKS * schema.clock.rows_in_a_week())
+    return max(ENDED_ROWS, ENDED_WEEKS * clock.rows_in_a_week())
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Roster(Stacked):
     def in_step(cls, ends: Ends, active: BoolArray, schema: Schema) -> "Roster":
         """A late series is carried forward to the latest time, and a long-silent one left out."""
         behind = steps_behind(ends, active, schema)
-        silent = active & (behind > longest_silence(schema))
+        silent = active & (behind > longest_silence(schema.clock))
         return cls(active & ends.ready & ~silent, behind, silent)
 
     def stragglers(self, ends: Ends, schema: Schema) -> str:
@@ -54,7 +55,7 @@ class Roster(Stacked):
             sentences.append(f"Carried forward, as they are late: {some(ends.ids[late], 10)}.")
         if self.silent.any():
             sentences.append(
-                f"Left out, after over {longest_silence(schema):,} steps without rows: "
+                f"Left out, after over {longest_silence(schema.clock):,} steps without rows: "
                 f"{some(ends.ids[self.silent], 10)}; retire those that are gone."
             )
         return " ".join(sentences)

@@ -13,6 +13,7 @@ from datamodules.series.usual import usual_futures
 from tsl.pipeline.pipeline import PipelineState
 
 EARLIEST = -(2**62)  # a time
+LATEST = 2**62
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Decide what each arriving row is: new, known, late, revised, or impossible."""

@@ -1,0 +1,1 @@
+"""Rows that a run keeps as Parquet: its history and its log."""
