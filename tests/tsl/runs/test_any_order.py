@@ -154,3 +154,20 @@ def test_any_order_gives_the_history_the_log_and_the_forecasts_of_the_plain_one(
         lambda: AnyOrder(kind, tmp_path_factory.mktemp("run")),
         settings=settings(max_examples=5, stateful_step_count=14),
     )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("gap", [False, True])
+def test_a_series_that_joined_comes_of_age_alike_in_any_parts(kind, gap):
+    truth = true_rows(kind)
+    if gap:
+        truth = truth.assign(y=truth.y.mask(truth.ds.between(DAYS[160], DAYS[163])))
+    forecasts = []
+    for stops in ([70, 190], [70, 150, 170, 190], [70, 155, 162, 190]):
+        model = copy.copy(fitted(kind))
+        for stop in stops:
+            rows = truth[truth.ds < DAYS[stop + HORIZON]]
+            model.update(rows.assign(y=rows.y.where(rows.ds < DAYS[stop])))
+        forecasts.append(model.predict())
+    for forecast in forecasts[1:]:
+        pd.testing.assert_frame_equal(forecast, forecasts[0], rtol=1e-5)

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import some
-from datamodules.numerics.arrays import IntArray
+from datamodules.numerics.arrays import BoolArray, IntArray
 from datamodules.numerics.stacked import Ragged, places_of
 from datamodules.series.edges import Delivery, Given, laid_over
+from datamodules.series.events import merged_events
 from datamodules.series.panel import can_teach
 from datamodules.series.rows import Origins, Rows
 from datamodules.series.schema import Schema
@@ -20,7 +21,7 @@ from tsl.pipeline.serving.arrivals import LONGEST_PAUSE
 from tsl.pipeline.serving.new_series import with_new_series
 from tsl.pipeline.serving.plans import Future
 from tsl.pipeline.serving.receipt import Receipt
-from tsl.pipeline.serving.state import Ends, PanelState
+from tsl.pipeline.serving.state import LATEST, Ends, PanelState
 from tsl.uncertainty.scores import interval_columns, with_quantiles
 
 SHOWN_ROWS = 1_000  # of each series' updates, which the report draws
@@ -40,7 +41,35 @@ class Predictor:
         return self.pipeline.cleaning.peaks is not None
 
     def taken(self, state: PanelState, delivery: Delivery) -> tuple[PanelState, Receipt]:
-        """Return the state after those of the rows that it has not seen."""
+        """Return the state after those of the rows that it has not seen.
+
+        A young series' last fresh start is at the same row, however its rows are sent.
+        """
+        is_later = self.past_youth(state, delivery)
+        if not is_later.any():
+            return self.taken_at_once(state, delivery)
+        rows = delivery.rows
+        as_a_plan = replace(rows.values, y=np.where(is_later, np.nan, rows.values.y))
+        state, first = self.taken_at_once(
+            state, replace(delivery, rows=rows.with_values(as_a_plan))
+        )
+        state, second = self.taken_at_once(state, delivery.where(is_later))
+        return state, replace(first, events=merged_events(first.events, second.events))
+
+    def past_youth(self, state: PanelState, delivery: Delivery) -> BoolArray:
+        """Mark the values after the one with which a young series reaches `YOUNG_ROWS`."""
+        rows = delivery.rows
+        if not state.young.lengths.any():
+            return np.zeros(rows.spans.total, bool)
+        young = np.flatnonzero(state.young.lengths)
+        first_times = state.young.values.time[state.young.spans.starts[young]]
+        due = self.schema.clock.shifted(first_times, np.full(len(young), YOUNG_ROWS - 1))
+        due = np.where(state.edges.last.time[young] < due, due, LATEST)
+        due = np.append(due, LATEST)[places_of(delivery.ids, state.edges.ids[young])]
+        is_due = (rows.values.time >= rows.spans.each(due)) & ~np.isnan(rows.values.y)
+        return is_due & (rows.spans.accumulated(np.add, is_due.astype(int)) > 1)
+
+    def taken_at_once(self, state: PanelState, delivery: Delivery) -> tuple[PanelState, Receipt]:
         places = places_of(delivery.ids, state.edges.ids)
         order = np.argsort(np.where(places < 0, len(state), places), kind="stable")
         delivery = delivery.among(order)
