@@ -132,7 +132,7 @@ class Corrector:
 
         Rows that look like a mistake are refused, unless you `insist`.
         """
-        self._take(actuals, False, insist)
+        self._take(actuals, correcting=False, insist=insist)
         return self
 
     def correct(self, forecasts: Source, *, insist: bool = False) -> pd.DataFrame:
@@ -140,7 +140,7 @@ class Corrector:
 
         The forecasts are remembered, to be learnt from when their actuals come.
         """
-        if (frame := self._take(forecasts, True, insist)) is None:
+        if (frame := self._take(forecasts, correcting=True, insist=insist)) is None:
             raise InputError(
                 f"There are no forecasts to correct; add a column {some(self._fitted.ledgers)}."
             )

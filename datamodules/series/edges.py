@@ -28,12 +28,10 @@ class Delivery(Stacked):
     ids: Objects
     rows: Ragged[Given]
 
-    def having_rows(self) -> "Delivery":
-        return self.among(np.flatnonzero(self.rows.lengths))
-
     def where(self, kept: BoolArray) -> "Delivery":
         """Return these rows, of the series that have any."""
-        return Delivery(self.ids, self.rows.where(kept)).having_rows()
+        rows = self.rows.where(kept)
+        return Delivery(self.ids, rows).among(np.flatnonzero(rows.lengths))
 
 
 def rows_by_id(rows: Ragged[Values], known: Objects, wanted: Objects) -> Ragged[Values]:

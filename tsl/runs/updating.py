@@ -34,8 +34,8 @@ def updated(run: Run, source: Source, revise: bool, insist: bool) -> Run:
     run, receipt = with_new(run, rows.new)
     receipt.tell(run.predictor.schema.clock)
     note_sales_of_retired(run, rows.new)
-    ahead = ", and covariates for the steps ahead" if are_awaited(rows.new).any() else ""
-    ahead *= bool(run.predictor.schema.future)
+    has_plan = run.predictor.schema.future and are_awaited(rows.new).any()
+    ahead = ", and covariates for the steps ahead" if has_plan else ""
     log.info(f"Read {sent.where}: {np.count_nonzero(~np.isnan(rows.new.y)):,} new rows{ahead}.")
     is_updated = run.is_updated or bool(len(rows.new) or len(rows.revised))
     return replace(run, is_updated=is_updated).with_tally()

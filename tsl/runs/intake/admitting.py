@@ -70,8 +70,9 @@ def admitted(run: Run, sent: Sent, revising: Revising, insist: bool) -> Admitted
         )
     new = given[comparison.new]
     late = given[comparison.late & ~comparison.is_held]
-    guard(sent.where, new, late, known_of(run), history.rows, insist)
-    Arrival(sent.where, new, known_of(run)).note_gaps()
+    known = known_of(run)
+    guard(sent.where, new, late, known, history.rows, insist)
+    Arrival(sent.where, new, known).note_gaps()
     merged = comparison.merged(history.updates)
     kept_out = comparison.changed & ~comparison.revised
     return Admitted(history, merged[comparison.new], merged[comparison.revised], merged[kept_out])
