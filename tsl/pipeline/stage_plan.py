@@ -120,6 +120,12 @@ class StagePlan:
     def trains_with_head(self) -> bool:
         return self.model.head_kind is not HeadKind.NONE
 
+    @property
+    def needs_all_series(self) -> bool:
+        """Whether a fit on a sample of the series cannot serve the others, a chunk at a time."""
+        model_needs_all = self.supports.joint or self.model.adapt != "none" or self.model.stale > 0
+        return model_needs_all or bool(self.head.other or self.head.own_online)
+
     def without_autoregression(self) -> "StagePlan":
         head = replace(self.head, autoregression=None)
         return replace(self, model=model_settings(self.model, None), head=head)

@@ -26,11 +26,8 @@ FEWEST_PERIODS = 12  # with fewer, the fit cannot spare the last one
 
 
 def can_go_by_chunks(settings: Settings) -> bool:
-    """Some models and heads need every series at once, and several devices share one training."""
-    plan = StagePlan.of(settings)
-    is_joint = plan.supports.joint or plan.model.adapt != "none"
-    needs_all = is_joint or settings.has_named_head or settings.stale
-    return not (needs_all or asks_for_several(settings.trainer))
+    """Several devices share one training, so they cannot go on to other chunks alone."""
+    return not (StagePlan.of(settings).needs_all_series or asks_for_several(settings.trainer))
 
 
 def chunks_of(data: Source, settings: Settings, scratch: Path) -> list[Path]:
