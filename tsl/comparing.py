@@ -25,6 +25,7 @@ from tsl.evaluation.findings import Text, change, number, text_table
 from tsl.evaluation.rolling import Origins
 from tsl.forecaster import Forecaster
 from tsl.format import FORMAT_VERSION
+from tsl.provenance import provenance
 from tsl.runs.folder import check_free, locked
 from tsl.settings import Settings
 
@@ -48,6 +49,7 @@ class Comparison:
     by_origin: pd.DataFrame
     by_step: pd.DataFrame
     _about: str
+    _provenance: dict[str, dict[str, Any]]  # of each model, since each may have its own code
 
     def summary(self) -> str:
         """Return the scores, which differences are significant, and the MASE by origin and step."""
@@ -65,7 +67,11 @@ class Comparison:
             check_replaceable(folder, overwrite)
             for name in ("predictions", "scores", "by_origin", "by_step"):
                 write_csv(getattr(self, name), folder / f"{name}.csv")
-            about = {"format_version": FORMAT_VERSION, "summary": self.summary()}
+            about = {
+                "format_version": FORMAT_VERSION,
+                "summary": self.summary(),
+                "provenance": self._provenance,
+            }
             write_json(about, folder / "metrics.json")
 
 
@@ -192,7 +198,9 @@ def cross_validate(
 
     forecasts = {}
     seconds = {}
+    made_from = {}
     for name, model_settings in by_model.items():
+        made_from[name] = provenance(Settings.of(**model_settings).own_code)
         began = time.perf_counter()
         with collected_notes(silent=True):  # they would come again at every origin
             forecasts[name] = forecasts_of(model_settings, origins, loaded.layout, refit)
@@ -209,9 +217,9 @@ def cross_validate(
         f"season {season}; {shared.levels[0]:g}% intervals."
     )
     predictions = loaded.layout.with_id_columns(predictions)
-    return Comparison(
-        predictions, scores, scores_of(losses, "origin"), scores_of(losses, "step"), about
-    )
+    by_origin = scores_of(losses, "origin")
+    by_step = scores_of(losses, "step")
+    return Comparison(predictions, scores, by_origin, by_step, about, made_from)
 
 
 def predictions_of(

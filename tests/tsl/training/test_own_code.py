@@ -16,7 +16,7 @@ from torch import nn
 
 from datamodules import SeriesDataModule
 from tests.simulate import QUICK, autoregressive, frame_of, panel_with_moves, stored
-from tsl import ErrorCorrected, Forecaster, Head, InputError, Windowed
+from tsl import ErrorCorrected, Forecaster, Head, InputError, Windowed, cross_validate
 from tsl.backbones import BACKBONES, JOINT_BACKBONES, WINDOW_BACKBONES
 
 BRIEF = {"trainer": {"max_epochs": 2}, "report": False}
@@ -261,6 +261,15 @@ def test_a_backbone_alone_is_not_told_as_the_heads_gain():
     after, plain = (Forecaster("ses", order=order).fit(frame) for order in (1, 0))
     gain = 1 - after.metrics["test"]["mse"] / plain.metrics["test"]["mse"]
     assert f"{gain:.1%} lower than the same model's without the head" in after.summary()
+
+
+def test_a_comparison_records_the_code_of_each_model(guide):
+    models = {"mine": {"model": "mine.py:gated", "trainer": {"max_epochs": 1}}, "ses": {}}
+    cross_validate("co2", models, windows=1).save("compared")
+    made_from = json.loads((guide / "compared" / "metrics.json").read_text())["provenance"]
+    checksum = hashlib.sha256((guide / "mine.py").read_bytes()).hexdigest()
+    assert made_from["mine"]["code"] == {"model": checksum}
+    assert (made_from["ses"]["code"], made_from["ses"]["torch"]) == ({}, torch.__version__)
 
 
 def test_a_run_records_its_code_and_resumes_only_with_that(guide, command):
