@@ -24,16 +24,14 @@ from tsl.heads.checking import check_head
 from tsl.heads.named import online_head_from
 from tsl.own_code import Own, with_inert_names
 from tsl.pipeline.correcting.known_in_advance import KnownInAdvance
-from tsl.pipeline.correcting.ledger import KEY, Ledger
-from tsl.pipeline.correcting.ledger_head import LedgerHead
+from tsl.pipeline.correcting.ledger import KEY, NO_TIME, Ledger
 from tsl.runs.archive import Lineage, Revision, check_unchanged, read_archive, write_archive
 from tsl.runs.corrector_history import CorrectorHistory
 from tsl.runs.folder import CORRECTOR, locked
 from tsl.runs.migrations.folders import corrector_in
 from tsl.runs.tables.files import as_listed, note_lost, opened, remove_others, set_aside, written
 from tsl.settings import AuditSettings, HeadKind
-from tsl.uncertainty.rolling import rolling_widths
-from tsl.uncertainty.scores import interval_columns
+from tsl.uncertainty.columns import interval_columns
 
 KEPT_ALARMS = 1_000  # so that the state does not grow
 
@@ -104,9 +102,7 @@ class Corrector:
             known = KnownInAdvance.fit(given.frame, future, settings.holidays, clock)
         shared = rows_of(given.frame, clock, known)
         horizon = longest_lead(given.frame, clock, settings)
-        blank = Ledger(
-            clock, LedgerHead.of(settings, clock, horizon, given.frame.unique_id.nunique())
-        )
+        blank = Ledger.of(settings, clock, horizon, given.frame.unique_id.nunique())
         if settings.head_kind is HeadKind.OWN_ONLINE:
             check_head(blank.head.head, horizon, shared.known.shape[1] if known else 0)
         ledgers = {}
@@ -164,9 +160,10 @@ class Corrector:
             history = history.with_forecasts(given.frame, model, rows, ledger)
             if is_revised:
                 ledger = history.replayed(model, ledger, state.known)
-            latest[model], corrected = ledger.advanced()
+            asked = rows[correcting & ~np.isnan(rows.forecast)]
+            asked_from = int(asked.cutoff.min(initial=NO_TIME))
+            latest[model], corrected = ledger.advanced(asked_from=asked_from)
             if correcting and model in given.models:
-                asked = rows[~np.isnan(rows.forecast)]
                 answers[model] = self._answer(asked, corrected, latest[model])
             ledgers[model], _ = ledger.settling()
         id_parts = merged_attributes(state.id_parts, given.id_parts)
@@ -220,13 +217,12 @@ class Corrector:
         rows = asked.assign(
             lead=np.append(corrected.lead, 1)[places],
             shift=np.append(corrected.shift, 0)[places],
-            scale=np.append(corrected.scale, 0)[places],
         )
         columns = self._columns(rows, ledger)
         if np.isnan(rows.y).all():
             del columns["y"]
         levels = self._settings.levels
-        below, above = rolling_widths(ledger.scores, rows, levels)
+        below, above = ledger.widths(rows, levels)
         point = columns["forecast"][:, None]
         return pd.DataFrame(columns | interval_columns((point - below, point + above), levels))
 

@@ -7,7 +7,7 @@ from typing import Any
 from datamodules.errors import InputError
 from datamodules.writing import atomically
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 def check_version(content: Any, what: str) -> None:

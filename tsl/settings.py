@@ -34,6 +34,7 @@ PAPER = {
     "catch_up": False,
     "outliers": "keep",
     "floor": "none",
+    "ceiling": "none",
     "past": "none",
     "future": "none",
     "static": "none",
@@ -254,11 +255,16 @@ class Settings(TrainingOptions, DataOptions, CorrectionOptions):
     quantiles: Numbers | None = option(None, "quantiles to add to the forecast, as 0.1,0.9")
     floor: float | str = option(
         "auto",
-        "lowest forecast; `auto` is 0 for a series with no negative value",
+        "lowest forecast; `auto` is 0 if no value is negative, or a bound that the series shows",
         words="auto none",
         between=(-1e100, 1e100),
     )
-    ceiling: float | str = option("none", "highest forecast", words="none", between=(-1e100, 1e100))
+    ceiling: float | str = option(
+        "auto",
+        "highest forecast; `auto` is a bound that the series shows, as a capacity",
+        words="auto none",
+        between=(-1e100, 1e100),
+    )
     monotone: Any = option(None, "the signs of future covariates' effects, as price:-,deal:+")
     catch_up: bool = option(
         True, "learn from held-out rows once they are scored; false fits once, on the training rows"

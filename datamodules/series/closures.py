@@ -1,10 +1,11 @@
 """Zeros that are no demand: a shop that is shut, a stock-out, a series that has ended.
 
-They are kept from the model, and the forecast is zero where the shop is expected to be shut. Zeros
-that chance explains, as in rare demand, are left alone.
+They are kept from the model, and each step of a forecast has a chance of being closed. Zeros that
+chance explains, as in rare demand, are left alone.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,14 +13,17 @@ from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.clock import Clock
 from datamodules.series.events import Events
-from datamodules.series.gates import Gates, doubted, gated_steps
+from datamodules.series.gates import UNSEEN_KIND, Gates, HolidayKinds, doubted, gated_steps
 from datamodules.series.rows import Origins, Rows
-from datamodules.series.zero_scan import ZeroRules, ZeroScan, pause_after
+from datamodules.series.zero_scan import ZeroRules, ZeroScan, pause_after, slot_chance
 
 # A series that seems to have stopped may only be out of stock. It keeps this chance of selling,
 # which halves with each doubling of the stop beyond so many times the length that ends a series.
 COMEBACK = 0.1
 FADES_AFTER = 4
+# The lengths of stock-outs have a Pareto tail of this power: one in eight lasts as long again.
+LASTING_POWER = 3
+EXPECTED = 0.8  # the chance of being closed from which the forecast is zero
 
 
 @dataclass(frozen=True)
@@ -42,20 +46,27 @@ class Closures(Stacked):
 
 @dataclass(frozen=True)
 class Closed:
-    """Which forecasts, (origins, horizon), are of a closed shop."""
+    """The chances that steps are closed, each (origins, 1 or horizon)."""
 
-    shut: BoolArray
-    paused: BoolArray  # more likely zero than not
-    comeback: Array  # (origins, 1): the chance that a paused series sells after all
+    by_date: Array  # as on a weekday, on a holiday, or under a covariate's value
+    by_run: Array  # as the latest zeros go on
 
-    def points(self, values: Array) -> Array:
-        return np.where((self.shut | self.paused) & ~np.isnan(values), 0.0, values)
+    @cached_property
+    def chance(self) -> Array:
+        return 1 - (1 - self.by_date) * (1 - self.by_run)
 
-    def quantiles(self, values: Array, probabilities: Array) -> Array:
-        """`values` is (..., origins, horizon, levels), which the probabilities broadcast to."""
-        no_sale = probabilities <= 1 - self.comeback[..., None]
-        zero = self.shut[..., None] | (self.paused[..., None] & no_sale)
-        return np.where(zero & ~np.isnan(values), 0.0, values)
+    @property
+    def is_expected(self) -> BoolArray:
+        return self.chance >= EXPECTED
+
+    def points(self, if_open: Array) -> Array:
+        """Return the mean while it is in doubt."""
+        if not self.chance.any():
+            return if_open
+        return np.where(self.is_expected & ~np.isnan(if_open), 0.0, (1 - self.chance) * if_open)
+
+    def without(self, origins: BoolArray) -> "Closed":
+        return Closed(self.by_date * ~origins[:, None], self.by_run * ~origins[:, None])
 
 
 @dataclass(frozen=True)
@@ -63,22 +74,30 @@ class Expectations:
     """What was expected at every origin of some rows."""
 
     gated: IntArray  # (steps,): the bits of the gates
+    gate_chance: Array  # (steps,): that they hold
     slots: IntArray
-    shut_slots: BoolArray  # (versions, slots)
+    slot_chances: Array  # (versions, slots)
     lifted: IntArray  # (origins,)
     version: IntArray
-    pause: IntArray  # the steps ahead that are more likely zero than not
+    pause: IntArray  # the latest zeros in a row, if they are expected to go on
     ended: BoolArray
     ended_after: IntArray
 
     def closed(self, panel: Rows, origins: Origins) -> Closed:
         at = panel.origin_numbers(origins)[:, None]
-        shut = panel.ahead(self.gated, origins) & ~self.lifted[at] > 0
-        if self.shut_slots.any():
-            shut |= self.shut_slots[self.version[at], panel.ahead(self.slots, origins)]
-        paused = (np.arange(panel.horizon) < self.pause[at]) | self.ended[at]
-        fading = np.minimum(FADES_AFTER * self.ended_after[at] / np.maximum(self.pause[at], 1), 1)
-        return Closed(shut, paused, np.where(self.ended[at], COMEBACK * fading, 0.5))
+        by_date = by_run = np.zeros(at.shape)
+        if self.gated.any():
+            is_gated = panel.ahead(self.gated, origins) & ~self.lifted[at] > 0
+            by_date = is_gated * panel.ahead(self.gate_chance, origins)
+        if self.slot_chances.any():
+            by_slot = self.slot_chances[self.version[at], panel.ahead(self.slots, origins)]
+            by_date = np.maximum(by_date, by_slot)
+        pause = self.pause[at]
+        if pause.any():
+            lasting = (pause / (pause + np.arange(1, panel.horizon + 1))) ** LASTING_POWER
+            fading = np.minimum(FADES_AFTER * self.ended_after[at] / np.maximum(pause, 1), 1)
+            by_run = np.where(self.ended[at], 1 - COMEBACK * fading, lasting)
+        return Closed(by_date, by_run)
 
 
 @dataclass(frozen=True)
@@ -89,10 +108,18 @@ class Scanned:
     closures: Closures  # after the rows
 
 
-def scanned(panel: Rows, clock: Clock, period: int, rules: Closures, hindsight: bool) -> Scanned:
+def scanned(
+    panel: Rows,
+    clock: Clock,
+    period: int,
+    rules: Closures,
+    hindsight: bool,
+    kinds: HolidayKinds | None = None,
+) -> Scanned:
     slots = clock.slots(panel.time, period)
     cycle = clock.cycle(period).rows
     gated = gated_steps(panel, rules.gates, clock)
+    gate_chance = kinds.chances(panel, gated, rules.gates) if kinds else np.ones(len(gated))
     masked = (panel.on_rows(gated) > 0) & (panel.y == 0)
     unsettled = rules.run_slots.any(axis=1) | rules.streaks.any(axis=1)
     troubled = panel.spans.any(panel.y == 0) | (unsettled & (panel.lengths > 0))
@@ -116,10 +143,11 @@ def scanned(panel: Rows, clock: Clock, period: int, rules: Closures, hindsight: 
     after = rules_after(rules, series, scans)
     if rules.gates.spans.total:
         telling = ~np.isnan(panel.y) & ~rules.nights[panel.spans.owner, row_slots]
+        telling &= panel.on_rows(gate_chance) > UNSEEN_KIND
         patience = max(2, cycle // 7 + 1)  # rows, and more than a day's
         lifted, gates = doubted(panel, panel.on_rows(gated) * telling, rules.gates, patience)
         after = replace(after, gates=gates)
-    expectations = expectations_of(panel, gated, lifted, slots, rules, by_number)
+    expectations = expectations_of(panel, gated, gate_chance, lifted, slots, rules, by_number)
     return Scanned(masked, expectations, events, after)
 
 
@@ -140,6 +168,7 @@ def rules_after(before: Closures, series: IntArray, scans: list[ZeroScan]) -> Cl
 def expectations_of(
     panel: Rows,
     gated: IntArray,
+    gate_chance: Array,
     lifted: IntArray,
     slots: IntArray,
     rules: Closures,
@@ -147,7 +176,7 @@ def expectations_of(
 ) -> Expectations:
     """A series begins with its rules' stand, and each stand holds until its next."""
     watched = rules.shortest_run > 0
-    shut_slots = [(rules.streaks >= rules.shut_after[:, None]) & watched[:, None]]
+    shut_slots = [slot_chance(rules.streaks - rules.shut_after[:, None]) * watched[:, None]]
     ended = watched & (rules.run >= rules.ended_after)
     pause = np.array(list(map(pause_after, rules.run.tolist(), rules.shortest_run.tolist())), int)
     first_stands = np.c_[
@@ -160,13 +189,21 @@ def expectations_of(
         for origin, version, steps, has_ended, ended_after in scan.stands:
             table_row = versions + version - 1 if version else number
             later_stands += (start + origin, table_row, steps, has_ended, ended_after)
-        if scan.later_shut_slots:
-            shut_slots.append(np.array(scan.later_shut_slots, bool))
-            versions += len(scan.later_shut_slots)
+        if scan.later_streaks:
+            shut_slots.append(slot_chance(np.array(scan.later_streaks) - scan.rules.shut_after))
+            versions += len(scan.later_streaks)
     stands = np.r_[first_stands, np.array(later_stands, np.int64).reshape(-1, 5)]
     origins, *columns = stands[stands[:, 0].argsort()].T
     lengths = np.diff(origins, append=panel.origins.total)
     version, pause, ended, ended_after = np.repeat(columns, lengths, axis=1)
     return Expectations(
-        gated, slots, np.concatenate(shut_slots), lifted, version, pause, ended > 0, ended_after
+        gated,
+        gate_chance,
+        slots,
+        np.concatenate(shut_slots),
+        lifted,
+        version,
+        pause,
+        ended > 0,
+        ended_after,
     )

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bdtrc
 
-from datamodules.numerics.arrays import Array, BoolArray, IntArray, thinned
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.calendar.places import days_in_a_row
 from datamodules.series.clock import DAY, Clock
+from datamodules.series.holidays import SUBSTITUTE, Holidays
 from datamodules.series.off_seasons import SHORTEST, are_within, off_seasons, year_places
 from datamodules.series.rows import Rows
 
@@ -19,6 +20,11 @@ FEWEST_OTHERS = 10  # rows under its other values
 MOST_SERIES = 200  # whose gates are pooled
 MOST_GATES = 62  # of one series, which are the bits of one number
 OFF_SEASON = -1  # in place of a column
+# The chances that a shop which is shut on holidays is so on one that its history lacks, and on a
+# day off in place of a holiday.
+UNSEEN_HOLIDAY = 0.9
+UNSEEN_KIND = 0.5
+DOUBTING_DAYS = 0.25  # that the latter counts as, since a shop keeps to its way
 
 
 def is_at(covariate: Array, value: Array | float) -> BoolArray:
@@ -62,6 +68,48 @@ def gated_steps(panel: Rows, gates: Ragged[Gates], clock: Clock) -> IntArray:
         under[by_date] = are_within(places, gate.value[by_date], gate.length[by_date])
         bits[steps] |= under << rank
     return bits
+
+
+@dataclass(frozen=True)
+class HolidayKinds:
+    """How far a gate of holidays holds on each kind of day that `Holidays.kinds` tells apart."""
+
+    holidays: Holidays
+    clock: Clock
+    by_kind: Array
+
+    @classmethod
+    def of(
+        cls, panel: Rows, gates: Ragged[Gates], holidays: Holidays, clock: Clock
+    ) -> "HolidayKinds":
+        """Series shut together, so each time counts once."""
+        is_gated = panel.on_rows(by_holiday_alone(panel, gated_steps(panel, gates, clock), gates))
+        rows = np.flatnonzero(is_gated & ~np.isnan(panel.y))
+        times, places = np.unique(panel.on_rows(panel.time)[rows], return_inverse=True)
+        zero_shares = np.bincount(places, panel.y[rows] == 0) / np.bincount(places)
+        kinds = holidays.kinds(clock, times)
+        by_kind = np.where(np.bincount(kinds, minlength=holidays.kind_count), 1.0, UNSEEN_HOLIDAY)
+        by_kind[SUBSTITUTE] = UNSEEN_KIND
+        if (is_substitute := kinds == SUBSTITUTE).any():
+            days = len(np.unique(clock.local(times[is_substitute]) // DAY))
+            shown = zero_shares[is_substitute].mean()
+            by_kind[SUBSTITUTE] += days / (days + DOUBTING_DAYS) * (shown - UNSEEN_KIND)
+        return cls(holidays, clock, by_kind)
+
+    def chances(self, panel: Rows, gated: IntArray, gates: Ragged[Gates]) -> Array:
+        """Return (steps,), with 1 wherever another gate holds too."""
+        steps = np.flatnonzero(by_holiday_alone(panel, gated, gates))
+        chances = np.ones(len(gated))
+        chances[steps] = self.by_kind[self.holidays.kinds(self.clock, panel.time[steps])]
+        return chances
+
+
+def by_holiday_alone(panel: Rows, gated: IntArray, gates: Ragged[Gates]) -> BoolArray:
+    # The last stands for `OFF_SEASON`.
+    is_holiday = np.array([column.kind == "holiday" for column in panel.future_columns] + [False])
+    bits = 1 << np.minimum(gates.spans.place, MOST_GATES)
+    others = gates.spans.reduced(np.bitwise_or, bits * ~is_holiday[gates.values.column], 0)
+    return (gated > 0) & (gated & panel.steps.each(others) == 0)
 
 
 class Doubted(NamedTuple):
@@ -133,8 +181,7 @@ def gates_in(future: Array, y: Array) -> list[Gate]:
     return gates
 
 
-def pooled_gates(panel: Rows) -> tuple[Gate, ...]:
-    sample = Rows.of(thinned(panel, MOST_SERIES))
+def pooled_gates(sample: Rows) -> tuple[Gate, ...]:
     return tuple(gates_in(sample.on_rows(sample.future), sample.y))
 
 

@@ -18,6 +18,7 @@ from datamodules.series.series import Column
 
 OFFSETS = (0, -1, 1)
 FAR = 15  # days: a holiday may still act as the same weekday two weeks before
+NO_HOLIDAY, SUBSTITUTE, UNNAMED = range(3)  # kinds of day, before those of the names
 BRIDGE_DAY = "Day off (substituted"  # how the package begins the name of a day that is worked off
 
 
@@ -201,6 +202,31 @@ class Holidays:
         for day in working_weekend_days(self.code, years):
             worked[covered.rows_with(day)] += 1
         return np.c_[features, worked]
+
+    @property
+    def kind_count(self) -> int:
+        return UNNAMED + 1 + len(self.names)
+
+    def kinds(self, clock: Clock, times: IntArray) -> IntArray:
+        """Tell each holiday from the others, and from the days off in place of one.
+
+        A day next to those alone is of their kind, as its features are those of a holiday's eve.
+        """
+        if not len(times):
+            return np.zeros(0, int)
+        days, places = np.unique(self.days_of(clock, times).first, return_inverse=True)
+        years = years_of(np.r_[days - 1, days + 1])
+        proper = {day: short_name(name) for day, name in proper_holidays(self.code, years)}
+        listed = {day for year in years for day, _ in holidays_in(self.code, year)}
+
+        def kind_of(day: int) -> int:
+            if day in proper:
+                return UNNAMED + 1 + self.places.get(proper[day], -1)
+            near = {day - 1, day + 1}
+            is_substitute = day in listed or (near & listed and not near & proper.keys())
+            return SUBSTITUTE if is_substitute else NO_HOLIDAY
+
+        return np.array(list(map(kind_of, days.tolist())))[places]
 
     def nearness(self, clock: Clock, times: IntArray) -> Array:
         """Return (times, 4), for trees: the holidays within each step, the days since the last

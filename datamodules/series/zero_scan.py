@@ -2,15 +2,23 @@
 
 from typing import NamedTuple
 
-from datamodules.numerics.arrays import IntArray
+import numpy as np
+
+from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.events import Event
 
-SHORTEST_PAUSE = 3  # zeros in a row, from which the next rows are expected to be zero too
+SHORTEST_PAUSE = 3  # zeros in a row, from which the next rows may well be zero too
 LONGER_THAN_BEFORE = 1.5  # a run of zeros must be this much longer than any earlier to be the end
+NEWLY_SHUT = 0.9  # the chance that a slot stays shut, until it has been for
+SURE_AFTER = 2  # so many further cycles
+
+
+def slot_chance(further_zeros: IntArray) -> Array:
+    """Return the chance that a slot is closed, from its zeros beyond those that shut it."""
+    return np.select([further_zeros >= SURE_AFTER, further_zeros >= 0], [1.0, NEWLY_SHUT])
 
 
 def pause_after(run: int, shortest_run: int) -> int:
-    """A closure is expected to last as long again."""
     return run if run >= max(shortest_run, SHORTEST_PAUSE) else 0
 
 
@@ -29,7 +37,7 @@ class ZeroRules(NamedTuple):
 class Stand(NamedTuple):
     origin: int  # from which it holds
     version: int  # of the shut slots: 0 for those before the rows
-    pause: int  # the steps ahead that are more likely zero than not
+    pause: int  # the latest zeros in a row, if they are expected to go on
     ended: bool
     ended_after: int
 
@@ -52,7 +60,7 @@ class ZeroScan:
         self.pauses: list[list[int]] = []  # the rows of each run of zeros that has ended
         self.shut_at_first = self.shut = self.shut_now()
         self.open_slots = cycle - sum(self.shut)
-        self.later_shut_slots: list[list[bool]] = []  # a new version after each change
+        self.later_streaks: list[list[int]] = []  # a new version after each change
         self.stands: list[Stand] = []
         self.has_news = False  # a run has ended or a slot has changed since the last stand
 
@@ -75,9 +83,7 @@ class ZeroScan:
     def record_stand(self, origin: int) -> None:
         pause = pause_after(self.run, self.rules.shortest_run)
         ended = self.run >= self.ended_after
-        self.stands.append(
-            Stand(origin, len(self.later_shut_slots), pause, ended, self.ended_after)
-        )
+        self.stands.append(Stand(origin, len(self.later_streaks), pause, ended, self.ended_after))
         self.has_news = False
 
     def take_zero(self, row: int, slot: int) -> None:
@@ -85,6 +91,12 @@ class ZeroScan:
         if self.shut[slot]:
             if not night:
                 self.masked.append(row)
+            sure = self.rules.shut_after + SURE_AFTER
+            if self.streaks[slot] < sure:
+                self.streaks[slot] += 1
+                if self.streaks[slot] == sure:
+                    self.later_streaks.append(self.streaks.copy())
+                    self.has_news = True
             return
         if self.slots_in_run < max(self.cycle, 1):
             self.run_slots[slot] += 1
@@ -110,7 +122,7 @@ class ZeroScan:
         if changed:
             self.shut = self.shut_now()
             self.open_slots = self.cycle - sum(self.shut)
-            self.later_shut_slots.append(self.shut)
+            self.later_streaks.append(self.streaks.copy())
             self.has_news = True
         if self.run >= self.rules.shortest_run:
             self.mask_run()

@@ -61,19 +61,25 @@ def windows_of(task: fev.Task) -> list[Window]:
     return LATEST[task.task_name]
 
 
+def data_settings(task: fev.Task) -> dict[str, Any]:
+    return {
+        "time": task.timestamp_column,
+        "id": task.id_column,
+        "target": task.target_columns,
+        "past": task.past_dynamic_columns or None,
+        "future": task.known_dynamic_columns or None,
+        "static": task.static_columns or None,
+        "horizon": task.horizon,
+    }
+
+
 def forecaster_for(task: fev.Task, system: str, jobs: int | str, split: str) -> Forecaster:
     system = system.removesuffix(STALE)
     head = {"head": "none"} if system.endswith(NO_HEAD) else {}
     system = system.removesuffix(NO_HEAD)
     return Forecaster(
         **SYSTEMS.get(system, {"model": system}) | head,
-        time=task.timestamp_column,
-        id=task.id_column,
-        target=task.target_columns,
-        past=task.past_dynamic_columns or None,
-        future=task.known_dynamic_columns or None,
-        static=task.static_columns or None,
-        horizon=task.horizon,
+        **data_settings(task),
         level=80,
         split=split,
         jobs=jobs,

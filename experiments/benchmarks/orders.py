@@ -18,9 +18,17 @@ from experiments.benchmarks.troubles import SYSTEMS
 from tsl import Forecaster
 from tsl.studies.tables import markdown
 
+PARTS = ["rare", "juice", "totals"]
 SERIES = 200
 PROBABILITIES = (0.9, 0.95, 0.99)
 TRUE_DRAWS = 20_000
+JUICE: dict[str, Any] = {
+    "time": "week",
+    "id": "store,brand",
+    "target": "units",
+    "future": "price,deal,feat",
+}
+TOTALLED_WEEKS = 28
 # The rows of each history, and the lead time.
 CLOCKS = {"MS": (72, 3), "D": (400, 14)}
 Draw = Callable[[np.random.Generator, Array, tuple[int, ...]], Array]
@@ -66,24 +74,40 @@ def lead_time(demand: str, clock: str, system: str, series: int = SERIES) -> dic
     return result | {"whole, and agree with the rows": bool(sound)}
 
 
+def juice_sales(data: Path) -> pd.DataFrame:
+    return pd.read_csv(data / "juice" / "sales.csv", parse_dates=["week"])
+
+
+def offers_of(sales: pd.DataFrame) -> pd.DataFrame:
+    kinds = np.select([sales.feat > 0, sales.deal > 0], ["featured", "deal alone"], "plain")
+    ids = sales.store.astype(str) + "/" + sales.brand
+    return pd.DataFrame({"unique_id": ids, "ds": sales.week, "offer": kinds})
+
+
+def juice_totals(data: Path, system: str, horizon: int) -> dict[str, float]:
+    """Return the totals of the last weeks under their real offers, over what was sold."""
+    sales = juice_sales(data)
+    weeks = np.sort(sales.week.unique())[-TOTALLED_WEEKS:]
+    forecaster = Forecaster(**SYSTEMS[system], **JUICE, horizon=horizon, jobs=1)
+    forecaster.fit(sales[sales.week < weeks[0]])
+    totals = rows = 0.0
+    for stretch in weeks.reshape(-1, horizon):
+        actual = sales[sales.week.isin(stretch)]
+        plan = actual.drop(columns="units")
+        totals += forecaster.predict(plan=plan, by="all", over="horizon").forecast.sum()
+        rows += forecaster.predict(plan=plan).forecast.sum()
+        forecaster.update(actual)
+    sold = sales.units[sales.week >= weeks[0]].sum()
+    return {"totals": totals / sold, "sum of the rows": rows / sold}
+
+
 def juice(data: Path, system: str, monotone: bool) -> dict[str, Any]:
     """Return how often the test passes `hi-90`, and the plans in which a deal lowers sales."""
-    sales = pd.read_csv(data / "juice" / "sales.csv", parse_dates=["week"])
-    forecaster = Forecaster(
-        **SYSTEMS[system],
-        horizon=4,
-        time="week",
-        id="store,brand",
-        target="units",
-        future="price,deal,feat",
-        monotone="price:-,deal:+" if monotone else None,
-        jobs=1,
-    ).fit(sales)
-    sales["unique_id"] = sales.store.astype(str) + "/" + sales.brand
-    weeks = sales[["unique_id", "week", "deal", "feat"]].rename(columns={"week": "ds"})
-    test = forecaster.predictions.merge(weeks)
-    kinds = np.select([test.feat > 0, test.deal > 0], ["featured", "deal alone"], "plain")
-    above = 100 * (test.y > test["hi-90"]).groupby(kinds).mean()
+    sales = juice_sales(data)
+    signs = "price:-,deal:+" if monotone else None
+    forecaster = Forecaster(**SYSTEMS[system], **JUICE, horizon=4, monotone=signs, jobs=1)
+    test = forecaster.fit(sales).predictions.merge(offers_of(sales))
+    above = 100 * (test.y > test["hi-90"]).groupby(test.offer).mean()
 
     def forecast(price: float, deal: int) -> pd.Series:
         plan = forecaster.blank_plan().assign(price=price, deal=deal, feat=0.0)
@@ -101,7 +125,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path(os.environ.get("TSL_DATA", "data")))
     parser.add_argument("--out", type=Path, default=Path("runs/orders"))
     parser.add_argument("--systems", nargs="+", default=["fast", "good"])
-    parser.add_argument("--parts", nargs="+", default=["rare", "juice"], choices=["rare", "juice"])
+    parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
     args = parser.parse_args()
     logging.getLogger("tsl").setLevel(logging.ERROR)
     rare = Ledger(args.out / "rare")
@@ -112,7 +136,11 @@ def main() -> None:
     for system, monotone in product(args.systems * ("juice" in args.parts), (False, True)):
         key = {"system": system, "monotone": str(monotone)}
         offers.record(key, partial(juice, args.data, system, monotone))
-    for ledger in (rare, offers):
+    totals = Ledger(args.out / "totals")
+    for system, horizon in product(args.systems * ("totals" in args.parts), (4, 7, 28)):
+        key = {"system": system, "horizon": str(horizon)}
+        totals.record(key, partial(juice_totals, args.data, system, horizon))
+    for ledger in (rare, offers, totals):
         if len(frame := ledger.frame()):
             print(markdown(frame.round(3)), end="\n\n")
 

@@ -63,10 +63,9 @@ CORRECTIONS: dict[str, Switch] = {
         lambda fit, model, record: FixedChoice.of(FixedHead.none(), record),
     ),
     "the mixture": without_mixture,
-    "resized intervals": returning("tsl.uncertainty.sizing.RecentErrors.factors", np.ones((1, 1))),
-    "intervals by the plan": returning("tsl.uncertainty.conformal.Calibration.widening", 1.0),
-    "adaptive coverage": partial(
-        patch, "tsl.uncertainty.conformal.Calibration.learnt", lambda _, asked, *news: asked
+    "intervals by the plan": partial(
+        patch.multiple, "tsl.uncertainty.planned", MOST_SWITCHES=0, FURTHEST=0
     ),
+    "adaptive coverage": partial(patch, "tsl.uncertainty.controller.RATE", 0),
 }
 PARTS = {"members": MEMBERS, "rules": RULES, "corrections": CORRECTIONS}

@@ -1,7 +1,6 @@
 """The default head: which proposals it mixes, and how often it learns."""
 
 from dataclasses import dataclass
-from typing import TypeVar
 
 from datamodules.series.seasons import through_all_seasons
 from tsl.heads.autoregression import Autoregression
@@ -12,8 +11,6 @@ from tsl.heads.replacements import ModelAlone, RecentSeasons
 from tsl.heads.ridges import SERIES_REGRESSION, Ridges
 from tsl.heads.seasons import Seasons
 from tsl.heads.trees import Trees
-
-Kind = TypeVar("Kind", bound=Mixture)
 
 ERROR_LAGS = 2  # among the regressors; the autoregression has more
 FORECASTS_PER_ROW = 4  # that a head learns from: more of them, from further origins, add little
@@ -40,7 +37,7 @@ class Recipe:
     tree_memory: float = 0.0  # see `Trees`; 0 for none
     offers_model_alone: bool = False  # since earlier stages have moved the forecast
 
-    def head(self, kind: type[Kind], pools: bool = True) -> Kind:
+    def head(self, pools: bool = True) -> Mixture:
         heads: list[OnlineHead] = [Autoregression(self.order, pools)] if self.order else []
         if regressors := self.regressors:
             heads += [Ridges(regressors, self.knots, pools), RecentSeasons(regressors.seasons)]
@@ -48,7 +45,7 @@ class Recipe:
             heads.append(Trees(regressors or Regressors(Seasons(), self.order), self.tree_memory))
         if self.offers_model_alone:
             heads.append(ModelAlone())
-        mixture = kind(*heads, pools=pools, favourite=SERIES_REGRESSION)
+        mixture = Mixture(*heads, pools=pools, favourite=SERIES_REGRESSION)
         mixture.batch_rows = self.batch_rows
         mixture.spacing = self.spacing
         return mixture

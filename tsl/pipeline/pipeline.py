@@ -1,13 +1,11 @@
 """The fitted stages, wired together. The backtest and `update` are the same call, `advance`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
 from datamodules.errors import log, some
-from datamodules.numerics.arrays import Array, IntArray
+from datamodules.numerics.arrays import IntArray
 from datamodules.numerics.stacked import Stacked
 from datamodules.series.rows import Rows
 from tsl.autoregression.detectors import DriftDetectors
@@ -19,15 +17,15 @@ from tsl.pipeline.stages.heads import HeadStage
 from tsl.pipeline.stages.learning import Learning, LearningState
 from tsl.pipeline.stages.mixture import MixtureStage
 from tsl.pipeline.stages.own_head import OwnHeadStage
-from tsl.pipeline.stages.rare_demand import Counted, RareDemand
+from tsl.pipeline.stages.rare_demand import RareDemand
 from tsl.pipeline.stages.similar_series import LatestValues, SimilarSeries
-from tsl.pipeline.stages.watching import DriftWatch, Intervals
-from tsl.uncertainty.adapting import ConformalState
-from tsl.uncertainty.conformal import Calibration
+from tsl.pipeline.stages.uncertainty import Uncertainty, UncertaintyState
+from tsl.pipeline.stages.watching import DriftWatch
 from tsl.uncertainty.counting import Sales
 from tsl.uncertainty.dependence import Dependence
+from tsl.uncertainty.distribution import Distribution
 from tsl.uncertainty.forecast import Forecast
-from tsl.uncertainty.limits import Limits, holding
+from tsl.uncertainty.limits import Limits
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,7 @@ class PipelineState(Stacked):
     cleaning: CleaningState
     backbone: BackboneState
     head: Stacked
-    intervals: ConformalState
+    uncertainty: UncertaintyState
     drift: DriftDetectors
     learning: LearningState | None = None
     sales: Sales | None = None
@@ -49,10 +47,7 @@ class Prediction:
     """Forecasts as the user gets them: in the series' own units, and within its limits."""
 
     backbone: Forecast  # the model's own
-    point: Array  # (origins, horizon)
-    bounds: Array  # (2, origins, horizon, levels)
-    quantiles: Array  # (origins, horizon, probabilities)
-    counted: Counted | None = None  # the distribution of rare demand that all those come from
+    distribution: Distribution
 
 
 @dataclass(frozen=True)
@@ -62,7 +57,7 @@ class Pipeline:
     cleaning: Cleaning
     model: Model
     head: HeadStage
-    calibration: Calibration
+    uncertainty: Uncertainty
     limits: Limits
     stride: int = 1  # of the origins in an update
     dependence: Dependence | None = None
@@ -71,10 +66,6 @@ class Pipeline:
     rare_demand: RareDemand | None = None
     similar: SimilarSeries | None = None
     fills_in_origins: bool = False  # the heads read those too that the other stages skip
-
-    @property
-    def intervals(self) -> Intervals:
-        return Intervals(self.calibration, self.cleaning.period)
 
     @property
     def head_name(self) -> str:
@@ -104,13 +95,13 @@ class Pipeline:
             flow = replace(flow, request=Request(flow.rows.latest_origins(lookback)))
         flow, backbone = Backbone(self.model).start(flow)
         flow, head = self.head.start(flow)
-        flow, intervals = self.intervals.start(flow)
+        flow, uncertainty = self.uncertainty.start(flow)
         flow, drift = DriftWatch().start(flow)
         learning = self.learning.start(flow)[1] if self.learning else None
         sales = self.rare_demand.start(flow)[1] if self.rare_demand else None
         similar = self.similar.start(flow)[1] if self.similar else None
         return flow, PipelineState(
-            cleaning, backbone, head, intervals, drift, learning, sales, similar
+            cleaning, backbone, head, uncertainty, drift, learning, sales, similar
         )
 
     def advance(
@@ -128,9 +119,9 @@ class Pipeline:
             flow = flow.at(request.origins)
         else:
             flow, state = self.through_the_heads(flow, state)
-        flow, intervals = self.intervals.advance(flow, state.intervals)
+        flow, uncertainty = self.uncertainty.advance(flow, state.uncertainty)
         flow, drift = DriftWatch().advance(flow, state.drift)
-        return flow, replace(state, intervals=intervals, drift=drift)
+        return flow, replace(state, uncertainty=uncertainty, drift=drift)
 
     def through_the_heads(self, flow: Flow, state: PipelineState) -> tuple[Flow, PipelineState]:
         if isinstance(self.learning, MixtureStage):
@@ -155,69 +146,30 @@ class Pipeline:
                 "their history, and were replaced by the last value."
             )
         return flow, PipelineState(
-            cleaning, backbone, head, state.intervals, state.drift, learning, sales, similar
+            cleaning, backbone, head, state.uncertainty, state.drift, learning, sales, similar
         )
 
-    def predict(
-        self,
-        rows: Rows,
-        state: PipelineState,
-        levels: Sequence[float],
-        probabilities: Sequence[float] = (),
-    ) -> Prediction:
+    def predict(self, rows: Rows, state: PipelineState) -> Prediction:
         """Forecast from the end of the rows, which are none or missing, and change nothing."""
         request = Request(rows.latest_origins(0), Occasion.FORECAST)
         flow, _ = self.through_the_heads(Flow.of(rows, request), state)
-        calibration = self.calibration
-        # A quantile is one end of an interval.
-        every_level = [*levels, *(100 * np.abs(2 * np.array(probabilities) - 1)).round(9)]
-        spreads = state.intervals.spread.course(flow.rows, flow.forecast).spreads(calibration.power)
-        asked = state.intervals.asked
-        widths = calibration.widths(spreads, flow.forecast.offsets, asked, every_level)
-        if flow.recent_errors is not None:
-            level = calibration.levels[0]
-            calibrated = calibration.first_widths(spreads, flow.forecast.offsets, [level])
-            widths *= flow.recent_errors.factors(calibrated[..., 0], level)[..., None]
-        widths *= calibration.widening(flow.planned_rows, request.origins)
-        return self.prediction(replace(flow, widths=widths), levels, probabilities)
+        flow, _ = self.uncertainty.advance(flow, state.uncertainty)
+        return self.prediction(flow)
 
-    def prediction(
-        self, flow: Flow, levels: Sequence[float], probabilities: Sequence[float] = ()
-    ) -> Prediction:
-        """The flow's widths are those of the levels, and then those of the probabilities."""
-        assert flow.widths is not None
+    def prediction(self, flow: Flow) -> Prediction:
+        assert flow.spread is not None
+        assert flow.barriers is not None
         origins = flow.forecast.origins
         conversion = flow.conversion(origins)
-        extents = flow.extents(origins)
-        closed = flow.closed(origins)
-        lowest = extents.low[:, None]
+        support = self.limits.support(flow.extents(origins), flow.barriers, flow.rows.horizon)
         point = conversion.restored(Forecast(origins, flow.forecast.point)).point
-        point = self.limits.clipped(point, lowest)
-        widths = extents.tamed(flow.widths * conversion.factor[..., None])
-        bounds = self.limits.bounds(point, widths[..., : len(levels)], extents)
-        ends = 0.5 + np.outer([-1, 1], levels)[:, None, None] / 200
-        quantiles = quantiles_of(point, widths[..., len(levels) :], np.array(probabilities))
-        quantiles = self.limits.quantiles(quantiles, extents)
-        counted = self.rare_demand.counted(flow, point) if self.rare_demand else None
-        if counted:
-            rare, counts = counted.origins, counted.counts
-            limited = partial(self.limits.clipped, lowest=np.zeros(1))
-            point = point.copy()
-            point[rare] = limited(counts.mean)
-            bounds[:, rare] = limited(holding(counts.quantiles(ends), point[rare, :, None]))
-            quantiles[rare] = limited(counts.quantiles(np.array(probabilities)))
-        return Prediction(
-            backbone=flow.as_issued(flow.backbone, self.limits),
-            point=closed.points(point),
-            bounds=closed.quantiles(bounds, ends),
-            quantiles=closed.quantiles(quantiles, np.array(probabilities)),
-            counted=counted,
-        )
-
-
-def quantiles_of(point: Array, widths: Array, probabilities: Array) -> Array:
-    """Return (origins, horizon, probabilities), none of which cross."""
-    below, above = widths
-    quantiles = point[..., None] + np.where(probabilities < 0.5, -below, above)
-    quantiles[..., probabilities.argsort()] = np.sort(quantiles, axis=-1)
-    return quantiles
+        counted = None
+        if self.rare_demand:
+            counted = self.rare_demand.counted(flow, support.clipped(point))
+            point[counted.origins] = counted.counts.mean
+            support.is_whole[counted.origins] = True
+        spread = flow.spread.times(conversion.factor)
+        closed = flow.closed(origins)
+        backbone = conversion.restored(flow.backbone)
+        backbone = backbone.with_points(closed.points(support.clipped(backbone.point)))
+        return Prediction(backbone, Distribution(point, spread, support, closed, counted))

@@ -83,7 +83,7 @@ def figure_columns(level: float) -> list[str]:
 
 
 def headline_of(predictor: Predictor, future: Future, totals: Rows | None) -> str:
-    level = predictor.pipeline.calibration.levels[0]
+    level = predictor.pipeline.uncertainty.levels[0]
     last = predictor.schema.clock.label(future.times.max())
     if totals:
         _, value, low, high = totals[1]
@@ -99,7 +99,7 @@ def headline_of(predictor: Predictor, future: Future, totals: Rows | None) -> st
 
 
 def total_rows(predictor: Predictor, future: Future, histories: Histories, series: int) -> Rows:
-    level = predictor.pipeline.calibration.levels[0]
+    level = predictor.pipeline.uncertainty.levels[0]
     horizon = Periods.of("horizon", predictor.schema)
     parts = parts_of(predictor, future, histories, series, horizon, probabilities_of([level], ()))
     attributes = predictor.schema.layout.attributes

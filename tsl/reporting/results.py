@@ -141,7 +141,7 @@ def results_of(
     errors = rows.y - rows.forecast
     coverage = {
         f"{level:g}": finite(rows.y.between(rows[f"lo-{level:g}"], rows[f"hi-{level:g}"]).mean())
-        for level in pipeline.calibration.levels
+        for level in pipeline.uncertainty.levels
     }
     diagnostics = pipeline.head.diagnostics()
     metrics = {

@@ -1,180 +1,218 @@
-"""Calibrate the intervals on held-out errors, pooled over series."""
+"""What a panel's scored errors teach: their scale, their lean and their shape."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtrit
 
-from datamodules.numerics.arrays import Array, at_most, observed
-from datamodules.numerics.spans import Spans
-from tsl.uncertainty.adapting import ConformalState
-from tsl.uncertainty.circumstances import LEVELS, Circumstances
-from tsl.uncertainty.conformal import COVERAGES, Calibration
-from tsl.uncertainty.forecast import HeldOut
-from tsl.uncertainty.quantiles import PROBABILITIES
-from tsl.uncertainty.scores import reaches, score_quantiles
-from tsl.uncertainty.spread import Spread, SpreadCourse
-from tsl.uncertainty.stretch import MOST_ERRORS, TRAINED, Cases, Prior, fit_stretch
+from datamodules.numerics.arrays import Array, IntArray
+from tsl.uncertainty.evidence import Evidence, OwnQuantiles, scale_of
+from tsl.uncertainty.planned import PlanTerms
+from tsl.uncertainty.quantiles import stretched
+from tsl.uncertainty.regression import (
+    LEAN_PRIORS,
+    SCALE_PRIORS,
+    SWITCH_DEVIATION,
+    Prior,
+    lean_coefficients,
+    scale_coefficients,
+    tail_coefficients,
+)
+from tsl.uncertainty.shape import NORMAL_SCORES, shape_of
+from tsl.uncertainty.spread import Spread
 
-POWERS = (0.0, 0.5, 0.75)  # of the forecast's size that the spread may follow; counts have 0.5
-MOST_SERIES = 1_000
-MANY_ORIGINS = 1_000  # with fewer, the steps lend each other their scores
-LARGEST_SCORE = 50
-PRIOR_SCORES = 15  # a Student's t counts as this many independent scores
-PRIOR_FREEDOM = 5
-PRIOR_SCALE = 1.08  # gives that t a mean absolute value of about 1, as the scores have
-PRIOR_GROWTH_WEIGHT = 3
-SYMMETRY_SCORES = 50  # and a symmetric interval as this many
-MOST_LEAN = 0.75  # part of the held-out errors' bias belongs to their period alone
-SMALLEST_TAIL = 5e-4
-OVERREACH = 30  # how fast an interval widens once more than full coverage is asked of it
+MOST_CASES = 6_000
+OVERLAP_POWER = 0.75  # forecasts of horizon ** this many rows in a row count as one
+OWN_WITHIN = 2.0  # a model's own quantiles are believed within this factor of the scale
+WHOLE_RISE = 2.0  # scales, by which a rise has most of its effect
+
+Ahead = Callable[[Array], Array]
 
 
-def calibrate(
-    held: HeldOut, period: int, levels: tuple[float, ...], prior: Prior = TRAINED
-) -> tuple[Calibration, ConformalState]:
-    """Return the calibration, and the series' state after their rows."""
-    panel = held.panel
-    sampled = np.array(at_most(range(len(panel)), MOST_SERIES), int)
-    sample = held.take(sampled)
-    skill = skill_of(sample, period)
-    spread = Spread.start(panel.values.between(0, held.start), period, skill, panel.horizon)
-    later = held.alone()
-    course = spread.course(later.panel, later.forecast)
-    rows = held.forecast.origins.spans.rows_of(sampled)
-    of_sample = SpreadCourse(
-        sample.forecast, course.scales[rows], course.sizes[rows], course.after.take(sampled)
+def one_each(by_step: Array) -> Array:
+    """For steps that are each a forecast of its own."""
+    return by_step[:, None]
+
+
+@dataclass(frozen=True)
+class Source:
+    """How far a kind of forecaster is believed."""
+
+    own_share: float  # of its own quantiles, if it has any
+    stretch: float  # of those about their median
+    worth: float  # of a scored error, for the forecasts to come
+    follows: float = 1.0  # how far its quantiles follow errors that have left them behind
+
+
+# Quantiles that were learnt on the training rows are too narrow.
+TRAINED = Source(own_share=0.4, stretch=1.4, worth=2.0)
+# `auto` has stretched its members', and has chosen its weights on the rows that are scored.
+COMBINED = Source(own_share=0.5, stretch=0.95, worth=0.3)
+# It never saw these rows, has learnt from far more, and reads the latest rows itself.
+PRETRAINED = Source(own_share=1.0, stretch=1.0, worth=0.1, follows=0.25)
+# Another tool does not change when its errors have been scored, as a model that catches up does.
+GIVEN = Source(own_share=0.0, stretch=1.0, worth=3.0)
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Scored steps of forecasts."""
+
+    evidence: Evidence  # (cases, 1)
+    errors: Array  # (cases,)
+    future: Array  # (cases, columns)
+    series: IntArray
+    times: IntArray
+
+    @property
+    def independent(self) -> float:
+        """Series share their shocks, so the distinct times count as much as the distinct rows."""
+        if not len(self.errors):
+            return 0.0
+        times, places = np.unique(self.times, return_inverse=True)
+        rows = np.unique(self.series * len(times) + places)
+        # Only that part of an error lasts from row to row which comes from wandering.
+        lasting = 1 - np.exp(-2 * self.evidence.terms["growth"].mean())
+        overlap = 1 + lasting * (self.evidence.lead.max() ** OVERLAP_POWER - 1)
+        return np.sqrt(len(rows) * len(times)) / overlap
+
+
+@dataclass(frozen=True)
+class Regression:
+    coefficients: dict[str, float]
+    of_switches: Array
+
+
+@dataclass(frozen=True)
+class Calibration:
+    plan: PlanTerms
+    scale: Regression  # of the logarithm of the mean absolute error, over the first scale
+    lean: dict[str, float]  # of the median error, in scales
+    tilts: Array  # for each switch, the log factor of the upper tail
+    shape: Array  # (leads, GRID), in scales
+    own_share: float
+    stretch: Array  # (leads,)
+    follows: float  # see `Source`
+
+    def spread(self, evidence: Evidence, future: Array, ahead: Ahead = one_each) -> Spread:
+        """`future` is (steps, columns), and `ahead` takes (steps,) to (origins, horizon)."""
+        places = np.minimum(evidence.lead, len(self.shape)).astype(np.intp) - 1
+        terms = evidence.terms | {"constant": np.ones(1), "lead": np.log(places + 1)}
+        logs = weighted_sum(terms, self.scale.coefficients)
+        widening: Array = np.ones((1, 1))
+        tilt = None
+        if future.size:
+            switches = self.plan.switched_on(future)
+            logs += ahead(switches @ self.scale.of_switches)
+            widening = ahead(self.plan.widening(future))
+            tilt = ahead(switches @ self.tilts) if self.tilts.any() else None
+        scale = evidence.first_scale * np.exp(logs)
+        return Spread(
+            scale=scale * widening,
+            lean=weighted_sum(lean_terms(evidence, scale), self.lean) / widening,
+            shape=self.shape,
+            places=places,
+            own=None if evidence.own is None else self.own_scores(evidence.own, scale, places),
+            own_share=self.own_share,
+            tilt=tilt,
+        )
+
+    def own_scores(self, own: OwnQuantiles, scale: Array, places: IntArray) -> Array:
+        """Return the model's own quantiles in scales, or NaN where it has none."""
+        stretch = self.stretch[places]
+        sizes = own.scale * np.exp(self.follows * own.news) / scale
+        believed = np.clip(sizes * stretch, 1 / OWN_WITHIN, OWN_WITHIN) / stretch
+        promised = scale_of(own.offsets)
+        factors = believed / np.where(promised > 0, promised, np.nan)
+        return stretched(own.offsets, stretch[..., None]) * factors[..., None]
+
+
+def weighted_sum(terms: dict[str, Array], coefficients: dict[str, float]) -> Array:
+    """The terms that are the same for all steps come first, which saves passes."""
+    total = np.zeros((1, 1))
+    for name in sorted(terms, key=lambda name: terms[name].shape[-1]):
+        total = total + coefficients.get(name, 0.0) * terms[name]
+    return total
+
+
+def lean_terms(evidence: Evidence, scale: Array) -> dict[str, Array]:
+    rise = np.tanh(evidence.rise / (WHOLE_RISE * scale))
+    return {"sign": evidence.sign, "rise": rise}
+
+
+def calibrated(cases: Cases, plan: PlanTerms, source: Source) -> Calibration:
+    """Fit the scale, the lean, the tails and the shape in turn, each to what the others leave."""
+    evidence = cases.evidence
+    worth = source.worth * cases.independent
+    leads = np.arange(1, evidence.lead.max(initial=1) + 1)
+    switches = plan.switched_on(cases.future)
+    # What a switch does is the same in any period, and for the model that has caught up.
+    switch_prior = Prior(0.0, SWITCH_DEVIATION / np.sqrt(min(source.worth, 1)))
+    calibration = Calibration(
+        plan=plan,
+        scale=scale_regression(cases, switches, worth, switch_prior),
+        lean={},
+        tilts=np.zeros(switches.shape[1]),
+        shape=np.zeros((len(leads), len(NORMAL_SCORES))),
+        own_share=0.0 if evidence.own is None else source.own_share,
+        stretch=np.full(len(leads), source.stretch),
+        follows=source.follows,
     )
-    calibration = calibration_of(sample, of_sample, levels, skill)
-    if sample.forecast.offsets is not None:
-        # As in `score_table`.
-        independent = np.count_nonzero(~np.isnan(sample.errors)) / panel.horizon**1.5
-        cases = cases_of(sample, of_sample.spreads(calibration.power), calibration)
-        stretch = fit_stretch(cases, panel.horizon, independent, prior)
-        calibration = replace(calibration, stretch=stretch)
-    if panel and panel.future_columns:
-        spreads = of_sample.spreads(calibration.power)
-        widths = calibration.first_widths(spreads, sample.forecast.offsets, LEVELS)
-        circumstances = Circumstances.of(panel).learnt(sample, widths)
-        calibration = replace(calibration, circumstances=circumstances)
-    return calibration, ConformalState.start(course.after, calibration)
-
-
-def calibration_of(
-    sample: HeldOut, course: SpreadCourse, levels: tuple[float, ...], skill: float
-) -> Calibration:
-    errors = sample.errors[sample.scored]
-    origins = int((sample.panel.lengths - sample.start).sum())
-
-    def cost(power: float) -> float:
-        """Following the size at all has a small price."""
-        return deviance(errors, course.spreads(power)[sample.scored]) + power / max(origins, 1)
-
-    power = min(POWERS, key=cost)
-    growth = float(course.after.growth.mean()) if sample.panel else 0.0
-    scores = errors / course.spreads(power)[sample.scored]
-    return Calibration(levels, score_table(scores, growth), power, skill)
-
-
-def cases_of(sample: HeldOut, spreads: Array, calibration: Calibration) -> Cases:
-    """Return some of the errors that have quantiles, in units of each series' spread."""
-    offsets = sample.forecast.offsets
-    assert offsets is not None
-    sides = np.sign(PROBABILITIES - 0.5)
-    below, above = calibration.scores_at((100 * np.abs(2 * PROBABILITIES - 1)).tolist())
-    running = sides * np.where(sides < 0, below, above)
-    random = np.random.default_rng(0)
-    spans = sample.forecast.origins.spans
-    origins, steps = np.nonzero(np.isfinite(sample.errors + offsets.sum(axis=-1)))
-    known = Spans(np.bincount(spans.owner[origins], minlength=len(spans)))
-    share = 1 + MOST_ERRORS // len(spans)
-    by_series = known.split(np.arange(known.total))
-    drawn = np.concatenate([random.permutation(cases)[:share] for cases in by_series])
-    origins, steps = origins[drawn], steps[drawn]
-    units = spans.means(spreads[:, 0])[spans.owner[origins], None]
-    return Cases(
-        errors=sample.errors[origins, steps] / units[:, 0],
-        steps=steps,
-        own=offsets[origins, steps] / units,
-        running=spreads[origins, steps, None] * running[steps] / units,
+    # No model's own quantiles allow for a lean, so each error counts at least once for that.
+    lean = lean_regression(calibration, cases, max(worth, cases.independent))
+    calibration = replace(calibration, lean=lean)
+    scores = scores_left(calibration, cases, np.zeros(1))[:, 0]
+    calibration = replace(
+        calibration, tilts=tail_coefficients(switches, scores, switch_prior, worth)
     )
+    left = scores_left(calibration, cases, NORMAL_SCORES)
+    shape = shapes_by_lead(left, evidence.lead[:, 0], leads, 1 - calibration.own_share, worth)
+    return replace(calibration, shape=shape)
 
 
-def skill_of(sample: HeldOut, period: int) -> float:
-    """Return the usual one-step error against the naive forecast's."""
-    panel = sample.panel
-    naive = Spread.start(panel.values.between(0, sample.start), period, 1.0, 1).scale
-    ratios = observed(sample.forecast.origins.spans.means(np.abs(sample.errors[:, 0])) / naive)
-    rows = np.count_nonzero(~np.isnan(sample.forecast.one_step(panel)))
-    prior = 1 / (1 + rows)  # a little weight on no skill keeps a few lucky errors in check
-    return float((rows * np.median(ratios if len(ratios) else 1) + prior) / (rows + prior))
+def scores_left(calibration: Calibration, cases: Cases, normal_scores: Array) -> Array:
+    """Return (cases, normal scores): each score, less the quantile that it has there so far."""
+    spread = calibration.spread(cases.evidence, cases.future)
+    scores = cases.errors[:, None] / spread.scale - spread.lean
+    left = scores[..., None] / spread.tail_factors(normal_scores) - spread.in_scales(normal_scores)
+    return left[:, 0]
 
 
-def deviance(errors: Array, spreads: Array) -> float:
-    """Return that of a Laplace distribution, for each error."""
-    known = ~np.isnan(errors)
-    if not known.any():
-        return 0.0
-    mean_score = np.abs(errors / spreads)[known].mean()
-    return np.log(mean_score + 1e-12) + np.log(spreads[known]).mean()
-
-
-def step_sizes(scores: Array, growth: float) -> Array:
-    """Return each step's mean absolute score, or a power of the step where scores are few."""
-    steps = np.arange(1, scores.shape[1] + 1)
-    counts = np.count_nonzero(~np.isnan(scores), axis=0)
-    totals = np.nansum(np.abs(scores).clip(max=LARGEST_SCORE), axis=0)
-    log_sizes = np.log((totals + 1) / (counts + 1))
-    log_steps = np.log(steps)
-    independent = counts / np.sqrt(steps)
-    # The line starts at 1, the scale of a one-step error, and leans to the series' own growth.
-    weighted = independent * log_steps
-    slope = (weighted @ log_sizes + PRIOR_GROWTH_WEIGHT * growth) / (
-        weighted @ log_steps + PRIOR_GROWTH_WEIGHT
+def scale_regression(
+    cases: Cases, switches: Array, worth: float, switch_prior: Prior
+) -> Regression:
+    """The first scale is that of the mean step, so the lead and the switches are centred."""
+    evidence = cases.evidence
+    leads = evidence.lead[:, 0]
+    usual_lead = np.sum(np.log(leads) / leads) / max(np.sum(1 / leads), 1e-9)
+    usual_switches = switches.sum(axis=0) / max(len(switches), 1)
+    terms: dict[str, Array] = {"constant": np.ones(len(leads)), "lead": np.log(leads) - usual_lead}
+    terms |= {name: values[:, 0] for name, values in evidence.terms.items()}
+    fitted = scale_coefficients(
+        terms=np.column_stack([*terms.values(), switches - usual_switches]),
+        errors=cases.errors / evidence.first_scale[:, 0],
+        priors=[SCALE_PRIORS[name] for name in terms] + [switch_prior] * switches.shape[1],
+        worth=worth,
     )
-    share = independent / (independent + PRIOR_SCORES)
-    return np.exp(share * log_sizes + (1 - share) * max(slope, 0) * log_steps)
+    coefficients = dict(zip(terms, fitted.tolist(), strict=False))
+    of_switches = fitted[len(terms) :]
+    coefficients["constant"] -= coefficients["lead"] * usual_lead + of_switches @ usual_switches
+    return Regression(coefficients, of_switches)
 
 
-def score_table(scores: Array, growth: float) -> Array:
-    """Return (2, horizon, coverages): how far below and above the forecast an interval reaches."""
-    horizon = scores.shape[1]
-    sizes = step_sizes(scores, growth)
-    tails = np.clip((1 - COVERAGES) / 2, SMALLEST_TAIL, None)
-    student = PRIOR_SCALE * stdtrit(PRIOR_FREEDOM, 1 - tails)
-    overreach = 1 + OVERREACH * np.maximum(COVERAGES - 1, 0)
-    table = np.empty((2, horizon, len(COVERAGES)), np.float32)
-    lending = len(scores) < MANY_ORIGINS
-    empirical = Empirical.of(observed(scores / sizes), tails) if lending else None
-    for step in range(horizon):
-        own = empirical if lending else Empirical.of(observed(scores[:, step]) / sizes[step], tails)
-        independent = np.count_nonzero(~np.isnan(scores[:, step])) / np.sqrt(step + 1)
-        sides = blended_reaches(own, independent, student)
-        growing = np.maximum.accumulate(np.maximum(sides, 0.02 * COVERAGES), axis=1)
-        table[:, step] = sizes[step] * growing * overreach
-    return table
+def lean_regression(calibration: Calibration, cases: Cases, worth: float) -> dict[str, float]:
+    scores = scores_left(calibration, cases, np.zeros(1))[:, 0]
+    terms = lean_terms(cases.evidence, calibration.spread(cases.evidence, cases.future).scale)
+    priors = [LEAN_PRIORS[name] for name in terms]
+    fitted = lean_coefficients(np.hstack(list(terms.values())), scores, priors, worth)
+    return dict(zip(terms, fitted.tolist(), strict=True))
 
 
-class Empirical(NamedTuple):
-    """How far some scores reach, at each tail."""
-
-    sides: Array  # (2, tails): below and above
-    symmetric: Array
-
-    @classmethod
-    def of(cls, scores: Array, tails: Array) -> "Empirical | None":
-        if not len(scores):
-            return None
-        return cls(reaches(scores, tails), score_quantiles(np.abs(scores), 1 - 2 * tails))
-
-
-def blended_reaches(scores: Empirical | None, independent: float, student: Array) -> Array:
-    """Return (2, tails). As scores grow many: a Student's t, their sizes, then each side's own."""
-    unknown_scale = np.sqrt(1 + 2 / (independent + 2))
-    prior = np.tile(student * unknown_scale, (2, 1))
-    if scores is None:
-        return prior
-    lean = MOST_LEAN * independent / (independent + SYMMETRY_SCORES)
-    empirical = lean * scores.sides + (1 - lean) * scores.symmetric
-    return prior + independent / (independent + PRIOR_SCORES) * (empirical - prior)
+def shapes_by_lead(left: Array, of_cases: Array, leads: Array, share: float, worth: float) -> Array:
+    """Return (leads, GRID), between the shape of the near half of the cases and the far half's."""
+    is_far = of_cases > (len(leads) + 1) / 2
+    if is_far.all() or not is_far.any():
+        return np.tile(shape_of(left, share, worth), (len(leads), 1))
+    near, far = (shape_of(left[half], share, worth) for half in (~is_far, is_far))
+    middles = [of_cases[half].mean() for half in (~is_far, is_far)]
+    return near + np.interp(leads, middles, (0, 1))[:, None] * (far - near)

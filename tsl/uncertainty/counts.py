@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc, gammaincinv
 
-from datamodules.numerics.arrays import Array, BoolArray
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.numerics.stacked import Stacked
 
 # From this sum of mean and dispersion on, a rounded gamma distribution is as good and far quicker.
@@ -63,6 +63,16 @@ class Counts(Stacked):
         chance = self.chance[:, None]
         at_most = np.c_[1 - chance, 1 - chance + chance * within]
         return np.array(list(map(np.searchsorted, at_most, uniforms)), float)
+
+
+@dataclass(frozen=True)
+class Counted:
+    origins: IntArray  # the places of those that are of rare demand, among a forecast's
+    counts: Counts
+
+    def without(self, origins: IntArray) -> "Counted":
+        kept = np.flatnonzero(~np.isin(self.origins, origins))
+        return Counted(self.origins[kept], self.counts.take(kept))
 
 
 def negative_binomial_quantiles(probabilities: Array, mean: Array, dispersion: Array) -> Array:

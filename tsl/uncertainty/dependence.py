@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from datamodules.numerics.arrays import Array, IntArray, Objects, at_most
-from datamodules.numerics.by_series import Ranked, first_nonzero
+from datamodules.numerics.by_series import first_nonzero
 from datamodules.numerics.spans import Spans
 from datamodules.numerics.stacked import Ragged, Stacked
-from tsl.uncertainty.calibration import MOST_SERIES
 from tsl.uncertainty.forecast import HeldOut
 
+MOST_SERIES = 1_000
 MOST_ORIGINS = 1_000  # of a series
 MOST_TIMES = 200  # at which series are compared
 MOST_FACTORS = 10
@@ -22,7 +22,6 @@ CLIP = 4.0  # deviations
 CHAIN_FORECASTS = 15  # a Markov chain of the steps counts as so many independent forecasts
 PRIOR_CORRELATION = 0.5  # of neighbouring steps, and
 PRIOR_PAIRS = 3  # how many pairs of errors that is worth
-POOLED_ERRORS = 30  # that the pooled lift counts as, beside a series' own
 MOST_SHARED = 0.99  # of a series' variance
 
 
@@ -32,13 +31,11 @@ class Dependence:
     # By series: its loadings on the shared factors, whose squares sum to under 1.
     loadings: dict[str, Array]
     usual_loadings: Array  # of a series that comes later
-    # By series: how far its mean lies above its point forecast, in mean absolute errors.
-    lifts: dict[str, float]
 
     @classmethod
     def assumed(cls, horizon: int) -> "Dependence":
         """For a run that was stored without one."""
-        return cls(square_root(chain(np.full(horizon - 1, PRIOR_CORRELATION))), {}, np.zeros(1), {})
+        return cls(square_root(chain(np.full(horizon - 1, PRIOR_CORRELATION))), {}, np.zeros(1))
 
     @classmethod
     def of(cls, held: HeldOut, deviations: Array | float = 0.0) -> "Dependence":
@@ -53,7 +50,6 @@ class Dependence:
             steps=square_root(step_correlation(sample.errors.values)),
             loadings=dict(zip(scores.ids, loadings, strict=True)),
             usual_loadings=np.r_[loadings[:, 0].mean(), np.zeros(loadings.shape[1] - 1)],
-            lifts=dict(zip(scores.ids, lifts_of(scores), strict=True)),
         )
 
 
@@ -64,7 +60,6 @@ class Scores(Stacked):
     ids: Objects
     errors: Ragged[Array]  # (origins, horizon)
     times: Ragged[IntArray]
-    distinct_times: IntArray  # of each series
 
     @classmethod
     def of(cls, held: HeldOut, deviations: Array | float = 0.0) -> "Scores":
@@ -76,9 +71,7 @@ class Scores(Stacked):
         sizes = np.sqrt(Spans(errors.lengths * horizon).means(errors.values.ravel() ** 2, 0.0))
         scores = errors.values / errors.spans.each(first_nonzero(deviations, sizes, 1.0))[:, None]
         times = origins.with_values(held.panel.ahead(held.panel.time, origins))
-        new_times = np.fmin(origins.values - origins.spans.lagged(origins.values, 1), horizon)
-        distinct = origins.spans.sums(new_times).astype(int)
-        every = cls(held.panel.ids, errors.with_values(scores.astype(np.float32)), times, distinct)
+        every = cls(held.panel.ids, errors.with_values(scores.astype(np.float32)), times)
         return every.among(np.flatnonzero(sizes))
 
 
@@ -156,19 +149,3 @@ def factor_loadings(table: Array) -> Array:
     loadings = np.c_[np.full(len(table), np.sqrt(shared)), further]
     total = np.sum(loadings**2, axis=1, keepdims=True)
     return loadings / np.sqrt(np.maximum(total / MOST_SHARED, 1))
-
-
-def lifts_of(scores: Scores) -> list[float]:
-    """A median falls short of the mean by the errors' mean, as far as their skew bears that out."""
-    values = scores.errors.values
-    errors: Ragged[Array] = Ragged(scores.errors.lengths * values.shape[1], values.ravel())
-    sizes = errors.spans.means(np.abs(errors.values))
-    means = errors.spans.means(errors.values) / sizes
-    skews = means - Ranked(errors).medians() / sizes
-    counts = scores.distinct_times
-
-    def shrunk(values: Array) -> Array:
-        pooled = np.average(values, weights=counts)
-        return pooled + counts / (counts + POOLED_ERRORS) * (values - pooled)
-
-    return np.maximum(np.minimum(shrunk(means), shrunk(skews)), 0).tolist()

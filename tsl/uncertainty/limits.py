@@ -11,6 +11,7 @@ from datamodules.numerics.by_series import last_values
 from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.clock import Clock
 from datamodules.series.rows import Rows
+from tsl.uncertainty.barriers import Barriers
 
 RANGES = 10  # beyond its history, and further if the horizon is long for that history
 LARGEST_COUNT = 100  # above this, rounding a bound says nothing more
@@ -55,12 +56,6 @@ class Extents(Stacked):
             width = np.maximum(self.high - self.low, 0.1 * size)
         return width * (RANGES + 3 * horizon / np.maximum(self.rows, 1))
 
-    def tamed(self, widths: Array) -> Array:
-        """Cut the widths (2, origins, horizon, levels) short at that reach."""
-        reach = self.reach(widths.shape[2])
-        reach = np.where(reach > 0, reach, np.inf)[:, None, None]
-        return widths.clip(-reach, reach)
-
     def unsafe(self, points: Array) -> BoolArray:
         """Mark the origins whose forecast is not finite, or is wildly outside the history."""
         reach = self.reach(points.shape[1])
@@ -74,10 +69,41 @@ class Extents(Stacked):
         return self.whole & (self.low >= 0) & (self.high > 0) & (self.high <= LARGEST_COUNT)
 
 
-def holding(bounds: Array, points: Array) -> Array:
-    """Widen whole-number bounds, (2, ...), until they hold the points."""
+def holding(bounds: Array, points: Array, is_whole: BoolArray) -> Array:
+    """Widen the bounds (2, ...) until they hold the points. Whole numbers stay whole."""
     low, high = bounds
-    return np.array([np.minimum(low, np.floor(points)), np.maximum(high, np.ceil(points))])
+    below = np.where(is_whole, np.floor(points), points)
+    above = np.where(is_whole, np.ceil(points), points)
+    return np.array([np.minimum(low, below), np.maximum(high, above)])
+
+
+@dataclass(frozen=True)
+class Support(Stacked):
+    """The values that the forecasts from some origins can take. Each field is (origins,)."""
+
+    low: Array
+    high: Array
+    reach: Array  # how far a quantile may lie from the point
+    is_whole: BoolArray
+    direction: IntArray  # 1 if it only rises, -1 if it only falls, and else 0
+
+    def tamed(self, offsets: Array) -> Array:
+        reach = self.reach[:, None, None]
+        return offsets.clip(-reach, reach)
+
+    def rounded(self, quantiles: Array) -> Array:
+        if not self.is_whole.any():
+            return quantiles
+        return np.where(self.is_whole[:, None, None], np.rint(quantiles), quantiles)
+
+    def clipped(self, values: Array) -> Array:
+        """`values` is (origins, horizon, ...)."""
+        by_origin = (-1,) + (1,) * (values.ndim - 1)
+        values = values.clip(self.low.reshape(by_origin), self.high.reshape(by_origin))
+        for direction, furthest in ((1, np.maximum), (-1, np.minimum)):
+            one_way = self.direction == direction
+            values[one_way] = furthest.accumulate(values[one_way], axis=1)
+        return values
 
 
 @dataclass(frozen=True)
@@ -108,17 +134,16 @@ class Limits:
             values = np.maximum(values, floor)
         return values if isinstance(self.ceiling, str) else np.minimum(values, self.ceiling)
 
-    def bounds(self, points: Array, widths: Array, extents: Extents) -> Array:
-        """Return (2, origins, horizon, levels), which hold the points. Counts get whole numbers."""
-        below, above = np.maximum(widths, 0)
-        centre = points[..., None]
-        bounds = np.array([centre - below, centre + above])
-        counts = extents.counts()
-        if counts.any():
-            bounds = np.where(counts[:, None, None], holding(np.rint(bounds), centre), bounds)
-        return self.clipped(bounds, extents.low[:, None, None])
-
-    def quantiles(self, values: Array, extents: Extents) -> Array:
-        """Return the quantiles (origins, horizon, probabilities) within the limits."""
-        rounded = np.where(extents.counts()[:, None, None], np.rint(values), values)
-        return self.clipped(rounded, extents.low[:, None, None])
+    def support(self, extents: Extents, barriers: Barriers, horizon: int) -> Support:
+        """The bounds that a history shows count unless the user has asked for `none`."""
+        low = self.clipped(np.full(len(extents), -np.inf), extents.low)
+        high = self.clipped(np.full(len(extents), np.inf), extents.low)
+        direction = np.zeros(len(extents), int)
+        if self.floor != "none":
+            low = np.maximum(low, -barriers.below.value)
+            direction += barriers.below.only_falls
+        if self.ceiling != "none":
+            high = np.minimum(high, barriers.above.value)
+            direction -= barriers.above.only_falls
+        reach = extents.reach(horizon)
+        return Support(low, high, np.where(reach > 0, reach, np.inf), extents.counts(), direction)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from datamodules.numerics.arrays import Array
+from datamodules.numerics.arrays import Array, IntArray
 from datamodules.series.zeros import RARE_DEMAND
 
 PROBABILITIES = np.array([0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975])
@@ -19,11 +19,23 @@ def at_probabilities(quantiles: Array, wanted: Array, given: Array = PROBABILITI
     >>> at_probabilities(ndtri(PROBABILITIES), np.array([0.05, 0.995])).round(3)
     array([-1.645,  2.576])
     """
+    return at_scores(quantiles, ndtri(wanted), given)
+
+
+def at_scores(quantiles: Array, scores: Array, given: Array = PROBABILITIES) -> Array:
+    """As `at_probabilities`, at normal scores: the same throughout, or each row's own."""
     known = ndtri(given)
-    scores = ndtri(wanted)
     lower = known[1:-1].searchsorted(scores)  # beyond the ends, the last pair goes on
     share = (scores - known[lower]) / (known[lower + 1] - known[lower])
-    return quantiles[..., lower] + share * (quantiles[..., lower + 1] - quantiles[..., lower])
+    low = picked(quantiles, lower)
+    return low + share * (picked(quantiles, lower + 1) - low)
+
+
+def picked(table: Array, places: IntArray) -> Array:
+    """Index the last axis, with the same places throughout or with each row's own."""
+    if places.ndim == 1 or table.ndim == 1:
+        return table[..., places]
+    return np.take_along_axis(table, places, -1)
 
 
 def stretched(quantiles: Array, factor: Array | float) -> Array:

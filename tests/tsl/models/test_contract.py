@@ -62,4 +62,6 @@ def test_contract(shops, tmp_path, model, flags, weights):
     if "adapt" in flags:  # when this one was made, the other series' next row had come
         both = both[(both.unique_id != "007") | (both.cutoff != days[130])]
     for column in ("forecast", "lo-90", "hi-90"):
-        np.testing.assert_allclose(both[f"{column}_x"], both[f"{column}_y"], rtol=1e-6)
+        # The later intervals have learnt from the errors of the one that is left out.
+        rtol = 1e-3 if "adapt" in flags and column != "forecast" else 1e-6
+        np.testing.assert_allclose(both[f"{column}_x"], both[f"{column}_y"], rtol=rtol)

@@ -84,8 +84,10 @@ def test_the_guard_covers_the_intervals():
     forecaster = Forecaster("naive", horizon=3).fit(frame_of(y))
     run = forecaster._fitted
     pipeline = run.predictor.pipeline
-    wild = replace(pipeline.calibration, table=1e11 * pipeline.calibration.table)
-    predictor = replace(run.predictor, pipeline=replace(pipeline, calibration=wild))
+    calibration = pipeline.uncertainty.calibration
+    wild = replace(calibration, shape=1e11 * calibration.shape)
+    uncertainty = replace(pipeline.uncertainty, calibration=wild)
+    predictor = replace(run.predictor, pipeline=replace(pipeline, uncertainty=uncertainty))
     forecaster._run = replace(run, predictor=predictor)
     assert forecaster.predict(quantiles=[0.99])[["hi-90", "q0.99"]].max().max() < 250
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import ndtri
 
 from datamodules.numerics.stacked import Ragged
 from datamodules.series.rows import Rows
@@ -18,11 +19,11 @@ from tsl.pipeline.stages.backbone import guarded
 from tsl.pipeline.stages.cleaning import Cleaning
 from tsl.pipeline.stages.flow import Flow
 from tsl.pipeline.stages.heads import FixedHead, FixedState
+from tsl.pipeline.stages.uncertainty import Uncertainty
 from tsl.runs.codec import encode
-from tsl.uncertainty.adapting import adapted
-from tsl.uncertainty.calibration import calibrate
+from tsl.uncertainty.calibration import TRAINED
+from tsl.uncertainty.distribution import ends_of
 from tsl.uncertainty.forecast import Forecast, HeldOut
-from tsl.uncertainty.limits import Extents, Limits
 
 
 def rows_of(y, horizon=1):
@@ -65,18 +66,21 @@ def test_intervals_reach_the_width_of_normal_errors(level):
     y = np.random.default_rng(0).normal(size=9000)
     history, later = rows_of(y[:3000]), rows_of(y[3000:])
     held = HeldOut(history, zeros_from(100, history), np.array([100]))
-    calibration, state = calibrate(held, 1, (level,))
-    below, above = adapted(calibration, later, zeros_from(0, later), state).widths[:, :-1, 0, 0]
-    assert np.mean((-below <= y[3000:]) & (y[3000:] <= above)) == pytest.approx(
+    stage, state = Uncertainty.fitted(
+        Cleaning().start(Flow.of(history))[0], held, 1, (level,), TRAINED
+    )
+    flow = replace(Cleaning().start(Flow.of(later))[0], forecast=zeros_from(0, later))
+    below, above = stage.advance(flow, state)[0].spread.at(ndtri(ends_of([level])))[:-1, 0].T
+    assert np.mean((below <= y[3000:]) & (y[3000:] <= above)) == pytest.approx(
         level / 100, abs=0.01
     )
     assert np.median(above) == pytest.approx({80: 1.28, 95: 1.96}[level], rel=0.08)
 
 
 def test_counts_get_whole_bounds_above_zero():
-    extents = Extents.start(1).along(rows_of([0, 3]).values)
-    bounds = Limits("auto").bounds(np.full((3, 1), 0.4), np.full((2, 3, 1, 1), 1.3), extents)
-    assert bounds[:, -1].ravel().tolist() == [0, 2]
+    y = 1.0 * np.random.default_rng(0).poisson(2, 300)
+    bounds = Forecaster("ses").fit(frame_of(y)).predict()[["lo-90", "hi-90"]]
+    assert bounds.iloc[0].tolist() in ([0, 4], [0, 5])
 
 
 def test_predicting_changes_nothing():

@@ -15,7 +15,7 @@ from tsl.models.ensemble.evidence import Evidence, Scored, ValidationSample
 from tsl.models.ensemble.members import Member, Size
 from tsl.models.ensemble.model import Ensemble
 from tsl.models.interface import Model
-from tsl.uncertainty.stretch import TRAINED
+from tsl.uncertainty.calibration import TRAINED
 
 # A member stays if it earns this weight, and so much more for each second that it costs.
 SMALLEST_WEIGHT = 0.035
@@ -33,7 +33,7 @@ class FittedMember:
 
 def evidence_of(members: Sequence[FittedMember], sample: ValidationSample) -> Evidence:
     scored = [fitted.scored for fitted in members if fitted.scored]
-    return Evidence.of(scored, sample.independent_forecasts(), TRAINED.factor)
+    return Evidence.of(scored, sample.independent_forecasts(), TRAINED.stretch)
 
 
 def weighed(members: Sequence[FittedMember], evidence: Evidence, size: Size) -> Ensemble:

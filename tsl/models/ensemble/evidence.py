@@ -11,15 +11,17 @@ from datamodules.numerics.by_series import first_nonzero, mean_changes
 from datamodules.series.rows import Origins, Rows
 from datamodules.series.split import Split
 from tsl.models.interface import Model, run_from_start
+from tsl.uncertainty.calibration import TRAINED
 from tsl.uncertainty.quantiles import PROBABILITIES, stretched, stretched_loss
-from tsl.uncertainty.stretch import FACTORS, TRAINED
 
+FACTORS = 1.15 ** np.arange(-4, 13)  # by which the members' quantiles may be stretched
 STIFFNESS = 30.0  # the log-likelihood that a move of all the weight to one member costs, about
 MOST_EVIDENCE = 90.0  # that further series can add, since they share their shocks
 FAR_WORSE = 1.3  # times the best member's loss
 FEW = 30  # independent forecasts
 LUCK = 5  # and so few, that far worse may be bad luck
 MOST_TRUST = 0.5  # in the held-out stretch: however many the errors, they are of one period
+PRIOR_ERRORS = 10  # that the usual stretch counts as
 HOPELESS = 10  # a member with this many times the best one's loss is out, however few the rows
 LARGEST_ERROR = 1e6  # stands for a forecast that is not a number
 ROUNDING = 0.1  # of the loss's corner, in mean errors, which lets it be minimised by its gradient
@@ -113,13 +115,13 @@ class Evidence:
     def stretch(self, weights: Array) -> float:
         """Return by how much the members' quantiles are too narrow for the weighted sum."""
         if not self.offsets.any():
-            return TRAINED.factor
+            return TRAINED.stretch
         median = self.offsets[:, self.offsets.shape[1] // 2, None]
         misses = (self.errors @ weights)[:, None] - median
-        reaches = (self.offsets - median) / TRAINED.factor
+        reaches = (self.offsets - median) / TRAINED.stretch
         losses = [stretched_loss(misses, reaches, f, PROBABILITIES[SCORED]) for f in FACTORS]
-        trust = MOST_TRUST * self.counts.sum() / (self.counts.sum() + TRAINED.errors)
-        return float(FACTORS[np.argmin(losses)] ** trust * TRAINED.factor ** (1 - trust))
+        trust = MOST_TRUST * self.counts.sum() / (self.counts.sum() + PRIOR_ERRORS)
+        return float(FACTORS[np.argmin(losses)] ** trust * TRAINED.stretch ** (1 - trust))
 
     def losses_alone(self) -> Array:
         return np.array([self.loss(alone)[0] for alone in np.eye(self.errors.shape[1])])

@@ -4,6 +4,7 @@ Old rows are settled: folded into the head's state for good. The latest are kept
 are run again for each answer, so the order in which they arrive does not matter.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -17,13 +18,16 @@ from datamodules.series.clock import DAY, Clock
 from tsl.autoregression.drift import DriftDetector
 from tsl.heads.delay import NEVER
 from tsl.pipeline.correcting.ledger_feeds import Layout, Placed, feed_of
-from tsl.pipeline.correcting.ledger_head import LedgerHead
-from tsl.uncertainty.rolling import group_of, latest_scores
+from tsl.pipeline.correcting.ledger_head import LedgerHead, seasons_for
+from tsl.pipeline.correcting.ledger_spread import KEY, LedgerSpread
+from tsl.settings import AuditSettings
+from tsl.uncertainty.forecast import Forecast
+from tsl.uncertainty.recent import Arrivals
 
 OPEN_ROWS = (64, 400)  # how late an actual may be: a fortnight, within these numbers of steps
 SETTLED_AT_ONCE = 16  # steps; settling a few costs no more than settling one
 ROW = ["series", "ds"]
-KEY = [*ROW, "cutoff"]
+NO_TIME = -NEVER  # after all others
 
 
 def open_rows(clock: Clock) -> int:
@@ -54,13 +58,14 @@ class Alarm(NamedTuple):
 class Ledger:
     """One model's record. Times are the clock's ticks, and `series` indexes `names`.
 
-    A forecast is `fresh` until the head has corrected it, then `waiting` until its actual is due,
-    and then leaves a score. In `waiting`, `next` is the first time that it did not know. With
+    A forecast is `fresh` until the head has corrected it, then `waiting` until its actual is due.
+    In `waiting`, `next` is the first time that it did not know. With
     covariates, a fresh forecast also has what was `known` in advance.
     """
 
     clock: Clock
     head: LedgerHead
+    spread: LedgerSpread
     names: tuple[str, ...] = ()
     settled: tuple[Settled, ...] = ()
     actuals: ArrayTable = field(default_factory=lambda: empty("series ds", "y"))
@@ -68,8 +73,14 @@ class Ledger:
     waiting: ArrayTable = field(
         default_factory=lambda: empty("series ds cutoff lead next", "forecast shift scale")
     )
-    scores: ArrayTable = field(default_factory=lambda: empty("ds group", "score"))
+    scored_leads: IntArray = field(default_factory=lambda: np.empty(0, int))
     alarms: tuple[Alarm, ...] = ()
+
+    @classmethod
+    def of(cls, settings: AuditSettings, clock: Clock, horizon: int, series: int) -> "Ledger":
+        head = LedgerHead.of(settings, clock, horizon, series)
+        period = min(seasons_for(settings, clock).periods, default=1)
+        return cls(clock, head, LedgerSpread.of(period, series, horizon))
 
     @property
     def open_rows(self) -> int:
@@ -107,7 +118,8 @@ class Ledger:
     def emptied(self) -> "Ledger":
         """Return it as before its first row."""
         head = LedgerHead(self.head.name, self.head.recipe, given=self.head.given)
-        return Ledger(self.clock, head, self.names, (Settled(),) * len(self.names))
+        settled = (Settled(),) * len(self.names)
+        return Ledger(self.clock, head, self.spread.emptied(), self.names, settled)
 
     def numbering(self, rows: ArrayTable) -> tuple["Ledger", ArrayTable]:
         """Return the ledger with any new series, and the rows with `series` for `unique_id`."""
@@ -122,20 +134,32 @@ class Ledger:
     def settling(self) -> tuple["Ledger", ArrayTable]:
         """Settle the rows that are old enough."""
         newest = int(self.actuals.ds[~np.isnan(self.actuals.y)].max(initial=NEVER))
-        oldest_open = newest - self.open_rows * self.clock.step
-        until = oldest_open - oldest_open % (SETTLED_AT_ONCE * self.clock.step)
+        until = int(self.rounded_down(np.array(newest - self.open_rows * self.clock.step)))
         if not (self.actuals.ds <= until).any():
             return self, self.no_corrections()
         ledger, corrected = self.advanced(until)
-        return replace(ledger, scores=latest_scores(ledger.scores)), corrected
+        return replace(ledger, spread=ledger.spread.settled(until)), corrected
+
+    def rounded_down(self, times: IntArray) -> IntArray:
+        """Rows are settled, and intervals calibrated, at these times."""
+        return times - times % (SETTLED_AT_ONCE * self.clock.step)
+
+    def widths(self, rows: ArrayTable, levels: Sequence[float]) -> Array:
+        """Return (2, rows, levels), for forecasts that `advanced` was asked about."""
+        return self.spread.widths(rows, self.rounded_down(rows.cutoff), levels)
 
     def no_corrections(self) -> ArrayTable:
         return self.waiting[:0].assign(
             y=np.empty(0), shares=np.empty((0, len(self.head.proposals)))
         )
 
-    def advanced(self, until: int | None = None) -> tuple["Ledger", ArrayTable]:
-        """Return the ledger with its rows `until` a time folded in, and their corrections."""
+    def advanced(
+        self, until: int | None = None, asked_from: int = NO_TIME
+    ) -> tuple["Ledger", ArrayTable]:
+        """Return the ledger with its rows `until` a time folded in, and their corrections.
+
+        It can give intervals for the forecasts whose cutoffs are `asked_from` a time on.
+        """
         ledger = self
         corrected = self.no_corrections()
         horizon = self.head.horizon
@@ -144,11 +168,11 @@ class Ledger:
         while longer := placed.first_longer(horizon):
             cutoff, longest = longer
             if horizon:
-                ledger, earlier = ledger.folding_in(ledger.placed(cutoff), horizon)
+                ledger, earlier = ledger.folding_in(ledger.placed(cutoff), horizon, asked_from)
                 corrected = corrected.then(earlier)
                 placed = ledger.placed(until)
             horizon = longest
-        ledger, latest = ledger.folding_in(placed, max(horizon, 1))
+        ledger, latest = ledger.folding_in(placed, max(horizon, 1), asked_from)
         return ledger, corrected.then(latest)
 
     def placed(self, until: int | None) -> Placed:
@@ -156,24 +180,30 @@ class Ledger:
             self.actuals, self.fresh, self.names, self.settled_until, self.clock, until
         )
 
-    def folding_in(self, placed: Placed, horizon: int) -> tuple["Ledger", ArrayTable]:
+    def folding_in(
+        self, placed: Placed, horizon: int, asked_from: int
+    ) -> tuple["Ledger", ArrayTable]:
         if not (placed.rows.spans.total or placed.cells.spans.total):
             return self, self.no_corrections()
-        ledger, corrected = self.through_the_head(placed, horizon)
+        ledger, corrected = self.through_the_head(placed, horizon, asked_from)
         ends = ledger.settled_until
         rows = self.waiting.then(corrected.without("shares"))
         rows = rows.assign(y=rows.looked_up(self.actuals, ROW, "y"))
         due = rows.ds <= ends[rows.series]
         scored = rows[due & ~np.isnan(rows.y)].sorted_by(KEY)
+        is_open = self.actuals.ds > ends[self.actuals.series]
         ledger = replace(
             ledger.watching(scored),
-            actuals=self.actuals[self.actuals.ds > ends[self.actuals.series]],
+            actuals=self.actuals[is_open],
             waiting=rows[~due].without("y"),
-            scores=self.scores.then(scores_of(scored)),
+            spread=ledger.spread.scored(self.actuals[~is_open]),
+            scored_leads=np.unique(np.r_[self.scored_leads, scored.lead[~np.isnan(scored.scale)]]),
         )
         return ledger, corrected.assign(y=rows.y[len(self.waiting) :])
 
-    def through_the_head(self, placed: Placed, horizon: int) -> tuple["Ledger", ArrayTable]:
+    def through_the_head(
+        self, placed: Placed, horizon: int, asked_from: int
+    ) -> tuple["Ledger", ArrayTable]:
         cells = placed.cells.values
         taken = self.fresh[cells.row]
         layout = Layout.of(placed.cells)
@@ -188,13 +218,19 @@ class Ledger:
             scale=corrections.scale[layout.forecast],
             shares=corrections.shares[layout.forecast],
         )
+        forecast = Forecast(feed.origins, feed.forecast + corrections.shifts)
+        values = feed.rows.with_values(feed.values)
+        arrivals = Arrivals(values, values, forecast, feed.scored)
+        is_drawn = self.spread.are_drawn(taken, self.names)
+        kept = taken.assign(place=layout.forecast, step=layout.step, is_drawn=is_drawn)
+        spread = self.spread.along(arrivals, kept[is_drawn | (taken.cutoff >= asked_from)])
         ends = placed.rows.spans.reduced(np.maximum, placed.rows.values.time, NEVER).tolist()
         settled = tuple(
             replace(series, last=max(series.last, end))
             for series, end in zip(self.settled, ends, strict=True)
         )
         fresh = self.fresh[np.delete(np.arange(len(self.fresh)), cells.row)]
-        return replace(self, head=head, settled=settled, fresh=fresh), corrected
+        return replace(self, head=head, spread=spread, settled=settled, fresh=fresh), corrected
 
     def latest_errors(self, placed: Placed, taken: ArrayTable) -> Array:
         """Return the error of the last forecast that was made of each placed row, or NaN."""
@@ -218,10 +254,9 @@ class Ledger:
 
     def carried_forward(self, rows: ArrayTable) -> ArrayTable:
         """Correct steps that were never scored, by iterating the AR model of the first step."""
-        scored_groups = np.unique(self.scores.group)
         to_come = rows.ds > self.settled_until[rows.series]
-        is_unlearnt = to_come & ~np.isin(group_of(rows.lead), scored_groups) & (rows.scale > 0)
-        if not (self.head.is_mixture and is_unlearnt.any() and 0 in scored_groups):
+        is_unlearnt = to_come & ~np.isin(rows.lead, self.scored_leads) & (rows.scale > 0)
+        if not (self.head.is_mixture and is_unlearnt.any() and 1 in self.scored_leads):
             return rows
         model = self.head.one_step_model()
         shifts = rows.shift.copy()
@@ -241,12 +276,6 @@ def latest_actuals(rows: ArrayTable) -> ArrayTable:
     return rows[blanks_first].last_of_each(ROW)
 
 
-def scores_of(scored: ArrayTable) -> ArrayTable:
-    score = (scored.y - scored.forecast - scored.shift) / scored.scale
-    scores = ArrayTable(ds=scored.ds, group=group_of(scored.lead), score=score)
-    return scores[~np.isnan(score)].sorted_by(["ds"])
-
-
 def implied_cutoffs(rows: ArrayTable, actuals: ArrayTable, clock: Clock, horizon: int) -> IntArray:
     """Return the time `horizon` rows before each, or that of the last actual if it is earlier."""
     cutoffs = clock.shifted(rows.ds, np.array([-horizon]))
@@ -256,5 +285,5 @@ def implied_cutoffs(rows: ArrayTable, actuals: ArrayTable, clock: Clock, horizon
         found = found[actuals.series[earlier[found]] == rows.series[found]]
         cutoffs[found] = actuals.ds[earlier[found]]
     newest = actuals[~np.isnan(actuals.y)].last_of_each(["series"])
-    newest_times = np.append(newest.ds, -NEVER)  # the last stands for a series with no actual
+    newest_times = np.append(newest.ds, NO_TIME)  # the last stands for a series with no actual
     return np.minimum(cutoffs, newest_times[rows.places_in(newest, ["series"])])

@@ -13,7 +13,6 @@ from tsl.heads.autoregression import OneStepModel, one_step_model
 from tsl.heads.default import ERROR_LAGS, Recipe, pace_of
 from tsl.heads.delay import Backlog, Delay, Feed
 from tsl.heads.errors import FEWEST_SIZES, SIZE_QUANTILE
-from tsl.heads.mixture import Mixture
 from tsl.heads.named import online_head_from
 from tsl.heads.online import OnlineHead, State
 from tsl.heads.regressors import Regressors
@@ -26,16 +25,20 @@ from tsl.settings import AuditSettings, HeadKind
 FEW_SERIES = 12
 BATCH_ROWS = (8, 2)  # with few series, and with many, which bring evidence faster
 BATCHES_PER_WINDOW = 3  # at most, on a fine clock
-SCALE_ROWS = 128  # whose errors give the usual size that scales the intervals, or so many batches:
+SCALE_ROWS = 128  # whose errors give their usual size, or so many batches:
 SCALE_BATCHES = 16
 MEMORY_STEPS = 60  # the trees lean towards the latest year, or so many steps if that is longer
 UNDATED_MEMORY_STEPS = 1_000
 
 
+def seasons_for(settings: AuditSettings, clock: Clock) -> Seasons:
+    if settings.season == "auto":
+        return Seasons.of(clock)
+    return Seasons((int(settings.season),) if settings.season != 1 else ())
+
+
 def recipe_for(settings: AuditSettings, clock: Clock, horizon: int, series: int) -> Recipe:
-    seasons = Seasons.of(clock)
-    if settings.season != "auto":
-        seasons = Seasons((int(settings.season),) if settings.season != 1 else ())
+    seasons = seasons_for(settings, clock)
     tree_memory = 0
     if settings.future or settings.holidays:
         tree_memory = max(YEAR, MEMORY_STEPS * clock.step)
@@ -85,7 +88,7 @@ class LedgerHead:
     @cached_property
     def head(self) -> OnlineHead:
         if self.is_mixture:
-            return self.recipe.head(Mixture)
+            return self.recipe.head()
         if self.name == "none":
             return NoCorrection()
         if self.given is None:

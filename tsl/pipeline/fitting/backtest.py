@@ -17,9 +17,9 @@ from tsl.evaluation.horizon import HorizonScores, against_seasonal_naive
 from tsl.evaluation.outcome import Outcome
 from tsl.models.interface import Request
 from tsl.pipeline.fitting.fit import Fitted
-from tsl.pipeline.pipeline import Pipeline, PipelineState, Prediction
+from tsl.pipeline.pipeline import Pipeline, PipelineState
+from tsl.uncertainty.columns import interval_columns
 from tsl.uncertainty.forecast import Forecast
-from tsl.uncertainty.scores import interval_columns
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,9 @@ class Tested:
     panel: Rows  # whole
     start: IntArray
     pipeline: Pipeline
-    prediction: Prediction
+    backbone: Forecast
+    point: Array  # (origins, horizon)
+    bounds: Array  # (2, origins, horizon, levels)
     for_head: Forecast  # the model's, from every origin that the head has read
     state: PipelineState  # after the test rows
     events: Events
@@ -41,24 +43,27 @@ class Tested:
     ) -> "Tested":
         rows = panel.between(start, panel.lengths)
         flow, state = pipeline.advance(rows, state, Request(rows.origins_from(0, stride)))
-        prediction = pipeline.prediction(flow, pipeline.calibration.levels)
+        prediction = pipeline.prediction(flow)
+        point = prediction.distribution.point
+        bounds = prediction.distribution.bounds(pipeline.uncertainty.levels)
         for_head = prediction.backbone
         if flow.every_backbone is not None:
             for_head = flow.as_issued(flow.every_backbone, pipeline.limits)
         shares = mean_shares(flow.shares)
-        return cls(panel, start, pipeline, prediction, for_head, state, flow.events, shares)
+        backbone = prediction.backbone
+        return cls(
+            panel, start, pipeline, backbone, point, bounds, for_head, state, flow.events, shares
+        )
 
     @property
     def origins(self) -> Origins:
         """Counted from each series' first row."""
-        return self.prediction.backbone.renumbered(self.start).origins
+        return self.backbone.renumbered(self.start).origins
 
     def scores(self) -> HorizonScores:
-        levels = self.pipeline.calibration.levels
+        levels = self.pipeline.uncertainty.levels
         place = levels.index(90) if 90 in levels else 0
-        forecasts = np.concatenate(
-            [self.prediction.point[None], self.prediction.bounds[..., place]]
-        )
+        forecasts = np.concatenate([self.point[None], self.bounds[..., place]])
         period = min(self.pipeline.cleaning.seasons, default=1)
         return against_seasonal_naive(
             self.panel, self.start, self.origins, forecasts, period, levels[place]
@@ -67,10 +72,9 @@ class Tested:
     def frame(self, schema: Schema) -> pd.DataFrame:
         """Return a row for each cutoff and step whose target was observed."""
         panel = self.panel
-        prediction = self.prediction
         origins = self.origins
         y = panel.targets(origins)
-        kept = ~np.isnan(y + prediction.point)
+        kept = ~np.isnan(y + self.point)
         counts = np.count_nonzero(kept, axis=1)
         cutoffs = panel.time[origins.spans.each(panel.steps.starts) + origins.values - 1]
         columns = {
@@ -78,10 +82,10 @@ class Tested:
             "ds": schema.clock.decode(panel.ahead(panel.time, origins)[kept]),
             "cutoff": schema.clock.decode(cutoffs.repeat(counts)),
             "y": y[kept],
-            "forecast": prediction.point[kept],
-            "backbone": prediction.backbone.point[kept],
+            "forecast": self.point[kept],
+            "backbone": self.backbone.point[kept],
         }
-        bounds = interval_columns(prediction.bounds[:, kept], self.pipeline.calibration.levels)
+        bounds = interval_columns(self.bounds[:, kept], self.pipeline.uncertainty.levels)
         return pd.DataFrame(columns | bounds, copy=False)
 
 
@@ -111,9 +115,9 @@ def one_step_errors(fitted: Fitted, tested: Tested, alpha: Array) -> tuple[Array
     """Return the errors on all rows, before the head and after it."""
     panel = tested.panel
     in_test = panel.spans.between(tested.start, panel.lengths)
-    before = panel.y - panel.by_row(tested.origins, tested.prediction.backbone.point[:, 0])
+    before = panel.y - panel.by_row(tested.origins, tested.backbone.point[:, 0])
     before[~in_test] = fitted.errors.values
-    after = panel.y - panel.by_row(tested.origins, tested.prediction.point[:, 0])
+    after = panel.y - panel.by_row(tested.origins, tested.point[:, 0])
     after[~in_test] = fitted.errors.values
     if alpha.size:
         spans = fitted.errors.spans
@@ -129,7 +133,7 @@ def outcomes_of(fitted: Fitted, tested: Tested, scores: HorizonScores) -> list[O
     head = tested.pipeline.head
     alpha = head.one_step_alpha(tested.state.head)
     before, after = one_step_errors(fitted, tested, alpha)
-    next_step = tested.prediction.bounds[:, :, 0, 0].T
+    next_step = tested.bounds[:, :, 0, 0].T
     bounds = panel.by_row(tested.origins, next_step).T.astype(np.float32)
     time = panel.on_rows(panel.time)
     events = merged_events(fitted.events, tested.events)

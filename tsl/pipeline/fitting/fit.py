@@ -30,13 +30,11 @@ from tsl.pipeline.stages.backbone import BackboneState
 from tsl.pipeline.stages.cleaning import Cleaning, CleaningState
 from tsl.pipeline.stages.flow import Flow
 from tsl.pipeline.stages.heads import FixedHead
+from tsl.pipeline.stages.uncertainty import Uncertainty, UncertaintyState
 from tsl.pipeline.stages.watching import DriftWatch
-from tsl.uncertainty.adapting import ConformalState
-from tsl.uncertainty.calibration import calibrate
-from tsl.uncertainty.conformal import Calibration
+from tsl.uncertainty.calibration import COMBINED, PRETRAINED, TRAINED
 from tsl.uncertainty.dependence import Dependence
 from tsl.uncertainty.forecast import Forecast, HeldOut
-from tsl.uncertainty.stretch import COMBINED, PRETRAINED, TRAINED
 
 WATCHED_ROWS = 2_000  # that the drift detector starts from
 # With more held-out forecasts than the first, which take gigabytes, any model makes do with the
@@ -72,8 +70,8 @@ class Tuned:
     record: Record  # of the model that was validated, from the origins that the head reads
     choice: Choice
     warm: Warm
-    calibration: Calibration
-    intervals: ConformalState
+    uncertainty: Uncertainty
+    uncertainty_state: UncertaintyState
 
 
 @dataclass(frozen=True)
@@ -158,9 +156,11 @@ class Fit:
         start = WarmStart(self.panel, self.plan, validated.model, validated.head_stride)
         scored = validated.forecast.origins
         warm = start.on(flow, validated.start, scored, has_fixed_head=choice.lookback > 0)
-        prior = PRETRAINED if supports.pretrained else COMBINED if supports.combines else TRAINED
+        source = PRETRAINED if supports.pretrained else COMBINED if supports.combines else TRAINED
         held_out = HeldOut(history.planned_rows, warm.forecast, validated.start)
-        calibrated = calibrate(held_out, self.panel.period, self.plan.levels, prior)
+        calibrated = Uncertainty.fitted(
+            history, held_out, self.panel.period, self.plan.levels, source
+        )
         return Tuned(validated.model, record, choice, warm, *calibrated)
 
     def head_for(self, model: Model, record: Record) -> Choice:
@@ -225,7 +225,7 @@ class Fit:
             self.cleaning,
             tuned.model,
             head,
-            tuned.calibration,
+            tuned.uncertainty,
             self.plan.limits,
             stride,
             learning=tuned.warm.learning,
@@ -241,7 +241,14 @@ class Fit:
         sales = rare_demand.start(flow)[1] if rare_demand else None
         latest = similar.start(flow)[1] if similar else None
         state = PipelineState(
-            cleaning, backbone, head_state, tuned.intervals, drift, tuned.warm.state, sales, latest
+            cleaning,
+            backbone,
+            head_state,
+            tuned.uncertainty_state,
+            drift,
+            tuned.warm.state,
+            sales,
+            latest,
         )
 
         honest = scored if final.memorises or validated.stride > 1 else final.forecast

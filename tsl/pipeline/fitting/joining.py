@@ -55,6 +55,6 @@ class Joining:
         stride = -(-int((panel.lengths - starts).max()) // TESTED_ORIGINS)
         asked = stride if self.skips_origins else 1  # a head needs every origin
         tested = Tested.of(panel, starts, pipeline, self.started(panel.between(0, starts)), asked)
-        tested.prediction.point[tested.prediction.backbone.origins.values % stride > 0] = np.nan
+        tested.point[tested.backbone.origins.values % stride > 0] = np.nan
         mase = pd.DataFrame(tested.scores().by_series)
         return ChunkScores(tested.frame(self.predictor.schema), mase)

@@ -123,7 +123,7 @@ class Procedure:
         test_starts = np.maximum(panel.lengths - (rows.lengths - split.test_starts(rows)), starts)
         known = panel.between(0, test_starts)
         passed = Tested.of(known, starts, fitted.pipeline, fitted.state, fitted.validated.stride)
-        errors = known.y - known.by_row(passed.origins, passed.prediction.backbone.point[:, 0])
+        errors = known.y - known.by_row(passed.origins, passed.backbone.point[:, 0])
         later = known.values.with_values(errors).between(starts, test_starts)
         events = merged_events(fitted.events, passed.events)
         updated = replace(
@@ -163,7 +163,7 @@ class Procedure:
         validated = replace(
             before,
             model=first.pipeline.model,
-            forecast=through_the_test(before.forecast, tested.prediction.backbone),
+            forecast=through_the_test(before.forecast, tested.backbone),
             every=before.every and through_the_test(before.every, tested.for_head),
         )
         return Fit(whole, whole_split, first_fit.estimator, plan, context, cleaning), validated

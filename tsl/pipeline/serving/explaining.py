@@ -40,7 +40,7 @@ def as_usual(future: Future, columns: BoolArray, holidays: bool) -> Future:
 
 def points(predictor: Predictor, future: Future) -> Array:
     """Return the forecasts of the wanted rows. A head may have revised a covariate's effect."""
-    return predictor.prediction(future).point[future.wanted]
+    return predictor.prediction(future).distribution.point[future.wanted]
 
 
 class Switchboard:
@@ -88,7 +88,7 @@ def explanation(predictor: Predictor, future: Future) -> pd.DataFrame:
     every_column = np.ones(future.state.usual.shape[-1], bool)
     usual = predictor.prediction(as_usual(future, every_column, holidays=True))
     baseline = usual.backbone.point[future.wanted]
-    switchboard = Switchboard(predictor, future, forecast, usual.point[future.wanted])
+    switchboard = Switchboard(predictor, future, forecast, usual.distribution.point[future.wanted])
     names = [covariate_heading(name, OWN_COLUMNS) for name in schema.layout.future]
     columns = {"forecast": forecast, "baseline": baseline}
     columns |= dict(zip([*names, "holidays"], switchboard.parts(), strict=True))

@@ -1,6 +1,5 @@
 """Forecast a series with no history from its stand-ins, each of which is run under its plan."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,11 @@ from tsl.pipeline.serving.plans import Future, NewSeries, next_steps, planned_st
 from tsl.pipeline.serving.stand_ins import StandIns, attributes_in, stand_ins_for
 from tsl.pipeline.serving.state import PanelState
 from tsl.pipeline.stages.similar_series import CHOSEN
-from tsl.uncertainty.paths import GRID, MASSES
+from tsl.uncertainty.barriers import Barriers
+from tsl.uncertainty.distribution import Borrowed
+from tsl.uncertainty.shape import GRID, MASSES
+
+MIDDLE = np.array([0.4, 0.5, 0.6])  # their mean is a median that does not jump between stand-ins
 
 
 def planned_with_new(schema: Schema, state: PanelState, plan: Plan) -> Future:
@@ -46,56 +49,52 @@ def at_own_level(theirs: Array, stand_ins: StandIns) -> Array:
     return np.einsum("ik...,ik->ik...", by_series, stand_ins.ratios)
 
 
-def mixed_quantiles(quantiles: Array, weights: Array, probabilities: Array) -> Array:
-    """Take (new series, CHOSEN, horizon, GRID) to (new series, horizon, probabilities)."""
-    values = quantiles.swapaxes(1, 2).reshape(len(weights), quantiles.shape[2], -1)
-    masses = (weights[..., None] * MASSES).reshape(len(weights), 1, -1)
+def weighted_quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
+    """Take (new series, horizon, values) to (new series, horizon, probabilities)."""
     order = values.argsort(axis=-1)
-    below = np.take_along_axis(np.broadcast_to(masses, values.shape), order, -1).cumsum(axis=-1)
+    masses = np.take_along_axis(np.broadcast_to(weights[:, None], values.shape), order, -1)
+    below = masses.cumsum(axis=-1)
     ranks = np.count_nonzero(below[..., None, :-1] < probabilities[:, None], axis=-1)
     return np.take_along_axis(values, np.take_along_axis(order, ranks, -1), -1)
 
 
 def with_new_series(
-    made: Prediction,
-    future: Future,
-    schema: Schema,
-    pipeline: Pipeline,
-    levels: Sequence[float],
-    probabilities: Sequence[float],
+    made: Prediction, future: Future, schema: Schema, pipeline: Pipeline
 ) -> Prediction:
-    """The stand-ins' distributions are mixed, so the more they differ, the wider the interval."""
+    """The stand-ins' distributions are mixed, so the more they differ, the wider the interval.
+
+    The point is the median of theirs, which no one bestseller moves.
+    """
     new = future.new
     if new is None:
         return made
     theirs = stand_ins_future(future, new, schema)
-    lent = pipeline.predict(theirs.rows, theirs.state.stages, levels, GRID.tolist())
-    limits = pipeline.limits
-    extents = future.state.stages.cleaning.extents.take(new.places)
+    lent = pipeline.predict(theirs.rows, theirs.state.stages)
     weights = new.stand_ins.weights
-    grid = at_own_level(lent.quantiles, new.stand_ins)
+    grids = at_own_level(lent.distribution.quantiles(GRID), new.stand_ins).swapaxes(1, 2)
+    masses = (weights[..., None] * MASSES).reshape(len(weights), -1)
+    mixed = weighted_quantiles(grids.reshape(*grids.shape[:2], -1), masses, GRID)
 
-    def mean_of(points: Array) -> Array:
-        mean = np.einsum("ikh,ik->ih", at_own_level(points, new.stand_ins), weights)
-        return limits.clipped(mean, extents.low[:, None])
+    def with_medians(own: Array, points: Array) -> Array:
+        by_step = at_own_level(points, new.stand_ins).swapaxes(1, 2)
+        medians = weighted_quantiles(by_step, weights, MIDDLE).mean(axis=-1)
+        return placed_at(own, new.places, medians)
 
-    def quantiles_at(wanted: Array) -> Array:
-        return limits.quantiles(mixed_quantiles(grid, weights, wanted), extents)
-
-    point = mean_of(lent.point)
-    tails = (1 - np.array(levels) / 100) / 2
-    below = point[..., None] - quantiles_at(tails)
-    above = quantiles_at(1 - tails) - point[..., None]
-    bounds = made.bounds.copy()
-    bounds[:, new.places] = limits.bounds(point, np.array([below, above]), extents)
-    backbone = placed_at(made.backbone.point, new.places, mean_of(lent.backbone.point))
-    return Prediction(
-        backbone=made.backbone.with_points(backbone),
-        point=placed_at(made.point, new.places, point),
-        bounds=bounds,
-        quantiles=placed_at(made.quantiles, new.places, quantiles_at(np.array(probabilities))),
-        counted=made.counted and made.counted.without(new.places),
+    own = made.distribution
+    is_new = placed_at(np.zeros(len(own.point)), new.places, np.ones(1)) > 0
+    # What its nearest stand-in has shown does not bind it.
+    extents = future.state.stages.cleaning.extents.take(new.places)
+    support = pipeline.limits.support(extents, Barriers.none(len(extents)), schema.horizon)
+    distribution = replace(
+        own,
+        point_if_open=with_medians(own.point_if_open, lent.distribution.point),
+        support=own.support.put(new.places, support),
+        closed=own.closed.without(is_new),
+        counted=own.counted and own.counted.without(new.places),
+        borrowed=Borrowed(new.places, mixed),
     )
+    backbone = with_medians(made.backbone.point, lent.backbone.point)
+    return Prediction(made.backbone.with_points(backbone), distribution)
 
 
 def placed_at(values: Array, rows: IntArray, new: Array) -> Array:

@@ -18,11 +18,12 @@ from tsl.models.interface import Occasion, Request
 from tsl.pipeline.pipeline import Pipeline, Prediction
 from tsl.pipeline.serving import arrivals
 from tsl.pipeline.serving.arrivals import LONGEST_PAUSE
+from tsl.pipeline.serving.caveats import note_closures, note_floor
 from tsl.pipeline.serving.new_series import with_new_series
 from tsl.pipeline.serving.plans import Future
 from tsl.pipeline.serving.receipt import Receipt
 from tsl.pipeline.serving.state import LATEST, Ends, PanelState
-from tsl.uncertainty.scores import interval_columns, with_quantiles
+from tsl.uncertainty.columns import interval_columns, with_quantiles
 
 SHOWN_ROWS = 1_000  # of each series' updates, which the report draws
 YOUNG_ROWS = 100  # until it has this many, a new series is taken in afresh with each update
@@ -138,15 +139,17 @@ class Predictor:
         )
         return PanelState.concat([state, started]).among(order), receipt
 
-    def prediction(
-        self, future: Future, levels: Sequence[float] = (), probabilities: Sequence[float] = ()
-    ) -> Prediction:
-        """Without `levels`, the bounds are those of the run's first level."""
-        levels = levels or self.pipeline.calibration.levels[:1]
-        made = self.pipeline.predict(
-            future.rows_as_known, future.state.stages, levels, probabilities
-        )
-        return with_new_series(made, future, self.schema, self.pipeline, levels, probabilities)
+    def prediction(self, future: Future) -> Prediction:
+        made = self.pipeline.predict(future.rows_as_known, future.state.stages)
+        return with_new_series(made, future, self.schema, self.pipeline)
+
+    def noted_prediction(self, future: Future) -> Prediction:
+        """Tell the user too where it rests on a closure or on the floor."""
+        made = self.prediction(future)
+        note_closures(made.distribution.closed, future, self.schema.clock)
+        if self.pipeline.limits.floor == "auto":
+            note_floor(made.distribution, future)
+        return made
 
     def forecast(
         self,
@@ -156,10 +159,12 @@ class Predictor:
         for_log: bool = False,
     ) -> pd.DataFrame:
         """The log also has each forecast's `cutoff`, and the model's own as `backbone`."""
-        made = self.prediction(future, levels, probabilities)
-        bounds = interval_columns(made.bounds[:, future.wanted], levels)
-        frame = future.frame(self.schema).assign(forecast=made.point[future.wanted], **bounds)
-        frame = with_quantiles(frame, made.quantiles[future.wanted], probabilities)
+        made = self.noted_prediction(future)
+        distribution = made.distribution
+        frame = future.frame(self.schema).assign(forecast=distribution.point[future.wanted])
+        bounds = interval_columns(distribution.bounds(levels)[:, future.wanted], levels)
+        quantiles = distribution.quantiles(probabilities)[future.wanted]
+        frame = with_quantiles(frame.assign(**bounds), quantiles, probabilities)
         if not for_log:
             return self.schema.layout.with_id_columns(frame)
         cutoffs = future.state.edges.last.time.repeat(future.wanted.sum(axis=1))

@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import itemgetter
 
 import numpy as np
 import pandas as pd
 
 from datamodules import limits
 from datamodules.errors import InputError, log, some
-from datamodules.numerics.arrays import Array, BoolArray, IntArray, Objects
-from datamodules.numerics.stacked import by_column
+from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from datamodules.options import Names, listed, number_in
 from datamodules.reading.cells import folded
 from datamodules.reading.layout import Layout
@@ -18,34 +16,24 @@ from datamodules.series.clock import DAY, Clock
 from datamodules.series.edges import Histories
 from datamodules.series.periods import PERIODS, period_of, period_start
 from datamodules.series.schema import Schema
-from tsl.pipeline.pipeline import Prediction
 from tsl.pipeline.serving.plans import Future
 from tsl.pipeline.serving.predictor import Predictor
 from tsl.pipeline.serving.reconciling import Reconciliation
-from tsl.uncertainty.counts import Counts
+from tsl.uncertainty.columns import interval_columns, with_quantiles
 from tsl.uncertainty.dependence import Dependence
+from tsl.uncertainty.distribution import ends_of
 from tsl.uncertainty.limits import holding
-from tsl.uncertainty.paths import GRID, Distribution, Sampler
-from tsl.uncertainty.scores import interval_columns, with_quantiles
+from tsl.uncertainty.paths import Marginals, Sampler
 
 PATHS = 2_000  # behind the bounds of a total
 FEWER_PATHS = 500  # of more than
 MANY_SERIES = 2_000
-
-
-def distributions(made: Prediction, ids: Objects) -> list[Distribution]:
-    """The prediction's first probabilities are the `GRID`."""
-    counts: list[Counts | None] = [None] * len(ids)
-    if made.counted:
-        for place, origin in enumerate(made.counted.origins):
-            counts[origin] = by_column(itemgetter(place), made.counted.counts)
-    return list(map(Distribution, ids, made.point, made.quantiles[..., : len(GRID)], counts))
+NOTED_DIFFERENCE = 0.05  # between a total and the sum of its rows
 
 
 def probabilities_of(levels: Sequence[float], quantiles: Sequence[float]) -> Array:
     """Return those of the lower bounds, of the upper ones, and then the quantiles'."""
-    tails = (1 - np.array(levels) / 100) / 2
-    return np.r_[tails, 1 - tails, quantiles]
+    return np.r_[ends_of(levels), quantiles]
 
 
 def dependence_of(predictor: Predictor) -> Dependence:
@@ -65,8 +53,8 @@ def sample_frame(
             "rows; draw fewer, give a plan of fewer series, or ask predict for totals."
         )
     sampler = Sampler(dependence_of(predictor), count, seed)
-    made = predictor.prediction(future, probabilities=GRID.tolist())
-    pairs = zip(distributions(made, future.rows.ids), future.wanted, strict=True)
+    made = predictor.noted_prediction(future).distribution
+    pairs = zip(Marginals.of_each(made, future.rows.ids), future.wanted, strict=True)
     paths = np.concatenate([sampler.paths(forecast)[wanted] for forecast, wanted in pairs])
     frame = rows.loc[rows.index.repeat(count)].reset_index(drop=True)
     frame = frame.assign(sample=np.tile(np.arange(count), len(rows)), y=paths.ravel())
@@ -161,11 +149,12 @@ class Periods:
 class Part:
     """One series of a total."""
 
-    forecast: Distribution
+    forecast: Marginals
     wanted: BoolArray  # (horizon,)
     times: IntArray  # of the wanted steps
     expected: Array  # (horizon,)
     quantiles: Array  # (horizon, probabilities): those that are asked of the total
+    is_reconciled: bool
 
 
 def parts_of(
@@ -177,11 +166,10 @@ def parts_of(
     probabilities: Array,
 ) -> list[Part]:
     """Totals are reconciled only where the future is that of all `series`, from their edges."""
-    made = predictor.prediction(future, probabilities=[*GRID, *probabilities])
-    forecasts = distributions(made, future.rows.ids)
+    made = predictor.noted_prediction(future).distribution
+    forecasts = Marginals.of_each(made, future.rows.ids)
     pipeline = predictor.pipeline
-    lifts = pipeline.dependence.lifts if pipeline.dependence else {}
-    expected = np.array([part.expected(lifts.get(part.id, 0.0)) for part in forecasts])
+    means = expected = np.array([part.expected() for part in forecasts])
     from_every_edge = len(future.rows) == series and not future.rows.lengths.any()
     if histories and pipeline.level_shares and from_every_edge:
         edges = future.state.edges
@@ -192,13 +180,16 @@ def parts_of(
         expected = np.where(is_counted[:, None], expected, moved)
     wanted = periods.among(future)
     times = [own[steps] for own, steps in zip(future.times, wanted, strict=True)]
-    return list(map(Part, forecasts, wanted, times, expected, made.quantiles[..., len(GRID) :]))
+    quantiles = made.quantiles(probabilities)
+    is_reconciled = (expected != means).any(axis=1)
+    return list(map(Part, forecasts, wanted, times, expected, quantiles, is_reconciled))
 
 
 @dataclass(frozen=True)
 class Total:
     keys: IntArray  # (periods,)
     expected: Array
+    of_rows: Array  # the sum of their forecasts
     quantiles: Array  # (periods, probabilities)
     is_whole: bool
 
@@ -210,25 +201,29 @@ def total_of(
     part_keys = [periods.keys(part.times, first) for part in parts]
     keys = np.unique(np.concatenate(part_keys))
     expected = np.zeros(len(keys))
+    of_rows = np.zeros(len(keys))
+    unexpected = np.zeros(len(keys))
     paths: Array = np.zeros((len(keys), sampler.shape[1]))
     largest = np.zeros((len(keys), len(probabilities)))  # of any one row
     for part, own_keys in zip(parts, part_keys, strict=True):
         places, starts = np.unique(np.searchsorted(keys, own_keys), return_index=True)
         wanted = part.wanted
         expected[places] += np.add.reduceat(part.expected[wanted], starts)
+        of_rows[places] += np.add.reduceat(part.forecast.point[wanted], starts)
+        unexpected[places] += np.add.reduceat(part.forecast.unexpected[wanted], starts)
         paths[places] += np.add.reduceat(sampler.paths(part.forecast)[wanted], starts)
         own_largest = np.maximum.reduceat(part.quantiles[wanted], starts)
         largest[places] = np.maximum(largest[places], own_largest)
     is_whole = all(part.forecast.is_whole for part in parts)
     if any(part.forecast.counts is None for part in parts):
-        paths = centred(paths, expected)
+        paths = centred(paths, expected + unexpected)
     if is_whole:
         quantiles = np.quantile(np.rint(paths), probabilities, axis=1, method="inverted_cdf").T
     else:
         quantiles = np.quantile(paths, probabilities, axis=1).T
     if all(part.forecast.quantiles.min() >= 0 for part in parts):
         quantiles = np.maximum(quantiles, largest)  # as is certain, whatever the draws
-    return Total(keys, expected, quantiles, is_whole)
+    return Total(keys, expected, of_rows, quantiles, is_whole)
 
 
 def centred(paths: Array, expected: Array) -> Array:
@@ -237,6 +232,24 @@ def centred(paths: Array, expected: Array) -> Array:
     if paths.min() >= 0:
         return paths * (expected / np.where(drawn, drawn, 1))[:, None]
     return paths + (expected - drawn)[:, None]
+
+
+def note_differences(totals: Sequence[Total], parts: Sequence[Part]) -> None:
+    expected = np.concatenate([total.expected for total in totals])
+    of_rows = np.concatenate([total.of_rows for total in totals])
+    differences = np.abs(expected - of_rows)
+    differs = differences > NOTED_DIFFERENCE * np.abs(of_rows)
+    if not differs.any():
+        return
+    largest = (differences * differs).argmax()
+    reason = "rows are medians, and totals add means, which rare high values lift"
+    if any(part.is_reconciled for part in parts):
+        reason += "; totals also lean towards forecasts of the totals themselves"
+    log.warning(
+        f"{np.count_nonzero(differs):,} total(s) differ from the sum of their rows by over "
+        f"{NOTED_DIFFERENCE:.0%}, as {expected[largest]:,.6g} does from {of_rows[largest]:,.6g}: "
+        f"{reason}."
+    )
 
 
 def totals_frame(
@@ -263,8 +276,8 @@ def totals_frame(
     low, high, asked = np.split(quantiles, [len(levels), 2 * len(levels)], axis=1)
     times = periods.decode(np.concatenate([total.keys for total in totals]))
     frame = pd.DataFrame({"unique_id": names.iloc[:, 0], "ds": times, "forecast": expected})
-    bounds = np.array([np.minimum(low, expected[:, None]), np.maximum(high, expected[:, None])])
     whole = np.repeat([total.is_whole for total in totals], [len(total.keys) for total in totals])
-    bounds[:, whole] = holding(np.array([low, high]), expected[:, None])[:, whole]
+    bounds = holding(np.array([low, high]), expected[:, None], whole[:, None])
+    note_differences(totals, parts)
     frame = with_quantiles(frame.assign(**interval_columns(bounds, levels)), asked, probabilities)
     return frame.join(names.drop(columns=frame.columns, errors="ignore"))

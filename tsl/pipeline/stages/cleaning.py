@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from datamodules.numerics.arrays import observed
+from datamodules.numerics.arrays import observed, thinned
 from datamodules.numerics.stacked import Stacked
 from datamodules.series.calendar.learning import learn_calendar
 from datamodules.series.calendar.places import days_in_a_row
@@ -17,9 +17,19 @@ from datamodules.series.closure_rules import first_closures
 from datamodules.series.closures import Closures, Scanned, scanned
 from datamodules.series.dips import dips_of
 from datamodules.series.events import Event, Events
-from datamodules.series.gates import Gate, gated_steps, own_gates, pooled_gates, under_any
+from datamodules.series.gates import (
+    MOST_SERIES,
+    Gate,
+    HolidayKinds,
+    gated_steps,
+    own_gates,
+    pooled_gates,
+    under_any,
+)
+from datamodules.series.holidays import SUBSTITUTE
 from datamodules.series.panel import Panel
 from datamodules.series.rows import Rows
+from datamodules.series.schema import Schema
 from datamodules.series.screening import (
     OutlierFilters,
     Screened,
@@ -58,6 +68,7 @@ class Cleaning(Stage[CleaningState]):
     responses: Responses | None = None
     # Future columns that no later stage sees, so that none can give their effect the wrong sign.
     hidden: tuple[int, ...] = ()
+    holiday_kinds: HolidayKinds | None = None
 
     @classmethod
     def of(cls, panel: Panel, plan: CleaningPlan) -> "Cleaning":
@@ -72,7 +83,7 @@ class Cleaning(Stage[CleaningState]):
         if not rows or not plan.responses:
             return cleaning
         if plan.episodes:
-            cleaning = replace(cleaning, clock=clock, gates=pooled_gates(rows))
+            cleaning = cleaning.with_gates(rows, panel.schema)
         when_open = cleaning.when_open(rows)
         cleaning = replace(cleaning, responses=responses_of(panel.with_series(when_open), plan))
         if not (plan.calendar_shapes and days_in_a_row(clock)):
@@ -80,6 +91,26 @@ class Cleaning(Stage[CleaningState]):
         return replace(
             cleaning, calendar=learn_calendar(cleaning.without_effects(when_open), clock)
         )
+
+    def with_gates(self, rows: Rows, schema: Schema) -> "Cleaning":
+        clock = schema.clock
+        holidays = schema.holidays if clock.step <= DAY else None
+        kinds = HolidayKinds(holidays, clock, np.ones(holidays.kind_count)) if holidays else None
+        cleaning = replace(self, clock=clock, holiday_kinds=kinds)
+        sample = Rows.of(thinned(rows, MOST_SERIES))
+        proper = cleaning.without_substitutes(sample)
+        cleaning = replace(cleaning, gates=pooled_gates(proper))
+        if holidays is None:
+            return cleaning
+        gates = own_gates(proper, cleaning.gates, clock)
+        return replace(cleaning, holiday_kinds=HolidayKinds.of(sample, gates, holidays, clock))
+
+    def without_substitutes(self, rows: Rows) -> Rows:
+        """A day off in place of a holiday says nothing of the holiday itself."""
+        if self.holiday_kinds is None or not (rows.y == 0).any():
+            return rows
+        kinds = self.holiday_kinds.holidays.kinds(self.holiday_kinds.clock, rows.on_rows(rows.time))
+        return rows.masked(kinds == SUBSTITUTE)
 
     def start(self, flow: Flow) -> tuple[Flow, CleaningState]:
         given = flow.rows
@@ -92,7 +123,9 @@ class Cleaning(Stage[CleaningState]):
         tame = Screened.untouched(plain)
         if self.peaks is not None:
             tame = screened_with_hindsight(plain, self.period, self.peaks)
-        flow, state = cleaned(flow, Extents.start(len(given)), effect, zeros, tame, responses)
+        flow, state = cleaned(
+            flow, Extents.start(len(given)), effect, zeros, plain, tame, responses
+        )
         return self.hiding(flow).with_events(dips, cut_short), state
 
     def advance(self, flow: Flow, state: CleaningState) -> tuple[Flow, CleaningState]:
@@ -102,7 +135,7 @@ class Cleaning(Stage[CleaningState]):
         tame = Screened.untouched(plain)
         if state.filters is not None:
             tame = screened(plain, state.filters, self.peaks or ())
-        flow, state = cleaned(flow, state.extents, effect, zeros, tame, state.responses)
+        flow, state = cleaned(flow, state.extents, effect, zeros, plain, tame, state.responses)
         return self.hiding(flow), state
 
     def start_untouched(self, flow: Flow) -> tuple[Flow, CleaningState]:
@@ -148,7 +181,7 @@ class Cleaning(Stage[CleaningState]):
     def first_closures(self, rows: Rows, effect: CalendarEffect | None) -> Closures | None:
         if self.clock is None:
             return None
-        gates = own_gates(rows, self.gates, self.clock)
+        gates = own_gates(self.without_substitutes(rows), self.gates, self.clock)
         explained = (gated_steps(rows, gates, self.clock) > 0) | (
             effect.closed if effect else False
         )
@@ -161,7 +194,7 @@ class Cleaning(Stage[CleaningState]):
         if self.clock is None or rules is None:
             return None
         when_open = rows.masked(rows.on_rows(effect.closed)) if effect else rows
-        return scanned(when_open, self.clock, self.period, rules, hindsight)
+        return scanned(when_open, self.clock, self.period, rules, hindsight, self.holiday_kinds)
 
     def without_unfinished(self, rows: Rows) -> tuple[Rows, Events]:
         if self.clock is None or self.clock.step < DAY:
@@ -209,6 +242,7 @@ def cleaned(
     before: Extents,
     effect: CalendarEffect | None,
     zeros: Scanned | None,
+    plain: Rows,
     tame: Screened,
     responses: ResponseState | None,
 ) -> tuple[Flow, CleaningState]:
@@ -216,7 +250,7 @@ def cleaned(
     kept = given.masked(np.isnan(tame.y))
     extents = before.along(kept.values)
     expectations = zeros.expectations if zeros else None
-    removed = Removed(kept, tame.offset, tame.factor, extents, effect, expectations)
+    removed = Removed(kept, plain.y, tame.offset, tame.factor, extents, effect, expectations)
     flow = replace(flow, rows=given.with_values(tame.y), removed=removed)
     latest = extents.take(given.origins.stops - 1)
     closures = zeros.closures if zeros else None

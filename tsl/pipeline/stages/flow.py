@@ -1,7 +1,7 @@
 """What passes from stage to stage, and what a stage is.
 
     clean → model → guard → fixed head → rare demand → similar series → online head → guard
-    → intervals, or counts
+    → the spread, or counts
 
 The drift detectors run beside. Between the stages, forecasts are in the units that the model sees.
 """
@@ -12,16 +12,17 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from datamodules.numerics.arrays import Array, BoolArray, IntArray
-from datamodules.numerics.stacked import Stacked
+from datamodules.numerics.stacked import Ragged, Stacked
 from datamodules.series.calendar.shapes import CalendarEffect
 from datamodules.series.closures import Closed, Expectations
 from datamodules.series.events import Events, merged_events
 from datamodules.series.rows import Origins, Rows
 from tsl.models.interface import Request
+from tsl.uncertainty.barriers import Barriers
 from tsl.uncertainty.counting import Sales
 from tsl.uncertainty.forecast import Forecast
 from tsl.uncertainty.limits import Extents, Limits
-from tsl.uncertainty.sizing import RecentErrors
+from tsl.uncertainty.spread import Spread
 
 State = TypeVar("State", bound=Stacked)
 
@@ -45,6 +46,7 @@ class Removed:
     """What cleaning took out of some rows, and has to be put back into their forecasts."""
 
     given: Rows  # in their own units and with all covariates, but without the values kept back
+    plain: Array  # (rows,): without closures and effects, but with wild values and shifts
     offset: Array  # (origins,): the model sees (y - offset) / factor
     factor: Array
     extents: Extents  # at every origin, without the values that were kept from the model
@@ -61,12 +63,12 @@ class Flow:
     modelled: BoolArray  # (series,): false for one that gets the naive forecast
     actuals: Array  # (rows,): the values as they were given
     removed: Removed | None = None
-    widths: Array | None = None  # (2, origins, horizon, levels): below and above the forecast
+    spread: Spread | None = None  # of the forecast's errors, in the model's units
+    barriers: Barriers | None = None  # at its origins
     events: Events = field(default_factory=dict)
     unsafe: frozenset[str] = frozenset()  # the series whose forecasts the guard replaced
     # (series,): the steps past the rows whose future covariates were given; all, if None
     steps_known: IntArray | None = None
-    recent_errors: RecentErrors | None = None  # the mixture's view of them
     # (origins,) for each thing that has moved the forecast: how much of its correction was made
     shares: dict[str, Array] = field(default_factory=dict)
     sales: Sales | None = None  # at the forecast's origins, if the panel has rare demand
@@ -95,6 +97,16 @@ class Flow:
         """Return (rows,): the backbone's, NaN where its origin was skipped."""
         return self.rows.y - self.backbone.one_step(self.rows)
 
+    def with_wild_values(self) -> Ragged[Array]:
+        """Return the rows as the model would see them, had no wild value been set aside."""
+        assert self.removed is not None
+        removed = self.removed
+        y = self.rows.y.copy()
+        rows = np.flatnonzero(np.isnan(y))
+        at = rows + self.rows.spans.owner[rows]
+        y[rows] = (removed.plain[rows] - removed.offset[at]) / removed.factor[at]
+        return self.rows.values.with_values(y)
+
     def scored_points(self) -> Array:
         """Return the forecast's points, with NaN where one had to assume a future covariate."""
         forecast = self.forecast
@@ -116,7 +128,6 @@ class Flow:
             request=replace(self.request, origins=forecast.origins),
             backbone=self.backbone.at(origins),
             forecast=forecast,
-            recent_errors=None if self.recent_errors is None else self.recent_errors.take(places),
             shares={name: own[places] for name, own in self.shares.items()},
             sales=None if self.sales is None else self.sales.take(places),
             every_backbone=self.backbone,
@@ -156,8 +167,8 @@ class Flow:
     def closed(self, origins: Origins) -> Closed:
         assert self.removed is not None
         if self.removed.closures is None:
-            never = np.zeros((origins.spans.total, 1), bool)
-            return Closed(never, never, np.zeros(never.shape))
+            never = np.zeros((origins.spans.total, 1))
+            return Closed(never, never)
         return self.removed.closures.closed(self.rows, origins)
 
 

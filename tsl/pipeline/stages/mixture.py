@@ -11,13 +11,13 @@ from datamodules.numerics.by_series import last_values
 from datamodules.series.clock import Clock
 from tsl.heads.default import Recipe
 from tsl.heads.delay import Answer, Backlog, Delay
+from tsl.heads.mixture import Mixture
 from tsl.heads.online import State
 from tsl.heads.replacements import MODEL_ALONE
 from tsl.heads.states import SeriesAxes
 from tsl.models.interface import Occasion
 from tsl.pipeline.stages.flow import Flow
 from tsl.pipeline.stages.learning import Learning, LearningState, View
-from tsl.uncertainty.sizing import RecentErrors, SizingMixture
 
 WARM_UP_BATCHES = 24  # at most: enough for a clear record, and quick on any history
 
@@ -36,13 +36,13 @@ class MixtureStage(Learning):
     panel: State | None = None  # None while it is still being learnt
 
     @cached_property
-    def head(self) -> SizingMixture:
-        return self.recipe.head(SizingMixture, pools=self.panel is None)
+    def head(self) -> Mixture:
+        return self.recipe.head(pools=self.panel is None)
 
     @cached_property
     def delay(self) -> Delay:
         axes = SeriesAxes.of(self.head, self.horizon)
-        return Delay(self.head, self.clock, axes, self.panel is None, RecentErrors.NOTES)
+        return Delay(self.head, self.clock, axes, self.panel is None, ("shares",))
 
     def of_series(self, state: State) -> State:
         return {name: own for name, own in state.items() if self.delay.axes.is_per_series(name)}
@@ -55,19 +55,13 @@ class MixtureStage(Learning):
         }
 
     def behind_new_model(self, flow: Flow, state: LearningState) -> LearningState:
-        """Go through the new model's latest forecasts too, which shows what it no longer needs.
-
-        It has learnt their rows, so the sizes of its errors there say nothing of those to come.
-        """
+        """Go through the new model's latest forecasts too, which shows what it no longer needs."""
         assert isinstance(state.learnt, dict)
         assert self.panel is not None
         before = self.panel | self.head.without_takeovers(state.learnt)
         before["ageing"] = np.zeros(len(state))
         answer = self.hurried(flow).answer(flow, before, Backlog.none(len(flow.rows)))
-        sizes = {name: state.learnt[name] for name in SizingMixture.SIZES}
-        return LearningState(
-            answer.backlog, self.of_series(answer.state) | sizes | self.ageing(flow)
-        )
+        return LearningState(answer.backlog, self.of_series(answer.state) | self.ageing(flow))
 
     def hurried(self, flow: Flow) -> Self:
         """Return it with batches that are long enough to go through these forecasts quickly."""
@@ -125,8 +119,7 @@ class MixtureStage(Learning):
         own = dict(zip(self.head.proposals, answer.notes["shares"].T, strict=True))
         kept = 1 - own.pop(MODEL_ALONE, 0.0)
         shares = {name: kept * earlier for name, earlier in flow.shares.items()} | own
-        recent = RecentErrors.of(answer.notes, self.horizon, self.recipe.spacing)
-        flow = replace(flow, shares=shares, recent_errors=recent)
+        flow = replace(flow, shares=shares)
         if not answer.corrections.any():
             return flow
         return replace(flow, forecast=flow.forecast.plus(share * answer.corrections))

@@ -7,19 +7,9 @@ import numpy as np
 from datamodules.numerics.arrays import Array, IntArray
 from tsl.pipeline.stages.flow import Flow, Stage
 from tsl.uncertainty.counting import Counting, Sales
-from tsl.uncertainty.counts import Counts
+from tsl.uncertainty.counts import Counted
 from tsl.uncertainty.dependence import Dependence
 from tsl.uncertainty.forecast import HeldOut
-
-
-@dataclass(frozen=True)
-class Counted:
-    origins: IntArray  # the places of those that are of rare demand, among a forecast's
-    counts: Counts
-
-    def without(self, origins: IntArray) -> "Counted":
-        kept = np.flatnonzero(~np.isin(self.origins, origins))
-        return Counted(self.origins[kept], self.counts.take(kept))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 from tsl.format import FORMAT_VERSION
-from tsl.runs.migrations import to_format_2, to_format_3, to_format_4, to_format_5, to_format_6
+from tsl.runs.migrations import (
+    to_format_2,
+    to_format_3,
+    to_format_4,
+    to_format_5,
+    to_format_6,
+    to_format_7,
+)
 
 STEPS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     2: to_format_2.migrated,
@@ -16,6 +23,7 @@ STEPS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     4: to_format_4.migrated,
     5: to_format_5.migrated,
     6: to_format_6.migrated,
+    7: to_format_7.migrated,
 }
 
 

@@ -139,7 +139,6 @@ class OldRun:
         times = list(last_times[:, None])
         errors = list(np.full((series, 1), np.nan))
         values = ragged_of(list(edges["last"].fields["y"][:, None]))
-        sizes = np.zeros((series, 3, 2))
         ages: State = {}
         if self.online:
             memories = list(stages["head"].fields["memories"])
@@ -158,7 +157,6 @@ class OldRun:
             short += coefficients[:, 1:]
             shares[:, 1:4] = tracking_shares(tracking)
             values = tracking["past"].fields["values"]
-            sizes = tracking["learnt"].fields["sizes"].astype(float)
             fitted_rows = tracking["past"].fields["fitted_rows"]
             ages["age"] = tracking["progress"].fields["rows"] / fitted_rows
             ages["ageing"] = max(self.pace, 2) / fitted_rows
@@ -173,7 +171,6 @@ class OldRun:
                 long = (shares[:, 1, None, None] * long + carried) / free.clip(0.5)[:, None, None]
                 shares[:, 1] = free
         state = mixture_state(shares, values) | regressions_state(0, long, short, values) | ages
-        state |= {"left_count": sizes[..., 0], "left_roots": sizes[..., 1]}
         return record("learning-state", backlog=backlog_of(times, errors, values), learnt=state)
 
     def similar_series(self, state: dict) -> Record | None:

@@ -1,0 +1,2 @@
+base: {data: macro}
+grid: {model: [naive, ses]}
