@@ -55,6 +55,11 @@ class Spans:
         """Each row's number within its series."""
         return np.arange(self.total) - self.each(self.starts)
 
+    @cached_property
+    def origin_before(self) -> IntArray:
+        """The origin before each row, as a place among those of all series. Each has one more."""
+        return np.arange(self.total) + self.owner
+
     def each(self, by_series: np.ndarray) -> np.ndarray:
         """Repeat each series' value over its rows."""
         return np.repeat(by_series, self.lengths, axis=0)
@@ -130,6 +135,10 @@ class Spans:
         for _, rows in self.alike():
             result[rows] = how.accumulate(values[rows], axis=1)
         return result
+
+    def at_origins(self, how: np.ufunc, before: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Accumulate from each series' `before`, and return the result at every origin."""
+        return self.widened(1).accumulated(how, self.after(before[:, None], values))
 
     def ranked(self, values: Array) -> Array:
         """Sort each series, with its missing values last."""

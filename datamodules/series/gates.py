@@ -70,6 +70,13 @@ def gated_steps(panel: Rows, gates: Ragged[Gates], clock: Clock) -> IntArray:
     return bits
 
 
+def without_substitutes(rows: Rows, holidays: Holidays, clock: Clock) -> Rows:
+    """A day off in place of a holiday says nothing of the holiday itself."""
+    if not (rows.y == 0).any():
+        return rows
+    return rows.masked(holidays.kinds(clock, rows.on_rows(rows.time)) == SUBSTITUTE)
+
+
 @dataclass(frozen=True)
 class HolidayKinds:
     """How far a gate of holidays holds on each kind of day that `Holidays.kinds` tells apart."""

@@ -127,6 +127,7 @@ class Pipeline:
         if isinstance(self.learning, MixtureStage):
             flow = replace(flow, request=replace(flow.request, with_members=True))
         flow, cleaning = self.cleaning.advance(flow, state.cleaning)
+        flow = flow.with_barriers(state.uncertainty.barriers)
         flow, backbone = Backbone(self.model).advance(flow, state.backbone)
         flow, head = self.head.advance(flow, state.head)
         sales = state.sales
@@ -158,10 +159,9 @@ class Pipeline:
 
     def prediction(self, flow: Flow) -> Prediction:
         assert flow.spread is not None
-        assert flow.barriers is not None
         origins = flow.forecast.origins
         conversion = flow.conversion(origins)
-        support = self.limits.support(flow.extents(origins), flow.barriers, flow.rows.horizon)
+        support = flow.support(origins, self.limits)
         point = conversion.restored(Forecast(origins, flow.forecast.point)).point
         counted = None
         if self.rare_demand:
@@ -169,7 +169,5 @@ class Pipeline:
             point[counted.origins] = counted.counts.mean
             support.is_whole[counted.origins] = True
         spread = flow.spread.times(conversion.factor)
-        closed = flow.closed(origins)
-        backbone = conversion.restored(flow.backbone)
-        backbone = backbone.with_points(closed.points(support.clipped(backbone.point)))
-        return Prediction(backbone, Distribution(point, spread, support, closed, counted))
+        distribution = Distribution(point, spread, support, flow.closed(origins), counted)
+        return Prediction(flow.as_issued(flow.backbone, self.limits), distribution)

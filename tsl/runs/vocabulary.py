@@ -160,7 +160,10 @@ RECORDS = {
     "tsl.runs.shards": {"shard": "Shard"},
     "tsl.training.blueprint": {"network-sizes": "Sizes"},
     "tsl.uncertainty.barriers": {"barrier": "Barrier", "barriers": "Barriers"},
-    "tsl.uncertainty.calibration": {"calibration": "Calibration", "error-regression": "Regression"},
+    "tsl.uncertainty.calibration": {
+        "calibration": "Calibration",
+        "error-regression": "ScaleRegression",
+    },
     "tsl.uncertainty.controller": {"controller": "Controller"},
     "tsl.uncertainty.counting": {"counting": "Counting", "sales": "Sales", "usual": "Usual"},
     "tsl.uncertainty.dependence": {"dependence": "Dependence"},
@@ -169,7 +172,7 @@ RECORDS = {
     "tsl.uncertainty.naive": {"naive-record": "NaiveRecord"},
     "tsl.uncertainty.planned": {"plan-terms": "PlanTerms"},
     "tsl.uncertainty.recent": {"open-forecasts": "OpenForecasts", "recent-errors": "RecentErrors"},
-    "tsl.uncertainty.running": {"running-mean": "RunningMean"},
+    "tsl.uncertainty.running": {"running-mean": "DiscountedMean"},
 }
 
 

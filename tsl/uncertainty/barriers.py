@@ -35,11 +35,8 @@ class Barrier(Stacked):
         if not rows.total:
             return self
         origins = rows.widened(1)
-        before_row = np.arange(rows.total) + rows.owner
-
-        def so_far(how: np.ufunc, before: Array, values: Array) -> Array:
-            return origins.accumulated(how, rows.after(before[:, None], values))
-
+        before_row = rows.origin_before
+        so_far = rows.at_origins
         lasts = last_values(y, self.last)
         moves = y.values - lasts[before_row]
         highest = so_far(np.fmax, self.highest, y.values)

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from datamodules.numerics.arrays import Array, IntArray
-from tsl.uncertainty.evidence import Evidence, OwnQuantiles, scale_of
+from tsl.uncertainty.evidence import ErrorEvidence, OwnQuantiles
 from tsl.uncertainty.planned import PlanTerms
 from tsl.uncertainty.quantiles import stretched
 from tsl.uncertainty.regression import (
     LEAN_PRIORS,
     SCALE_PRIORS,
     SWITCH_DEVIATION,
-    Prior,
+    NormalPrior,
     lean_coefficients,
     scale_coefficients,
     tail_coefficients,
@@ -25,6 +25,7 @@ MOST_CASES = 6_000
 OVERLAP_POWER = 0.75  # forecasts of horizon ** this many rows in a row count as one
 OWN_WITHIN = 2.0  # a model's own quantiles are believed within this factor of the scale
 WHOLE_RISE = 2.0  # scales, by which a rise has most of its effect
+MEDIAN = np.zeros(1)  # as a normal score
 
 Ahead = Callable[[Array], Array]
 
@@ -35,7 +36,7 @@ def one_each(by_step: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Source:
+class ErrorSource:
     """How far a kind of forecaster is believed."""
 
     own_share: float  # of its own quantiles, if it has any
@@ -45,20 +46,20 @@ class Source:
 
 
 # Quantiles that were learnt on the training rows are too narrow.
-TRAINED = Source(own_share=0.4, stretch=1.4, worth=2.0)
+TRAINED = ErrorSource(own_share=0.4, stretch=1.4, worth=2.0)
 # `auto` has stretched its members', and has chosen its weights on the rows that are scored.
-COMBINED = Source(own_share=0.5, stretch=0.95, worth=0.3)
+COMBINED = ErrorSource(own_share=0.5, stretch=0.95, worth=0.3)
 # It never saw these rows, has learnt from far more, and reads the latest rows itself.
-PRETRAINED = Source(own_share=1.0, stretch=1.0, worth=0.1, follows=0.25)
+PRETRAINED = ErrorSource(own_share=1.0, stretch=1.0, worth=0.1, follows=0.25)
 # Another tool does not change when its errors have been scored, as a model that catches up does.
-GIVEN = Source(own_share=0.0, stretch=1.0, worth=3.0)
+GIVEN = ErrorSource(own_share=0.0, stretch=1.0, worth=3.0)
 
 
 @dataclass(frozen=True)
 class Cases:
     """Scored steps of forecasts."""
 
-    evidence: Evidence  # (cases, 1)
+    evidence: ErrorEvidence  # (cases, 1)
     errors: Array  # (cases,)
     future: Array  # (cases, columns)
     series: IntArray
@@ -78,7 +79,7 @@ class Cases:
 
 
 @dataclass(frozen=True)
-class Regression:
+class ScaleRegression:
     coefficients: dict[str, float]
     of_switches: Array
 
@@ -86,15 +87,15 @@ class Regression:
 @dataclass(frozen=True)
 class Calibration:
     plan: PlanTerms
-    scale: Regression  # of the logarithm of the mean absolute error, over the first scale
+    scale: ScaleRegression  # of the logarithm of the mean absolute error, over the first scale
     lean: dict[str, float]  # of the median error, in scales
     tilts: Array  # for each switch, the log factor of the upper tail
     shape: Array  # (leads, GRID), in scales
     own_share: float
     stretch: Array  # (leads,)
-    follows: float  # see `Source`
+    follows: float  # see `ErrorSource`
 
-    def spread(self, evidence: Evidence, future: Array, ahead: Ahead = one_each) -> Spread:
+    def spread(self, evidence: ErrorEvidence, future: Array, ahead: Ahead = one_each) -> Spread:
         """`future` is (steps, columns), and `ahead` takes (steps,) to (origins, horizon)."""
         places = np.minimum(evidence.lead, len(self.shape)).astype(np.intp) - 1
         terms = evidence.terms | {"constant": np.ones(1), "lead": np.log(places + 1)}
@@ -122,8 +123,7 @@ class Calibration:
         stretch = self.stretch[places]
         sizes = own.scale * np.exp(self.follows * own.news) / scale
         believed = np.clip(sizes * stretch, 1 / OWN_WITHIN, OWN_WITHIN) / stretch
-        promised = scale_of(own.offsets)
-        factors = believed / np.where(promised > 0, promised, np.nan)
+        factors = believed / np.where(own.promised > 0, own.promised, np.nan)
         return stretched(own.offsets, stretch[..., None]) * factors[..., None]
 
 
@@ -135,19 +135,19 @@ def weighted_sum(terms: dict[str, Array], coefficients: dict[str, float]) -> Arr
     return total
 
 
-def lean_terms(evidence: Evidence, scale: Array) -> dict[str, Array]:
+def lean_terms(evidence: ErrorEvidence, scale: Array) -> dict[str, Array]:
     rise = np.tanh(evidence.rise / (WHOLE_RISE * scale))
     return {"sign": evidence.sign, "rise": rise}
 
 
-def calibrated(cases: Cases, plan: PlanTerms, source: Source) -> Calibration:
+def calibrated(cases: Cases, plan: PlanTerms, source: ErrorSource) -> Calibration:
     """Fit the scale, the lean, the tails and the shape in turn, each to what the others leave."""
     evidence = cases.evidence
     worth = source.worth * cases.independent
     leads = np.arange(1, evidence.lead.max(initial=1) + 1)
     switches = plan.switched_on(cases.future)
     # What a switch does is the same in any period, and for the model that has caught up.
-    switch_prior = Prior(0.0, SWITCH_DEVIATION / np.sqrt(min(source.worth, 1)))
+    switch_prior = NormalPrior(0.0, SWITCH_DEVIATION / np.sqrt(min(source.worth, 1)))
     calibration = Calibration(
         plan=plan,
         scale=scale_regression(cases, switches, worth, switch_prior),
@@ -161,26 +161,25 @@ def calibrated(cases: Cases, plan: PlanTerms, source: Source) -> Calibration:
     # No model's own quantiles allow for a lean, so each error counts at least once for that.
     lean = lean_regression(calibration, cases, max(worth, cases.independent))
     calibration = replace(calibration, lean=lean)
-    scores = scores_left(calibration, cases, np.zeros(1))[:, 0]
+    scores = scores_left(calibration.spread(evidence, cases.future), cases, MEDIAN)[:, 0]
     calibration = replace(
         calibration, tilts=tail_coefficients(switches, scores, switch_prior, worth)
     )
-    left = scores_left(calibration, cases, NORMAL_SCORES)
+    left = scores_left(calibration.spread(evidence, cases.future), cases, NORMAL_SCORES)
     shape = shapes_by_lead(left, evidence.lead[:, 0], leads, 1 - calibration.own_share, worth)
     return replace(calibration, shape=shape)
 
 
-def scores_left(calibration: Calibration, cases: Cases, normal_scores: Array) -> Array:
+def scores_left(spread: Spread, cases: Cases, normal_scores: Array) -> Array:
     """Return (cases, normal scores): each score, less the quantile that it has there so far."""
-    spread = calibration.spread(cases.evidence, cases.future)
     scores = cases.errors[:, None] / spread.scale - spread.lean
     left = scores[..., None] / spread.tail_factors(normal_scores) - spread.in_scales(normal_scores)
     return left[:, 0]
 
 
 def scale_regression(
-    cases: Cases, switches: Array, worth: float, switch_prior: Prior
-) -> Regression:
+    cases: Cases, switches: Array, worth: float, switch_prior: NormalPrior
+) -> ScaleRegression:
     """The first scale is that of the mean step, so the lead and the switches are centred."""
     evidence = cases.evidence
     leads = evidence.lead[:, 0]
@@ -197,12 +196,13 @@ def scale_regression(
     coefficients = dict(zip(terms, fitted.tolist(), strict=False))
     of_switches = fitted[len(terms) :]
     coefficients["constant"] -= coefficients["lead"] * usual_lead + of_switches @ usual_switches
-    return Regression(coefficients, of_switches)
+    return ScaleRegression(coefficients, of_switches)
 
 
 def lean_regression(calibration: Calibration, cases: Cases, worth: float) -> dict[str, float]:
-    scores = scores_left(calibration, cases, np.zeros(1))[:, 0]
-    terms = lean_terms(cases.evidence, calibration.spread(cases.evidence, cases.future).scale)
+    spread = calibration.spread(cases.evidence, cases.future)
+    scores = scores_left(spread, cases, MEDIAN)[:, 0]
+    terms = lean_terms(cases.evidence, spread.scale)
     priors = [LEAN_PRIORS[name] for name in terms]
     fitted = lean_coefficients(np.hstack(list(terms.values())), scores, priors, worth)
     return dict(zip(terms, fitted.tolist(), strict=True))

@@ -16,7 +16,7 @@ from tsl.uncertainty.spread import Spread
 
 
 @dataclass(frozen=True)
-class Borrowed:
+class BorrowedQuantiles:
     """The distributions of series that have no history."""
 
     origins: IntArray
@@ -32,18 +32,22 @@ class Distribution:
     support: Support
     closed: Closed
     counted: Counted | None = None  # which rare demand has in place of the spread
-    borrowed: Borrowed | None = None
+    borrowed: BorrowedQuantiles | None = None
+
+    @cached_property
+    def centre(self) -> Array:
+        """The point if it is open, within the support."""
+        return self.support.clipped(self.point_if_open)
 
     @cached_property
     def point(self) -> Array:
-        return self.closed.points(self.support.clipped(self.point_if_open))
+        return self.closed.points(self.centre)
 
     def quantiles_if_open(self, probabilities: Array) -> Array:
         """The probabilities rise. They are the same throughout, or each step has its own."""
         scores = ndtri(probabilities)
         support = self.support
-        centre = support.clipped(self.point_if_open)[..., None]
-        quantiles = centre + support.tamed(self.spread.at(scores))
+        quantiles = self.centre[..., None] + support.tamed(self.spread.at(scores))
         for place in range(1, quantiles.shape[-1]):
             np.maximum(quantiles[..., place], quantiles[..., place - 1], out=quantiles[..., place])
         if counted := self.counted:

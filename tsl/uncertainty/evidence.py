@@ -7,7 +7,7 @@ import numpy as np
 
 from datamodules.numerics.arrays import Array, BoolArray, IntArray, zero_filled
 from datamodules.numerics.stacked import Ragged, Stacked, by_column
-from tsl.uncertainty.naive import LEVEL_POWER, NaiveRecord, Outlook
+from tsl.uncertainty.naive import LEVEL_POWER, NaiveRecord, StepsAhead
 from tsl.uncertainty.quantiles import MASSES
 from tsl.uncertainty.recent import (
     Arrivals,
@@ -46,28 +46,29 @@ class OwnQuantiles(Stacked):
     """Those that a model gives itself."""
 
     offsets: Array  # (origins, horizon, PROBABILITIES)
-    scale: Array  # (origins, horizon): the mean absolute error that they promise; NaN if of no use
+    promised: Array  # (origins, horizon): the mean absolute error that they promise
+    scale: Array  # the same, but never next to nothing, and NaN where they are of no use
     news: Array  # the log factor by which the errors have clearly left them behind
 
 
 @dataclass(frozen=True)
-class Evidence(Stacked):
+class ErrorEvidence(Stacked):
     """Each array is (origins, 1 or horizon)."""
 
     first_scale: Array  # the mean absolute error that is expected before any regression
     lead: Array
     terms: dict[str, Array]  # logarithms, by the names in `regression.SCALE_PRIORS`
-    rise: Array  # see `Outlook`
+    rise: Array  # see `StepsAhead`
     sign: Array  # the mean one of the recent errors
     own: OwnQuantiles | None = None
 
-    def cells(self, origins: IntArray, steps: IntArray) -> "Evidence":
+    def cells(self, origins: IntArray, steps: IntArray) -> "ErrorEvidence":
         """Return some steps, each as a forecast of its own."""
 
         def picked(values: Array) -> Array:
             return values[origins, np.minimum(steps, values.shape[1] - 1)][:, None]
 
-        return Evidence(
+        return ErrorEvidence(
             first_scale=picked(self.first_scale),
             lead=picked(self.lead),
             terms={name: picked(values) for name, values in self.terms.items()},
@@ -100,7 +101,7 @@ class ErrorRecord(Stacked):
         forecast = arrivals.forecast
         origins = forecast.origins
         course = self.naive.along(arrivals.values, arrivals.actuals.values)
-        outlook = Outlook.of(course, forecast)
+        outlook = StepsAhead.of(course, forecast)
         pattern = pattern_of(outlook)
         new = OpenForecasts(origins.values, arrivals.scored_points, pattern)
         forecasts = self.open.then(origins.with_values(new))
@@ -108,10 +109,11 @@ class ErrorRecord(Stacked):
 
         first_rows = origins.spans.each(rows.starts) + origins.values
         promised = np.full(rows.total, np.nan)
-        own_scale = None
+        own_size = own_scale = None
         if forecast.offsets is not None:
+            own_size = np.abs(forecast.offsets) @ MASSES
             smallest = SMALLEST_ERROR * outlook.naive_error
-            own_scale = np.log(np.maximum(scale_of(forecast.offsets) / pattern, smallest))
+            own_scale = np.log(np.maximum(own_size / pattern, smallest))
             if outlook.record.gap.any():
                 own_scale[outlook.log_lateness > LATE] = np.nan
             has_row = origins.values < origins.spans.each(rows.lengths)
@@ -122,15 +124,10 @@ class ErrorRecord(Stacked):
         latest = recent.take(rows.widened(1).stops - 1)
         after = ErrorRecord(course.at_the_end(), latest, still_open(forecasts, rows))
         at_origins = recent.take(first_rows + forecast.series)
-        return Followed(after, outlook, pattern, at_origins, own_scale, forecast.offsets)
+        return Followed(after, outlook, pattern, at_origins, forecast.offsets, own_size, own_scale)
 
 
-def scale_of(offsets: Array) -> Array:
-    """Return the mean absolute error that a model's own quantiles promise."""
-    return np.abs(offsets) @ MASSES
-
-
-def pattern_of(outlook: Outlook) -> Array:
+def pattern_of(outlook: StepsAhead) -> Array:
     """Return (origins, horizon): each step's error against that of a usual one, a row ahead."""
     within = outlook.log_growth_within
     logs = GROWTH_SHARE * within + LATE_GROWTH * (outlook.whole_growth - within)
@@ -143,11 +140,12 @@ class Followed:
     """A record after some rows, and what it held at the origins among them."""
 
     after: ErrorRecord
-    outlook: Outlook
+    outlook: StepsAhead
     pattern: Array
     recent: RecentErrors
+    offsets: Array | None  # a model's own quantiles
+    own_size: Array | None  # the mean absolute error that they promise
     own_scale: Array | None  # its logarithm, over the pattern
-    offsets: Array | None
 
     def logged(self, sizes: Array) -> Array:
         return np.log(np.maximum(sizes[:, None], SMALLEST_ERROR * self.outlook.naive_error))
@@ -188,7 +186,7 @@ class Followed:
         latest = self.outlook.record.latest_error
         return (latest.count > 1) & (latest.mean < FLAT * self.outlook.naive_error[:, 0])
 
-    def evidence(self) -> Evidence:
+    def evidence(self) -> ErrorEvidence:
         outlook = self.outlook
         recent = self.recent
         rows = recent.long.count[:, None]
@@ -209,7 +207,7 @@ class Followed:
             "surge": self.surge(latest, middle),
             "calm": self.calm(middle),
         }
-        evidence = Evidence(
+        evidence = ErrorEvidence(
             first_scale=np.exp(usual) * self.pattern,
             lead=np.minimum(outlook.leads, len(outlook.steps)).astype(float),
             terms=terms,
@@ -221,10 +219,11 @@ class Followed:
         return self.with_own_quantiles(evidence, self.own_scale, usual, trust)
 
     def with_own_quantiles(
-        self, evidence: Evidence, own_scale: Array, usual: Array, trust: Array
-    ) -> Evidence:
+        self, evidence: ErrorEvidence, own_scale: Array, usual: Array, trust: Array
+    ) -> ErrorEvidence:
         """Split what the model promises into its usual level, and how this step differs."""
         assert self.offsets is not None
+        assert self.own_size is not None
         promised = self.recent.promised
         level = trust * (promised.count[:, None] > 0) * (promised.mean[:, None] - usual)
         outdated = level * belief_in(level, OWN_BY_CHANCE)
@@ -236,9 +235,8 @@ class Followed:
             "own step": zero_filled(step - shared).clip(-OWN_RATIOS, OWN_RATIOS),
             "own level": ~np.isnan(step) * (level - outdated),
         }
-        own = OwnQuantiles(
-            self.offsets, self.pattern * np.exp(own_scale), change - shared - outdated
-        )
+        scale = self.pattern * np.exp(own_scale)
+        own = OwnQuantiles(self.offsets, self.own_size, scale, change - shared - outdated)
         return replace(evidence, terms=terms, own=own)
 
 

@@ -1,7 +1,6 @@
 """What a forecast may not pass: the floor and ceiling, and anything wildly unlike its history."""
 
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,8 +14,6 @@ from tsl.uncertainty.barriers import Barriers
 
 RANGES = 10  # beyond its history, and further if the horizon is long for that history
 LARGEST_COUNT = 100  # above this, rounding a bound says nothing more
-
-Marks = TypeVar("Marks", Array, BoolArray)
 
 
 @dataclass(frozen=True)
@@ -37,10 +34,7 @@ class Extents(Stacked):
     def along(self, y: Ragged[Array]) -> "Extents":
         """Return the extent at every origin of these rows."""
         origins = y.spans.widened(1)
-
-        def so_far(how: np.ufunc, before: Marks, values: Marks) -> Marks:
-            return origins.accumulated(how, y.spans.after(before[:, None], values))
-
+        so_far = y.spans.at_origins
         return Extents(
             low=so_far(np.fmin, self.low, y.values),
             high=so_far(np.fmax, self.high, y.values),
@@ -127,17 +121,14 @@ class Limits:
         if not isinstance(self.ceiling, str):
             refuse(panel.y > self.ceiling, f"above --ceiling {self.ceiling:g}")
 
-    def clipped(self, values: Array, lowest: Array) -> Array:
-        """`lowest` is the series' lowest value so far, in a shape that fits the values."""
-        floor = np.where(lowest >= 0, 0.0, -np.inf) if self.floor == "auto" else self.floor
-        if not isinstance(floor, str):
-            values = np.maximum(values, floor)
-        return values if isinstance(self.ceiling, str) else np.minimum(values, self.ceiling)
-
     def support(self, extents: Extents, barriers: Barriers, horizon: int) -> Support:
         """The bounds that a history shows count unless the user has asked for `none`."""
-        low = self.clipped(np.full(len(extents), -np.inf), extents.low)
-        high = self.clipped(np.full(len(extents), np.inf), extents.low)
+        floor = -np.inf if isinstance(self.floor, str) else self.floor
+        ceiling = np.inf if isinstance(self.ceiling, str) else self.ceiling
+        low = np.full(len(extents), floor, float)
+        high = np.full(len(extents), ceiling, float)
+        if self.floor == "auto":
+            low[extents.low >= 0] = 0
         direction = np.zeros(len(extents), int)
         if self.floor != "none":
             low = np.maximum(low, -barriers.below.value)

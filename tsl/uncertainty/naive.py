@@ -15,7 +15,7 @@ from datamodules.numerics.spans import Spans
 from datamodules.numerics.stacked import Ragged, Stacked
 from tsl.uncertainty.forecast import Forecast
 from tsl.uncertainty.growth import FIRST_POWER, LAGS, growth_powers, log_growth
-from tsl.uncertainty.running import RunningMean
+from tsl.uncertainty.running import DiscountedMean
 
 # The latest rows of a history that are read, or so many seasons if that is more.
 HISTORY_ROWS = 400
@@ -43,18 +43,18 @@ class NaiveRecord(Stacked):
     season: Array  # (series, period): the latest rows
     last: Array  # the latest value
     gap: IntArray  # the missing rows since
-    level: RunningMean
-    size: RunningMean  # of absolute values
-    move: RunningMean  # of absolute changes from row to row
-    drift: RunningMean  # of changes over a season
-    error: RunningMean  # of the naive forecast's absolute errors
-    latest_error: RunningMean  # the same with a short memory, and with wild values
-    phases: RunningMean  # (series, period): of those, against what the level explains
-    all_phases: RunningMean  # the same, whatever the phase
+    level: DiscountedMean
+    size: DiscountedMean  # of absolute values
+    move: DiscountedMean  # of absolute changes from row to row
+    drift: DiscountedMean  # of changes over a season
+    error: DiscountedMean  # of the naive forecast's absolute errors
+    latest_error: DiscountedMean  # the same with a short memory, and with wild values
+    phases: DiscountedMean  # (series, period): of those, against what the level explains
+    all_phases: DiscountedMean  # the same, whatever the phase
 
     @classmethod
     def none(cls, series: int, period: int) -> "NaiveRecord":
-        nothing = RunningMean.none(series)
+        nothing = DiscountedMean.none(series)
         return cls(
             growth=np.full((series, len(LAGS)), FIRST_POWER),
             season=np.full((series, period), np.nan),
@@ -66,7 +66,7 @@ class NaiveRecord(Stacked):
             drift=nothing,
             error=nothing,
             latest_error=nothing,
-            phases=RunningMean.none(series, period),
+            phases=DiscountedMean.none(series, period),
             all_phases=nothing,
         )
 
@@ -84,7 +84,7 @@ class NaiveRecord(Stacked):
         spans = y.spans
         period = self.season.shape[1]
         memory = max(MEMORY_ROWS, MEMORY_SEASONS * period)
-        before_row = np.arange(spans.total) + spans.owner  # its origin
+        before_row = spans.origin_before
         after_row = before_row + 1
         seasons = spans.after(self.season, y.values)
         lasts = last_values(y, self.last)
@@ -97,7 +97,7 @@ class NaiveRecord(Stacked):
         latest_error = self.latest_error.along(spans, with_wild, LATEST_ROWS)
         level = self.level.along(spans, y.values, memory)
         size = self.size.along(spans, np.abs(y.values), memory)
-        phases = all_phases = RunningMean.none(len(lasts))
+        phases = all_phases = DiscountedMean.none(len(lasts))
         if period > 1:
             halfway = (y.values - changes / 2)[:, None]
             levels = log_levels(halfway, level.mean[after_row], size.mean[after_row])[:, 0]
@@ -159,7 +159,7 @@ class NaiveCourse:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class StepsAhead:
     """How the steps of some forecasts differ. Each property is (origins, 1 or horizon)."""
 
     record: NaiveRecord  # at their origins
@@ -167,7 +167,7 @@ class Outlook:
     period: int
 
     @classmethod
-    def of(cls, course: NaiveCourse, forecast: Forecast) -> "Outlook":
+    def of(cls, course: NaiveCourse, forecast: Forecast) -> "StepsAhead":
         record = course.at(forecast.series, forecast.origins.values, forecast.point.shape[1])
         return cls(record, forecast.point, course.period)
 

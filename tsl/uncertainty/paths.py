@@ -27,7 +27,6 @@ class Marginals:
     point: Array  # as it is forecast
     point_if_open: Array
     quantiles: Array  # (horizon, GRID), if open
-    lift: Array
     closed: Closed
     direction: int  # see `Support`
     counts: Counts | None = None  # of rare demand, whose point is its mean
@@ -38,15 +37,13 @@ class Marginals:
         if counted := distribution.counted:
             for place, origin in enumerate(counted.origins):
                 counts[origin] = by_column(itemgetter(place), counted.counts)
-        support = distribution.support
         closed = distribution.closed
         parts = (
             distribution.point,
-            support.clipped(distribution.point_if_open),
+            distribution.centre,
             distribution.quantiles_if_open(GRID),
-            distribution.lift(),
             map(Closed, closed.by_date, closed.by_run),
-            support.direction,
+            distribution.support.direction,
         )
         return list(map(cls, ids, *parts, counts))
 
@@ -54,13 +51,13 @@ class Marginals:
     def is_whole(self) -> bool:
         return not (self.quantiles % 1).any()
 
-    def expected(self) -> Array:
+    def expected(self, lift: Array) -> Array:
         """Return the mean. That of a steady series, or of one with both signs, is its point."""
         point = self.point_if_open
         if self.counts is None and self.quantiles.min() >= 0:
             spread = np.abs(self.quantiles - point[:, None]) @ MASSES
             noisiness = np.interp(spread / np.maximum(point, 1e-300), NOISY, (0, 1))
-            lift = np.minimum(self.lift, self.quantiles @ MASSES - point)  # under any ceiling
+            lift = np.minimum(lift, self.quantiles @ MASSES - point)  # under any ceiling
             point = point + noisiness * np.maximum(lift, 0)
         return self.closed.points(point)
 
@@ -104,6 +101,7 @@ class Sampler:
         if forecast.counts is not None:
             highest = forecast.quantiles[:, -1:]  # which is under any ceiling
             return np.minimum(forecast.counts.draws(ndtr(scores), highest.max()), highest)
+        # Faster than `on_the_grid`, as the scores are evenly spaced. No draw passes its ends.
         first, second = NORMAL_SCORES[:2]
         places = ((scores - first) / (second - first)).clip(0, len(GRID) - 1.001)
         below = places.astype(np.intp)

@@ -1,6 +1,7 @@
 """The errors that a forecaster has made of late, each taken in when its row has come."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from datamodules.numerics.arrays import Array, BoolArray, IntArray, windows_of
 from datamodules.numerics.spans import Spans, interleaved
 from datamodules.numerics.stacked import Ragged, Stacked
 from tsl.uncertainty.forecast import Forecast
-from tsl.uncertainty.running import RunningMean
+from tsl.uncertainty.running import DiscountedMean
 
 # Memories, in rows.
 LAST_FEW = 3
@@ -29,7 +30,7 @@ class Arrivals:
     forecast: Forecast
     scored: BoolArray | None = None  # (origins, horizon): the steps that count; all if None
 
-    @property
+    @cached_property
     def scored_points(self) -> Array:
         point = self.forecast.point
         return point if self.scored is None else np.where(self.scored, point, np.nan)
@@ -97,7 +98,7 @@ class Misses:
         return cls(sizes / totals, signs / totals)
 
 
-def size_of(roots: RunningMean) -> Array:
+def size_of(roots: DiscountedMean) -> Array:
     return roots.mean**2 / SQUARED_ROOT
 
 
@@ -106,17 +107,17 @@ class RecentErrors(Stacked):
     """For each series, or at each origin. The sizes are as of a usual step, one row ahead."""
 
     last_few: Array  # (..., LAST_FEW): the sizes on the latest rows
-    fast: RunningMean
+    fast: DiscountedMean
     # These three are of square roots, so that a burst which has passed is soon forgotten.
-    middle: RunningMean
-    slow: RunningMean
-    long: RunningMean
-    sign: RunningMean
-    promised: RunningMean  # of the logarithm of the size that the model's own quantiles gave them
+    middle: DiscountedMean
+    slow: DiscountedMean
+    long: DiscountedMean
+    sign: DiscountedMean
+    promised: DiscountedMean  # of the log size that the model's own quantiles gave them
 
     @classmethod
     def none(cls, series: int) -> "RecentErrors":
-        return cls(np.full((series, LAST_FEW), np.nan), *[RunningMean.none(series)] * 6)
+        return cls(np.full((series, LAST_FEW), np.nan), *[DiscountedMean.none(series)] * 6)
 
     def along(
         self, rows: Spans, misses: Misses, promised: Array, is_wild: BoolArray
@@ -125,7 +126,7 @@ class RecentErrors(Stacked):
         origins = rows.widened(1)
         firsts = np.arange(origins.total) + (LAST_FEW - 1) * origins.owner
         last_few = rows.after(self.last_few, misses.size)[firsts[:, None] + np.arange(LAST_FEW)]
-        before = last_few[np.arange(rows.total) + rows.owner, -1]
+        before = last_few[rows.origin_before, -1]
         sizes = np.where(is_wild, np.minimum(misses.size, BORNE_OUT * before), misses.size)
         roots = np.sqrt(sizes)
         return RecentErrors(

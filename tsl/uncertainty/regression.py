@@ -13,31 +13,31 @@ from datamodules.numerics.arrays import Array
 from datamodules.numerics.ridge import ridge
 
 
-class Prior(NamedTuple):
+class NormalPrior(NamedTuple):
     mean: float
     deviation: float
 
 
 # Powers of each term, beyond what the first scale has of it.
 SCALE_PRIORS = {
-    "constant": Prior(0.0, 0.1),
-    "lead": Prior(0.0, 0.06),
-    "growth": Prior(0.0, 0.1),
-    "level": Prior(0.1, 0.2),
-    "phase": Prior(0.0, 0.2),
-    "departure": Prior(-0.3, 0.25),
-    "few errors": Prior(0.05, 0.3),
-    "naive errors": Prior(0.15, 0.1),
-    "latest errors": Prior(0.1, 0.07),
-    "older errors": Prior(0.3, 0.07),
-    "surge": Prior(1.1, 0.1),
-    "calm": Prior(1.0, 0.1),
-    "own step": Prior(0.3, 0.1),
-    "own level": Prior(0.5, 0.1),
+    "constant": NormalPrior(0.0, 0.1),
+    "lead": NormalPrior(0.0, 0.06),
+    "growth": NormalPrior(0.0, 0.1),
+    "level": NormalPrior(0.1, 0.2),
+    "phase": NormalPrior(0.0, 0.2),
+    "departure": NormalPrior(-0.3, 0.25),
+    "few errors": NormalPrior(0.05, 0.3),
+    "naive errors": NormalPrior(0.15, 0.1),
+    "latest errors": NormalPrior(0.1, 0.07),
+    "older errors": NormalPrior(0.3, 0.07),
+    "surge": NormalPrior(1.1, 0.1),
+    "calm": NormalPrior(1.0, 0.1),
+    "own step": NormalPrior(0.3, 0.1),
+    "own level": NormalPrior(0.5, 0.1),
 }
 SWITCH_DEVIATION = 0.5  # of the log factor that a switch has
 # In scales. Errors tend to keep their sign, and a forecast to understate a change of level.
-LEAN_PRIORS = {"sign": Prior(0.2, 0.1), "rise": Prior(0.35, 0.06)}
+LEAN_PRIORS = {"sign": NormalPrior(0.2, 0.1), "rise": NormalPrior(0.35, 0.06)}
 ITERATIONS = 6
 WILD = 4.0  # scales, beyond which an error counts no more
 NEAR_MEDIAN = 0.5  # scales, within which an error counts by its size, and not just by its sign
@@ -46,7 +46,9 @@ TAIL = 0.05  # the share of scores above the quantile that orders mostly rest on
 DENSITY_AT_TAIL = 0.12  # of a score's logarithm there, for a Student's t
 
 
-def scale_coefficients(terms: Array, errors: Array, priors: list[Prior], worth: float) -> Array:
+def scale_coefficients(
+    terms: Array, errors: Array, priors: list[NormalPrior], worth: float
+) -> Array:
     """Return b in E|error| = exp(terms · b), by a gamma regression with a log link.
 
     `terms` is (cases, terms), and all cases together are `worth` so many independent ones.
@@ -59,7 +61,9 @@ def scale_coefficients(terms: Array, errors: Array, priors: list[Prior], worth: 
     return posterior_mode(terms, surprise, 1.0, priors, worth)
 
 
-def lean_coefficients(terms: Array, scores: Array, priors: list[Prior], worth: float) -> Array:
+def lean_coefficients(
+    terms: Array, scores: Array, priors: list[NormalPrior], worth: float
+) -> Array:
     """Return b in median(score) = terms · b, by Huber's regression."""
 
     def surprise(fitted: Array) -> Array:
@@ -68,7 +72,7 @@ def lean_coefficients(terms: Array, scores: Array, priors: list[Prior], worth: f
     return posterior_mode(terms, surprise, SLOPE_AT_MEDIAN, priors, worth)
 
 
-def tail_coefficients(terms: Array, scores: Array, prior: Prior, worth: float) -> Array:
+def tail_coefficients(terms: Array, scores: Array, prior: NormalPrior, worth: float) -> Array:
     """Return b in: the scores' upper quantile is exp(terms · b) times that of all.
 
     Under an offer, a few weeks may sell far more than any sells less.
@@ -89,7 +93,7 @@ def posterior_mode(
     terms: Array,
     surprise: Callable[[Array], Array],
     slope: float,
-    priors: list[Prior],
+    priors: list[NormalPrior],
     worth: float,
 ) -> Array:
     """Fisher scoring. `surprise` is the likelihood's gradient in the fit, with this mean slope."""

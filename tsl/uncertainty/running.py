@@ -51,11 +51,11 @@ def summed_along(table: Array, kept: float, before: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class RunningMean(Stacked):
+class DiscountedMean(Stacked):
     sums: Array  # (..., 2): of the values, and of the rows' weights
 
     @classmethod
-    def none(cls, *shape: int) -> "RunningMean":
+    def none(cls, *shape: int) -> "DiscountedMean":
         return cls(np.zeros((*shape, 2)))
 
     @property
@@ -67,7 +67,7 @@ class RunningMean(Stacked):
         """It is 0 until there is a value."""
         return self.sums[..., 0] / np.maximum(self.count, 1e-300)
 
-    def along(self, spans: Spans, values: Array, memory: float) -> "RunningMean":
+    def along(self, spans: Spans, values: Array, memory: float) -> "DiscountedMean":
         """Return it at every origin of these rows. A row's weight falls by e in `memory` steps.
 
         With a mean for each of m phases, a step is a season, and origin j has the m means from
@@ -78,4 +78,4 @@ class RunningMean(Stacked):
         np.copyto(terms[:, 0], values, where=is_known)
         terms[:, 1] = is_known
         before = self.sums[:, None] if self.sums.ndim == 2 else self.sums
-        return RunningMean(discounted_sums(spans, terms, np.exp(-1 / memory), before))
+        return DiscountedMean(discounted_sums(spans, terms, np.exp(-1 / memory), before))

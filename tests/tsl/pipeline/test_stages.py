@@ -21,9 +21,11 @@ from tsl.pipeline.stages.flow import Flow
 from tsl.pipeline.stages.heads import FixedHead, FixedState
 from tsl.pipeline.stages.uncertainty import Uncertainty
 from tsl.runs.codec import encode
+from tsl.uncertainty.barriers import Barriers
 from tsl.uncertainty.calibration import TRAINED
 from tsl.uncertainty.distribution import ends_of
 from tsl.uncertainty.forecast import Forecast, HeldOut
+from tsl.uncertainty.limits import Extents, Limits, holding
 
 
 def rows_of(y, horizon=1):
@@ -78,6 +80,14 @@ def test_intervals_reach_the_width_of_normal_errors(level):
 
 
 def test_counts_get_whole_bounds_above_zero():
+    extents = Extents.start(1).along(rows_of([0, 3]).values).take(np.array([2]))
+    support = Limits("auto").support(extents, Barriers.none(1), 1)
+    ends = support.clipped(support.rounded(0.4 + np.array([[[-1.3, 1.3]]])))
+    assert holding(ends.T, np.full((1, 1), 0.4), support.is_whole).ravel().tolist() == [0, 2]
+    assert holding(ends.T, np.full((1, 1), 2.2), support.is_whole).ravel().tolist() == [0, 3]
+
+
+def test_a_fit_to_counts_has_their_whole_quantiles():
     y = 1.0 * np.random.default_rng(0).poisson(2, 300)
     bounds = Forecaster("ses").fit(frame_of(y)).predict()[["lo-90", "hi-90"]]
     assert bounds.iloc[0].tolist() in ([0, 4], [0, 5])

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.own_heads import Zero
 from tests.simulate import autoregressive, frame_of
 from tsl import Forecaster
 
@@ -55,3 +56,24 @@ def test_a_quantile_does_not_depend_on_which_others_are_asked(forecaster):
             forecaster.predict(quantiles=[probability])[name], together[name]
         )
     np.testing.assert_allclose(together[["lo-90", "hi-90"]], together[["q0.05", "q0.95"]])
+
+
+def test_an_own_head_is_shown_the_forecast_within_a_capacity():
+    """So the errors that it learns from are those of the forecast that the user got."""
+    shown = []
+
+    class Watching(Zero):
+        def correct(self, state, issued):
+            shown.append(issued.forecast)
+            return super().correct(state, issued)
+
+    demand = 60 + 0.2 * np.arange(300) + 4 * np.random.default_rng(0).normal(size=300)
+    frame = frame_of(np.minimum(demand, 100))
+    free = Forecaster("theta", horizon=5, head="none", ceiling="none").fit(frame)
+    assert free.predict().forecast.max() > 100.3
+
+    forecaster = Forecaster("theta", horizon=5, head=Watching()).fit(frame[:280])
+    assert shown[-1].max() <= 100
+    shown.clear()
+    assert forecaster.update(frame).predict().forecast.max() == 100
+    assert np.concatenate(shown).max() == 100

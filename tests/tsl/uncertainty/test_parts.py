@@ -18,12 +18,12 @@ from tsl.uncertainty.forecast import Forecast
 from tsl.uncertainty.growth import growth_powers, log_growth
 from tsl.uncertainty.naive import NaiveRecord
 from tsl.uncertainty.recent import Arrivals
-from tsl.uncertainty.regression import Prior, lean_coefficients, scale_coefficients
-from tsl.uncertainty.running import RunningMean
+from tsl.uncertainty.regression import NormalPrior, lean_coefficients, scale_coefficients
+from tsl.uncertainty.running import DiscountedMean
 from tsl.uncertainty.shape import GRID, NORMAL_SCORES, STUDENT, on_the_grid, shape_of
 from tsl.uncertainty.spread import Spread
 
-FLAT = [Prior(0.0, 100.0)] * 2
+FLAT = [NormalPrior(0.0, 100.0)] * 2
 values_with_gaps = st.lists(st.sampled_from([0, 1, 2, 3, 3, 3.5, np.nan]), min_size=1, max_size=40)
 
 
@@ -36,7 +36,7 @@ def arrivals_of(y, horizon, point=0.0):
 @given(st.lists(values_with_gaps, min_size=1, max_size=4), st.integers(1, 3))
 def test_running_means_are_those_of_pandas(series, period):
     y = Ragged.of([np.array(values, float) for values in series])
-    means = RunningMean.none(len(y), period).along(y.spans, y.values, 5).mean
+    means = DiscountedMean.none(len(y), period).along(y.spans, y.values, 5).mean
     for own, values in zip(y.spans.widened(period).split(means), series, strict=True):
         by_phase = pd.Series(values, dtype=float).groupby(np.arange(len(values)) % period)
         expected = by_phase.transform(lambda phase: phase.ewm(alpha=1 - np.exp(-1 / 5)).mean())
@@ -62,7 +62,7 @@ def test_the_regressions_are_those_of_statsmodels():
     scores = terms @ [0.3, -0.4] + random.standard_t(3, 4_000)
     median = sm.QuantReg(scores, terms).fit(0.5)
     assert lean_coefficients(terms, scores, FLAT, 4_000) == pytest.approx(median.params, abs=0.02)
-    priors = [Prior(0.7, 0.1)] * 2
+    priors = [NormalPrior(0.7, 0.1)] * 2
     assert scale_coefficients(terms, errors, priors, 0) == pytest.approx([0.7, 0.7])
 
 

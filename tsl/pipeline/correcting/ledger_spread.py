@@ -15,7 +15,7 @@ from datamodules.numerics.array_table import ArrayTable
 from datamodules.numerics.arrays import Array, BoolArray, IntArray
 from tsl.uncertainty.calibration import GIVEN, MOST_CASES, Cases, calibrated
 from tsl.uncertainty.distribution import ends_of
-from tsl.uncertainty.evidence import GROWTH_SHARE, ErrorRecord, Evidence
+from tsl.uncertainty.evidence import GROWTH_SHARE, ErrorEvidence, ErrorRecord
 from tsl.uncertainty.growth import FIRST_POWER, RANDOM_WALK
 from tsl.uncertainty.naive import NaiveRecord
 from tsl.uncertainty.planned import PlanTerms
@@ -32,7 +32,7 @@ KEY = ["series", "ds", "cutoff"]
 class LedgerSpread:
     record: ErrorRecord
     drawn_share: float  # of the forecasts' steps
-    # Steps with their `Evidence` and their `point`, and once it is known, their `error`.
+    # Steps with their `ErrorEvidence` and their `point`, and once it is known, their `error`.
     cases: ArrayTable = field(default_factory=ArrayTable)
 
     @classmethod
@@ -112,11 +112,11 @@ class LedgerSpread:
         return np.maximum([-low, high], 0)
 
 
-def columns_of(evidence: Evidence) -> dict[str, Array]:
+def columns_of(evidence: ErrorEvidence) -> dict[str, Array]:
     arrays = {name: getattr(evidence, name) for name in ("first_scale", "lead", "rise", "sign")}
     return arrays | {TERM + name: values for name, values in evidence.terms.items()}
 
 
-def evidence_of(cases: ArrayTable) -> Evidence:
+def evidence_of(cases: ArrayTable) -> ErrorEvidence:
     terms = {name.removeprefix(TERM): own for name, own in cases.items() if name.startswith(TERM)}
-    return Evidence(cases.first_scale, cases.lead, terms, cases.rise, cases.sign)
+    return ErrorEvidence(cases.first_scale, cases.lead, terms, cases.rise, cases.sign)

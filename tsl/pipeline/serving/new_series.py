@@ -14,7 +14,7 @@ from tsl.pipeline.serving.stand_ins import StandIns, attributes_in, stand_ins_fo
 from tsl.pipeline.serving.state import PanelState
 from tsl.pipeline.stages.similar_series import CHOSEN
 from tsl.uncertainty.barriers import Barriers
-from tsl.uncertainty.distribution import Borrowed
+from tsl.uncertainty.distribution import BorrowedQuantiles
 from tsl.uncertainty.shape import GRID, MASSES
 
 MIDDLE = np.array([0.4, 0.5, 0.6])  # their mean is a median that does not jump between stand-ins
@@ -91,7 +91,7 @@ def with_new_series(
         support=own.support.put(new.places, support),
         closed=own.closed.without(is_new),
         counted=own.counted and own.counted.without(new.places),
-        borrowed=Borrowed(new.places, mixed),
+        borrowed=BorrowedQuantiles(new.places, mixed),
     )
     backbone = with_medians(made.backbone.point, lent.backbone.point)
     return Prediction(made.backbone.with_points(backbone), distribution)

@@ -169,7 +169,7 @@ def parts_of(
     made = predictor.noted_prediction(future).distribution
     forecasts = Marginals.of_each(made, future.rows.ids)
     pipeline = predictor.pipeline
-    means = expected = np.array([part.expected() for part in forecasts])
+    means = expected = np.array(list(map(Marginals.expected, forecasts, made.lift())))
     from_every_edge = len(future.rows) == series and not future.rows.lengths.any()
     if histories and pipeline.level_shares and from_every_edge:
         edges = future.state.edges

@@ -25,8 +25,8 @@ from datamodules.series.gates import (
     own_gates,
     pooled_gates,
     under_any,
+    without_substitutes,
 )
-from datamodules.series.holidays import SUBSTITUTE
 from datamodules.series.panel import Panel
 from datamodules.series.rows import Rows
 from datamodules.series.schema import Schema
@@ -95,22 +95,13 @@ class Cleaning(Stage[CleaningState]):
     def with_gates(self, rows: Rows, schema: Schema) -> "Cleaning":
         clock = schema.clock
         holidays = schema.holidays if clock.step <= DAY else None
-        kinds = HolidayKinds(holidays, clock, np.ones(holidays.kind_count)) if holidays else None
-        cleaning = replace(self, clock=clock, holiday_kinds=kinds)
         sample = Rows.of(thinned(rows, MOST_SERIES))
-        proper = cleaning.without_substitutes(sample)
-        cleaning = replace(cleaning, gates=pooled_gates(proper))
+        proper = without_substitutes(sample, holidays, clock) if holidays else sample
+        cleaning = replace(self, clock=clock, gates=pooled_gates(proper))
         if holidays is None:
             return cleaning
         gates = own_gates(proper, cleaning.gates, clock)
         return replace(cleaning, holiday_kinds=HolidayKinds.of(sample, gates, holidays, clock))
-
-    def without_substitutes(self, rows: Rows) -> Rows:
-        """A day off in place of a holiday says nothing of the holiday itself."""
-        if self.holiday_kinds is None or not (rows.y == 0).any():
-            return rows
-        kinds = self.holiday_kinds.holidays.kinds(self.holiday_kinds.clock, rows.on_rows(rows.time))
-        return rows.masked(kinds == SUBSTITUTE)
 
     def start(self, flow: Flow) -> tuple[Flow, CleaningState]:
         given = flow.rows
@@ -181,7 +172,9 @@ class Cleaning(Stage[CleaningState]):
     def first_closures(self, rows: Rows, effect: CalendarEffect | None) -> Closures | None:
         if self.clock is None:
             return None
-        gates = own_gates(self.without_substitutes(rows), self.gates, self.clock)
+        kinds = self.holiday_kinds
+        proper = without_substitutes(rows, kinds.holidays, self.clock) if kinds else rows
+        gates = own_gates(proper, self.gates, self.clock)
         explained = (gated_steps(rows, gates, self.clock) > 0) | (
             effect.closed if effect else False
         )

@@ -21,7 +21,7 @@ from tsl.models.interface import Request
 from tsl.uncertainty.barriers import Barriers
 from tsl.uncertainty.counting import Sales
 from tsl.uncertainty.forecast import Forecast
-from tsl.uncertainty.limits import Extents, Limits
+from tsl.uncertainty.limits import Extents, Limits, Support
 from tsl.uncertainty.spread import Spread
 
 State = TypeVar("State", bound=Stacked)
@@ -64,7 +64,7 @@ class Flow:
     actuals: Array  # (rows,): the values as they were given
     removed: Removed | None = None
     spread: Spread | None = None  # of the forecast's errors, in the model's units
-    barriers: Barriers | None = None  # at its origins
+    barriers: Barriers | None = None  # at every origin; None for whole histories
     events: Events = field(default_factory=dict)
     unsafe: frozenset[str] = frozenset()  # the series whose forecasts the guard replaced
     # (series,): the steps past the rows whose future covariates were given; all, if None
@@ -103,18 +103,23 @@ class Flow:
         removed = self.removed
         y = self.rows.y.copy()
         rows = np.flatnonzero(np.isnan(y))
-        at = rows + self.rows.spans.owner[rows]
+        at = self.rows.spans.origin_before[rows]
         y[rows] = (removed.plain[rows] - removed.offset[at]) / removed.factor[at]
         return self.rows.values.with_values(y)
 
-    def scored_points(self) -> Array:
-        """Return the forecast's points, with NaN where one had to assume a future covariate."""
-        forecast = self.forecast
+    def open_actuals(self) -> Ragged[Array]:
+        """Return the values as they were given, but for the zeros of closures."""
+        is_closure = np.isnan(self.rows.y) & (self.actuals == 0)
+        return self.rows.values.with_values(np.where(is_closure, np.nan, self.actuals))
+
+    def scored(self) -> BoolArray:
+        """Mark the forecast's steps that count: not those that had to assume a covariate."""
+        is_made = ~np.isnan(self.forecast.point)
         if self.steps_known is None:
-            return forecast.point
-        origins = forecast.origins
+            return is_made
+        origins = self.forecast.origins
         known = origins.spans.each(self.rows.lengths + self.steps_known) - origins.values
-        return np.where(np.arange(self.rows.horizon) < known[:, None], forecast.point, np.nan)
+        return is_made & (np.arange(self.rows.horizon) < known[:, None])
 
     def at(self, origins: Origins) -> "Flow":
         """Keep only the forecasts from these origins."""
@@ -148,11 +153,23 @@ class Flow:
         offsets = self.rows.ahead(calendar.offset, origins)
         return Conversion(factor * factors, offset * factors + offsets)
 
+    def with_barriers(self, before: Barriers) -> "Flow":
+        return replace(self, barriers=before.along(self.open_actuals()))
+
+    def barriers_at(self, origin_numbers: IntArray) -> Barriers:
+        if self.barriers is None:
+            return Barriers.none(len(self.rows)).along(self.open_actuals()).take(origin_numbers)
+        return self.barriers.take(origin_numbers)
+
+    def support(self, origins: Origins, limits: Limits) -> Support:
+        barriers = self.barriers_at(self.rows.origin_numbers(origins))
+        return limits.support(self.extents(origins), barriers, self.rows.horizon)
+
     def as_issued(self, forecast: Forecast, limits: Limits) -> Forecast:
         """Return it in the series' own units, within its limits, and zero where it is closed."""
         origins = forecast.origins
         restored = self.conversion(origins).restored(forecast)
-        point = limits.clipped(restored.point, self.extents(origins).low[:, None])
+        point = self.support(origins, limits).clipped(restored.point)
         return restored.with_points(self.closed(origins).points(point))
 
     def with_correction(self, name: str, forecast: Forecast, shares: Array | float = 1.0) -> "Flow":

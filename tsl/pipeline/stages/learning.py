@@ -67,7 +67,7 @@ class View:
             values=self.values,
             origins=origins,
             forecast=zero_filled(point),
-            scored=~np.isnan(flow.scored_points()),
+            scored=flow.scored(),
             alternatives=stacked,
             first_step=origins.spans.each(flow.rows.steps.starts) + origins.values,
             step_times=flow.rows.time,

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from datamodules.numerics.arrays import Array, at_most
-from datamodules.numerics.stacked import Ragged, Stacked
+from datamodules.numerics.arrays import at_most
+from datamodules.numerics.stacked import Stacked
 from tsl.pipeline.stages.flow import Flow, Stage
 from tsl.uncertainty.barriers import Barriers
-from tsl.uncertainty.calibration import MOST_CASES, Calibration, Cases, Source, calibrated
+from tsl.uncertainty.calibration import MOST_CASES, Calibration, Cases, ErrorSource, calibrated
 from tsl.uncertainty.controller import Controller
 from tsl.uncertainty.evidence import ErrorRecord, Followed
 from tsl.uncertainty.forecast import Forecast, HeldOut
@@ -40,7 +40,7 @@ class Uncertainty(Stage[UncertaintyState]):
         held_out: HeldOut,
         period: int,
         levels: tuple[float, ...],
-        source: Source,
+        source: ErrorSource,
     ) -> tuple["Uncertainty", UncertaintyState]:
         """Return it with the series' state after their histories."""
         rows = held_out.panel
@@ -57,7 +57,7 @@ class Uncertainty(Stage[UncertaintyState]):
 
     def state_of(self, history: Flow, record: ErrorRecord) -> UncertaintyState:
         rows = history.rows
-        latest = actuals_of(history).last(HISTORY_ROWS)
+        latest = history.open_actuals().last(HISTORY_ROWS)
         barriers = Barriers.none(len(rows)).along(latest).take(latest.spans.widened(1).stops - 1)
         controller = Controller.start(len(rows), rows.horizon, len(self.levels))
         return UncertaintyState(record, controller, barriers)
@@ -70,23 +70,14 @@ class Uncertainty(Stage[UncertaintyState]):
     def advance(self, flow: Flow, state: UncertaintyState) -> tuple[Flow, UncertaintyState]:
         rows = flow.planned_rows
         origins = flow.forecast.origins
-        scored = ~np.isnan(flow.scored_points())
-        arrivals = Arrivals(rows.values, flow.with_wild_values(), flow.forecast, scored)
+        arrivals = Arrivals(rows.values, flow.with_wild_values(), flow.forecast, flow.scored())
         followed = state.record.along(arrivals)
         spread = self.calibration.spread(
             followed.evidence(), rows.future, lambda by_step: rows.ahead(by_step, origins)
         )
         spread, controller = state.controller.along(arrivals, spread, self.levels)
-        barriers = state.barriers.along(actuals_of(flow))
-        flow = replace(flow, spread=spread, barriers=barriers.take(rows.origin_numbers(origins)))
-        latest = barriers.take(rows.origins.stops - 1)
-        return flow, UncertaintyState(followed.after, controller, latest)
-
-
-def actuals_of(flow: Flow) -> Ragged[Array]:
-    """Return the values as they were given, but for the zeros of closures."""
-    is_closure = np.isnan(flow.rows.y) & (flow.actuals == 0)
-    return flow.rows.values.with_values(np.where(is_closure, np.nan, flow.actuals))
+        barriers = flow.barriers_at(rows.origins.stops - 1)
+        return replace(flow, spread=spread), UncertaintyState(followed.after, controller, barriers)
 
 
 def thinned_out(held_out: HeldOut) -> Forecast:
