@@ -5,7 +5,7 @@ import socket
 import subprocess
 import sys
 from select import select
-from unittest.mock import Mock
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pytest
@@ -20,6 +20,8 @@ from tests.pretrained import (
 from tests.simulate import frame_of, growing_season
 from tsl import Forecaster, InputError
 from tsl.models.pretrained import chronos, hub, weights
+from tsl.pipeline.pipeline import Pipeline
+from tsl.uncertainty.quantiles import PROBABILITIES
 
 Y = growing_season()
 FIRST, SECOND = "1" * 40, "2" * 40
@@ -38,7 +40,12 @@ def test_chronos_3_gives_the_librarys_quantiles_with_its_covariates(tmp_path):
     y = Y[:60]
     frame = frame_of(np.r_[y, [np.nan] * 4], "MS").assign(price=price)
     model = Forecaster("chronos", pretrained=tiny, future="price", **PLAIN).fit(frame)
-    ahead = model.predict(quantiles=[0.1, 0.9])
+    with patch.object(
+        Pipeline, "prediction", autospec=True, side_effect=Pipeline.prediction
+    ) as spy:
+        ahead = model.predict(quantiles=[0.1, 0.9])
+    _, flow = spy.call_args.args
+    own = flow.backbone.point[0, :, None] + flow.backbone.offsets[0]
 
     pipeline = pytest.importorskip("chronos").BaseChronosPipeline.from_pretrained(tiny)
     task = {
@@ -49,7 +56,10 @@ def test_chronos_3_gives_the_librarys_quantiles_with_its_covariates(tmp_path):
     options = {"clip_nonnegative": False, "snap_integers": False}
     (expected,), _ = pipeline.predict_quantiles([task], 4, [0.1, 0.5, 0.9], **options)
     np.testing.assert_allclose(ahead.forecast, expected[0, :, 1], rtol=1e-3)
-    np.testing.assert_allclose(ahead["q0.9"], expected[0, :, 2], rtol=0.02)
+    np.testing.assert_allclose(own[:, np.isin(PROBABILITIES, [0.1, 0.5, 0.9])], expected[0], 1e-3)
+    # At the first step, the untrained model promises over twice the errors that it has made.
+    assert ahead["q0.9"][0] < expected[0, 0, 2]
+    np.testing.assert_allclose(ahead["q0.9"][1:], expected[0, 1:, 2], rtol=0.02)
     other_plan = frame[60:].drop(columns="y").assign(price=9.0)
     assert not np.allclose(model.predict(plan=other_plan).forecast, ahead.forecast, rtol=1e-7)
 
