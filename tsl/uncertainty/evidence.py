@@ -29,9 +29,10 @@ FORGOTTEN = 0.01  # a mean with less weight left says nothing
 # than they gain on real series, whose bursts mostly pass.
 FAST_BY_CHANCE = 0.7  # of that mean of errors to the long one
 MIDDLE_BY_CHANCE = 0.45
+CALM_BY_CHANCE = 0.6  # of either downwards, where a false alarm costs misses
+BURST_BY_CHANCE = 0.06  # of the slow mean to the long one, above which it may hold a past burst
 SLOW_BY_CHANCE = 0.5
 OWN_BY_CHANCE = 0.5  # of what the model promises to the slow mean
-CALM_BY_CHANCE = 0.7  # of what the last few errors allow to the slow mean
 ABOVE_THE_LAST = 1.5  # times the largest of the last few errors, that their mean size is at most
 SURGE_STEPS = 10  # ahead, by which half of a surge is expected to be over
 LATE = 0.15  # the log growth over missing rows, from which a model's own quantiles are left out
@@ -165,20 +166,19 @@ class Followed:
         """Return how far a short mean has left the slow one, if the long one shows it no chance."""
         return log_ratio * belief_in(log_ratio + self.slow - self.long, by_chance)
 
-    @cached_property
-    def at_most(self) -> Array:
-        """The log ratio to the slow mean that the last few errors allow."""
-        return self.logged(ABOVE_THE_LAST * self.recent.last_few.max(axis=1)) - self.slow
-
     def surge(self, latest: Array, middle: Array) -> Array:
         sudden = self.change(latest, FAST_BY_CHANCE)
         sustained = self.change(middle, MIDDLE_BY_CHANCE)
-        surge = np.fmin(np.maximum(sudden, sustained), self.at_most)
+        at_most = self.logged(ABOVE_THE_LAST * self.recent.last_few.max(axis=1)) - self.slow
+        surge = np.fmin(np.maximum(sudden, sustained), at_most)
         return np.maximum(surge, 0) * SURGE_STEPS / (SURGE_STEPS + self.outlook.steps)
 
-    def calm(self, middle: Array) -> Array:
-        sudden = self.at_most * belief_in(self.at_most, CALM_BY_CHANCE)
-        return np.minimum(np.fmin(self.change(middle, MIDDLE_BY_CHANCE), sudden), 0)
+    def calm(self, latest: Array, middle: Array) -> Array:
+        """A few small errors may be luck, so they count only where they end a burst."""
+        after_burst = belief_in(np.maximum(self.slow - self.long, 0), BURST_BY_CHANCE)
+        drop = np.minimum(latest, middle)
+        sudden = after_burst * drop * belief_in(drop, CALM_BY_CHANCE)
+        return np.minimum(np.minimum(self.change(middle, CALM_BY_CHANCE), sudden), 0)
 
     @property
     def is_flat(self) -> BoolArray:
@@ -205,7 +205,7 @@ class Followed:
             "latest errors": latest.clip(-LUCK, USUAL_RATIOS),
             "older errors": trust * older * (1 - belief_in(older, SLOW_BY_CHANCE)),
             "surge": self.surge(latest, middle),
-            "calm": self.calm(middle),
+            "calm": self.calm(latest, middle),
         }
         evidence = ErrorEvidence(
             first_scale=np.exp(usual) * self.pattern,

@@ -159,6 +159,16 @@ def test_large_errors_after_a_long_calm(settings, calm):
     assert coverage(pd.concat(forecasts[6:])) > 78
 
 
+def test_a_run_of_near_hits_does_not_close_the_interval():
+    y = 100 + np.random.default_rng(0).normal(size=(100, 1_000))
+    forecaster = Forecaster("ses", horizon=3).fit(long_frame(y))
+    backtest = widths_of(forecaster.predictions) / NORMAL_WIDTH
+    assert backtest.min() > 0.45
+    assert np.quantile(backtest, 0.001) > 0.6
+    forecaster.update(long_frame(np.c_[y, np.full((100, 3), 100)]))
+    assert np.median(widths_of(forecaster.predict())) > 0.8 * NORMAL_WIDTH
+
+
 def test_one_typo_leaves_the_intervals_as_they_were():
     y = 100 + np.random.default_rng(0).normal(size=303)
     y[300] *= 100
