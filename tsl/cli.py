@@ -408,6 +408,20 @@ COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
 
 
 class Notes(logging.StreamHandler):
+    """A command may forecast several times, as for its report, and gives each warning once."""
+
+    def __init__(self, stream: TextIO) -> None:
+        super().__init__(stream)
+        self.warnings: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        if message in self.warnings:
+            return
+        if record.levelno >= logging.WARNING:
+            self.warnings.add(message)
+        super().emit(record)
+
     def handleError(self, record: logging.LogRecord) -> None:
         if isinstance(sys.exception(), BrokenPipeError):  # the run goes on unheard
             discard(self.stream)

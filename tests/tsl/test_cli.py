@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.simulate import error_in
+from tests.simulate import error_in, frame_of
 from tsl import Forecaster
 
 TRAIN = Path(__file__).parents[2] / "experiments" / "train.py"
@@ -42,6 +42,14 @@ def test_a_printed_forecast_has_no_note_above_it(command, tmp_path, shops):
     _, table, notes = command("forecast", tmp_path / "run", "--data", tmp_path / "shops.csv")
     assert [line.split()[0] for line in table.splitlines()] == ["unique_id", "007", "b"]
     assert "60 new rows" in notes
+
+
+def test_a_forecast_that_is_saved_gives_its_note_once(command, tmp_path):
+    frame = frame_of([50.0, 52, 49, 51, 53, 55, 0] * 20)
+    Forecaster("ses", horizon=7).fit(frame, out=tmp_path)
+    for _ in range(2):
+        notes = command("forecast", tmp_path, "--save", tmp_path)[2]
+        assert notes.count("Forecast as closed") == 1
 
 
 def test_help_does_not_import_torch():
