@@ -210,9 +210,11 @@ def lean_regression(calibration: Calibration, cases: Cases, worth: float) -> dic
 
 def shapes_by_lead(left: Array, of_cases: Array, leads: Array, share: float, worth: float) -> Array:
     """Return (leads, GRID), between the shape of the near half of the cases and the far half's."""
-    is_far = of_cases > (len(leads) + 1) / 2
-    if is_far.all() or not is_far.any():
+    if len(np.unique(of_cases)) < 2:
         return np.tile(shape_of(left, share, worth), (len(leads), 1))
-    near, far = (shape_of(left[half], share, worth) for half in (~is_far, is_far))
-    middles = [of_cases[half].mean() for half in (~is_far, is_far)]
+    is_far = of_cases > of_cases.mean()
+    halves = (~is_far, is_far)
+    # One may be a handful of cases, as when the only far leads are those across a gap.
+    near, far = (shape_of(left[half], share, worth * min(2 * half.mean(), 1)) for half in halves)
+    middles = [of_cases[half].mean() for half in halves]
     return near + np.interp(leads, middles, (0, 1))[:, None] * (far - near)

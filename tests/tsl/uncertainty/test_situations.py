@@ -252,3 +252,13 @@ def test_an_offer_with_a_long_upper_tail():
     forecaster = Forecaster("linear", horizon=2, future="offer", outliers="keep").fit(frame)
     rows = forecaster.predictions.merge(frame.drop(columns="y"))
     assert (rows.y > rows["hi-90"]).groupby(rows.offer).mean().between(0.03, 0.07).all()
+
+
+def test_a_series_that_jumps_during_a_gap_leaves_the_others_alone():
+    """The horizon is longer than the held-out rows, so that series alone has the far leads."""
+    y = 100 + np.random.default_rng(0).normal(size=(200, 60))
+    y[0, 25:56] = np.nan
+    y[0, 56:] += 30
+    forecaster = Forecaster("ses", horizon=36, split="0.8,0.2").fit(long_frame(y))
+    widths = widths_of(forecaster.predict()).reshape(200, 36) / NORMAL_WIDTH
+    assert 0.9 < np.median(widths[:, -1]) < 1.7
